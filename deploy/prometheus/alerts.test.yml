@@ -157,3 +157,16 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, source: bad, reason: internal}
             exp_annotations: {summary: bad met a bug in rangefeed. The log has the traceback.}
+
+  - interval: 1m
+    input_series:
+      - {series: 'rangefeed_warnings_total{source="bad", code="centre_mismatch"}', values: 0+600x6}
+      - {series: 'rangefeed_warnings_total{source="blip", code="position_jump"}', values: 0 0 3x4}
+      - {series: 'rangefeed_warnings_total{source="good", code="no_fix"}', values: 0x6}
+    alert_rule_test:
+      - {alertname: RangefeedPlacesInDoubt, eval_time: 2m, exp_alerts: []}
+      - alertname: RangefeedPlacesInDoubt
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: warning, source: bad, code: centre_mismatch}
+            exp_annotations: {summary: "Places from bad are in doubt: centre_mismatch."}

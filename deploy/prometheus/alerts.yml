@@ -86,3 +86,10 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.source }} met a bug in rangefeed. The log has the traceback."
+
+      - alert: RangefeedPlacesInDoubt
+        expr: rate(rangefeed_warnings_total[2m]) > 0
+        for: 3m
+        labels: {severity: warning}
+        annotations:
+          summary: "Places from {{ $labels.source }} are in doubt: {{ $labels.code }}."

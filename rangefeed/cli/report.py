@@ -21,6 +21,8 @@ def counted(count: int, noun: str) -> str:
 def fault_lines(tally: Tally) -> Iterator[str]:
     for reason, count in tally.faults.most_common():
         yield f"{reason} x{count}: {printable(tally.first_faults[reason])}. {reason.advice}"
+    for code, count in tally.warnings.most_common():
+        yield f"warning {code} x{count}: {printable(tally.first_warnings[code])}. {code.advice}"
 
 
 def why_no_range(pipeline: Pipeline, tally: Tally) -> str | None:

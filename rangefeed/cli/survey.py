@@ -140,6 +140,15 @@ class Survey:
                 }
                 for reason, count in tally.faults.most_common()
             ],
+            "warnings": [
+                {
+                    "code": code,
+                    "count": count,
+                    "first": tally.first_warnings[code],
+                    "advice": code.advice,
+                }
+                for code, count in tally.warnings.most_common()
+            ],
             "notes": list(filter(None, [report.why_no_range(pipeline, tally)])),
         }
 

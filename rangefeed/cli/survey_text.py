@@ -17,6 +17,9 @@ def render(found: Findings) -> str:
         "Faults": (
             f"{f['reason']} x{f['count']}: {f['first']}. {f['advice']}" for f in found["faults"]
         ),
+        "Warnings": (
+            f"{w['code']} x{w['count']}: {w['first']}. {w['advice']}" for w in found["warnings"]
+        ),
     }
     for title, entries in sections.items():
         if body := [f"  {entry}" for entry in entries]:

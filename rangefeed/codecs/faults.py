@@ -2,18 +2,23 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import Self
 
 
-class Reason(StrEnum):
-    """Why something was dropped or noted. These are metric labels, so the list is fixed."""
+class Advised(StrEnum):
+    """A fixed list of labels, each with a sentence for people."""
 
     advice: str
 
-    def __new__(cls, label: str, advice: str = "") -> "Reason":
+    def __new__(cls, label: str, advice: str = "") -> Self:
         member = str.__new__(cls, label)
         member._value_ = label
         member.advice = advice
         return member
+
+
+class Reason(Advised):
+    """Why something was dropped or noted. These are metric labels, so the list is fixed."""
 
     UNRECOGNISED = "unrecognised", "Not MPEG-TS, RTP or KLV. Check what the sender emits."
     BAD_CAPTURE = "bad_capture", "The capture file is cut short or damaged."

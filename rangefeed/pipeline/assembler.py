@@ -25,6 +25,7 @@ class Assembled:
     range: Image
     sigma: Image | None
     kind: Kind
+    from_sensor: bool
     sections: int
     missing_sections: tuple[int, ...]
     transformation: st1202.Transformation | None
@@ -44,6 +45,7 @@ class Dropped(Fault):
 class _Open:
     time_us: int
     kind: Kind
+    from_sensor: bool
     grid: Pair
     transformation: st1202.Transformation | None = None
     has_bad_transformation: bool = False
@@ -90,7 +92,9 @@ class Assembler:
             if fault and fault.reason is not Reason.CLOCK_JUMP:
                 return
             yield from self._overtake(range_set.time_us, now)
-            frame = _Open(range_set.time_us, range_set.kind, range_set.grid or (1, 1))
+            frame = _Open(
+                range_set.time_us, range_set.kind, range_set.from_sensor, range_set.grid or (1, 1)
+            )
             self._open[frame.time_us] = frame
         elif range_set.kind != frame.kind or range_set.grid not in (None, frame.grid):
             yield Fault(Reason.BAD_LAYOUT, f"the sets of frame {frame.time_us} disagree")
@@ -190,6 +194,7 @@ class Assembler:
             ranges,
             sigma,
             frame.kind,
+            frame.from_sensor,
             layout.count,
             tuple(missing),
             frame.transformation,

@@ -10,6 +10,7 @@ from rangefeed.geometry.frame_camera import FrameCamera
 from rangefeed.geometry.projective import Shape
 from rangefeed.geometry.sensor import Floats
 from rangefeed.pipeline.chore import Chore
+from rangefeed.pipeline.doubts import Doubts
 from rangefeed.pipeline.frame import RangeFrame
 from rangefeed.pipeline.ingest.events import KeyFrame, StreamId, VideoFrame
 from rangefeed.pipeline.pose import NoPose, Platform, Pose, Registration
@@ -38,6 +39,7 @@ class Frame:
     video: VideoMatch | None
     view: View | NoPose
     has_bad_transform: bool
+    doubts: Doubts = ()
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -64,8 +66,10 @@ class Point:
     stream: StreamId
     program: int | None
     arrived: float
+    parent_shape: Shape | None
     video: VideoMatch | None
     fix: Fix | NoPose
+    doubts: Doubts = ()
 
 
 @dataclass(frozen=True, slots=True, eq=False)

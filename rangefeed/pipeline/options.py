@@ -61,6 +61,7 @@ def _number_if_digits(value: object) -> object:
 
 class Options(Settings):
     accept_value_crc: bool = False
+    accept_bad_checksums: bool = False
     swap_plane_axes: bool = False
     frame_timeout_s: Seconds = 1.0
     rtp_window: int = Field(default=64, ge=1, le=1024)
@@ -82,6 +83,8 @@ class Options(Settings):
     pose_max_age_s: Seconds = 2.0
     pose_wait_s: float = Field(default=0.5, ge=0, le=10)
     pose_sigmas_in_metres: bool = False
+    pose_pid: int | None = Field(default=None, ge=0, le=0x1FFF)
+    assume_level_flight: bool = False
 
     collaborative: Annotated[Collaborative, Field(discriminator="kind")] | None = None
 

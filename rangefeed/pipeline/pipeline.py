@@ -11,12 +11,13 @@ from rangefeed.pipeline import sets
 from rangefeed.pipeline.events import Event, Registered
 from rangefeed.pipeline.ingest.events import Ingested, KlvPacket, StreamId, VideoFrame
 from rangefeed.pipeline.ingest.reader import Reader
-from rangefeed.pipeline.ingest.wrapping import RtpStripper
-from rangefeed.pipeline.matcher import Matcher
+from rangefeed.pipeline.locator import Locator
+from rangefeed.pipeline.matcher import Matched, Matcher
 from rangefeed.pipeline.options import Options
 from rangefeed.pipeline.range_streams import Gathered, Measurement, RangeStreams
 from rangefeed.pipeline.timeline import Timeline
 from rangefeed.pipeline.video_match import Anchor
+from rangefeed.pipeline.video_timeline import VideoTimeline
 
 _MAX_TALLIES = 256
 
@@ -33,25 +34,36 @@ class Pipeline:
         options: Options | None = None,
         limits: Limits = DEFAULT_LIMITS,
         locates_frames: bool = False,
+        is_recording: bool = False,
     ) -> None:
         self.source = source
         self.options = options or Options()
         self.limits = limits
-        self.timeline = Timeline(source, self.options, limits)
+        self.timeline = Timeline(self.options, limits)
+        self.video = VideoTimeline(source, self.options)
         self.packets: Counter[tuple[StreamId, bytes]] = Counter()  # sound ones, by key
         self._locates_frames = locates_frames
+        self._is_recording = is_recording
         self._latest_time_us: int | None = None
         self.reset()
 
     def reset(self) -> None:
         """Forgets all that is unfinished."""
         options, limits = self.options, self.limits
-        rtp = RtpStripper(options.rtp_window, options.rtp_wait_s)
-        self.reader = Reader(sets.checks(options.accept_value_crc), limits.packet_bytes, rtp)
-        self.ranges = RangeStreams(options, limits)
-        self.matcher = Matcher(
-            self.source, options, self.timeline, self._locates_frames, self._video_is_declared
+        self.reader = Reader(options, limits.packet_bytes)
+        self.ranges = RangeStreams(options, limits, self._is_recording)
+        self._matcher = Matcher(options, self.video, self._video_is_declared, self._is_recording)
+        self._locator = Locator(
+            self.source, options, self.timeline, self._locates_frames, self._is_recording
         )
+
+    def follow(self, companion: "Pipeline") -> None:
+        """Takes video from another source, and its pose too if this one sends none."""
+        self.video.companion, self.timeline.companion = companion.video, companion.timeline
+
+    @property
+    def is_waiting(self) -> bool:
+        return self._matcher.is_waiting or self._locator.is_waiting
 
     def feed_datagrams(self, datagrams: Sequence[bytes], now: float = 0.0) -> Iterator[Event]:
         return self._route(self.reader.feed_datagrams(datagrams, now), now)
@@ -62,12 +74,12 @@ class Pipeline:
     def tick(self, now: float) -> Iterator[Event]:
         yield from self._route(self.reader.tick(now), now)
         yield from self._match(self.ranges.expire(now), now)
-        yield from self.matcher.release(now)
+        yield from self._release(now)
 
     def finish(self, now: float = 0.0) -> Iterator[Event]:
         yield from self._route(self.reader.finish(), now)
         yield from self._match(self.ranges.finish(now), now)
-        yield from self.matcher.release(now, everything=True)
+        yield from self._release(now, everything=True)
 
     def _video_is_declared(self) -> bool:
         programs = self.reader.transport.tables.programs.values()
@@ -79,10 +91,10 @@ class Pipeline:
                 yield from self._read_packet(item, now)
             else:
                 if isinstance(item, VideoFrame):
-                    self.timeline.add_video(item, now)
+                    self.video.add_video(item, now)
                 yield item
-            if self.matcher.is_waiting:
-                yield from self.matcher.release(now)
+            if self.is_waiting:
+                yield from self._release(now)
 
     def _read_packet(self, packet: KlvPacket, now: float) -> Iterator[Event]:
         key, value = key_of(packet.data), klv.packet_value(packet.data)
@@ -111,7 +123,7 @@ class Pipeline:
         timeline, program = self.timeline, packet.program
         if (time_us := getattr(found, "time_us", None)) is not None:
             self._note_time(time_us, packet, is_pose=True)
-        shape = timeline.video_shape(program)
+        shape = self.video.video_shape(program)
         update = timeline.own_poses(program).add(
             found, time_us=self._latest_time_us, shape=shape, ground_hae=timeline.ground_hae
         )
@@ -135,11 +147,20 @@ class Pipeline:
     def _note_time(self, time_us: int, packet: KlvPacket, is_pose: bool) -> None:
         self._latest_time_us = time_us
         if packet.pts is not None:
-            self.timeline.add_anchor(packet.program, Anchor(time_us, packet.pts, is_pose))
+            self.video.add_anchor(packet.program, Anchor(time_us, packet.pts, is_pose))
 
     def _match(self, items: Iterable[Gathered], now: float) -> Iterator[Event]:
         for item in items:
             if isinstance(item, Measurement):
-                yield from self.matcher.add(item, now)
+                self._matcher.add(item, now)
+                yield from self._release(now)
             else:
                 yield item
+
+    def _release(self, now: float, everything: bool = False) -> Iterator[Event]:
+        for item in self._matcher.release(now, everything):
+            if isinstance(item, Matched):
+                yield from self._locator.add(item, now)
+            else:
+                yield item
+        yield from self._locator.release(now, everything)

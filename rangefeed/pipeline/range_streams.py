@@ -39,7 +39,7 @@ class _Stream:
 
 
 class RangeStreams:
-    def __init__(self, options: Options, limits: Limits) -> None:
+    def __init__(self, options: Options, limits: Limits, is_recording: bool) -> None:
         self.versions: Counter[int | None] = Counter()
         self._options = options
         self._limits = limits

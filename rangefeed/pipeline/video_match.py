@@ -3,10 +3,11 @@
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from rangefeed.codecs.mpegts import pes
 from rangefeed.geometry.projective import Shape
+from rangefeed.pipeline.doubts import Doubts
 from rangefeed.pipeline.ingest.events import VideoFrame
 
 _REMEMBERED_FRAMES = 2048
@@ -29,6 +30,8 @@ class VideoMatch:
     frame: VideoFrame
     time_us: int
     offset_us: int  # the video frame's time less the range's
+    time_from: Literal["st0604", "pts"]
+    doubts: Doubts = ()
 
 
 class Search(NamedTuple):
@@ -93,7 +96,13 @@ class VideoTrack:
                 continue
             offset = shown_us - time_us
             if abs(offset) <= (abs(best.offset_us) - 1 if best else tolerance_us):
-                best = VideoMatch(self._source, frame, shown_us, offset)
+                best = VideoMatch(
+                    self._source,
+                    frame,
+                    shown_us,
+                    offset,
+                    "pts" if frame.time_us is None else "st0604",
+                )
             if abs(offset) <= _PTS_ROUNDING_US:
                 return Search(best, is_final=True)
             if offset < -tolerance_us - _REORDERING_US:

@@ -12,6 +12,7 @@ from prometheus_client.registry import Collector
 
 from rangefeed.codecs.faults import Reason
 from rangefeed.pipeline import sets
+from rangefeed.pipeline.doubts import Code
 from rangefeed.service.mqtt.outbox import Message, Outcome
 from rangefeed.service.mqtt.publisher import Publisher
 from rangefeed.service.recorder import Recorder
@@ -186,6 +187,12 @@ class Metrics(Collector):
             "Problems in the stream by reason.",
             ["source", "reason"],
             {(s.name, r.value): s.tally.faults[r] for s in sources for r in Reason},
+        )
+        yield _family(
+            "warnings_total",
+            "Frames, points and poses whose place or match is in doubt.",
+            ["source", "code"],
+            {(s.name, code.value): s.tally.warnings[code] for s in sources for code in Code},
         )
         yield _family(
             "klv_packets_total",

@@ -38,7 +38,9 @@ class Decoding:
     def _pipeline(self, flow: Flow | None) -> Pipeline:
         if flow not in self.pipelines:
             name = f"{self._name}-{len(self.pipelines) + 1}" if self.pipelines else self._name
-            self.pipelines[flow] = Pipeline(name, self._options, self._limits, self._locates_frames)
+            self.pipelines[flow] = Pipeline(
+                name, self._options, self._limits, self._locates_frames, is_recording=True
+            )
         return self.pipelines[flow]
 
     def _runs(self) -> Iterator[tuple[Pipeline, Iterator[Event]]]:

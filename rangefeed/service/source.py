@@ -74,11 +74,11 @@ class SourceRunner:
         self._wake.set()
 
     def follow_video_of(self, other: "SourceRunner") -> None:
-        self.pipeline.timeline.companion = other.pipeline.timeline
+        self.pipeline.follow(other.pipeline)
         other.observers.append(self._on_companion_event)
 
     def _on_companion_event(self, _: Event) -> None:
-        if self.pipeline.matcher.is_waiting:
+        if self.pipeline.is_waiting:
             self._wake.set()
 
     async def run(self) -> None:

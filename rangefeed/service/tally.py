@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.pipeline.assembler import Dropped
+from rangefeed.pipeline.doubts import Code
 from rangefeed.pipeline.events import Event, Frame, Point
 from rangefeed.pipeline.ingest.events import VideoFrame
+from rangefeed.pipeline.pose import Platform
 
 FRAME_OUTCOMES = ("complete", "incomplete", "dropped")
 
@@ -16,6 +18,8 @@ class Tally:
     frames: Counter[str] = field(default_factory=Counter)
     faults: Counter[Reason] = field(default_factory=Counter)
     first_faults: dict[Reason, str] = field(default_factory=dict)
+    warnings: Counter[Code] = field(default_factory=Counter)
+    first_warnings: dict[Code, str] = field(default_factory=dict)
     points: int = 0
     video_frames: int = 0
     last_frame_time_us: int | None = None
@@ -25,6 +29,10 @@ class Tally:
         return self.frames["complete"] + self.frames["incomplete"]
 
     def add(self, event: Event) -> None:
+        if isinstance(event, Frame | Point | Platform):
+            for doubt in event.doubts:
+                self.warnings[doubt.code] += 1
+                self.first_warnings.setdefault(doubt.code, doubt.detail)
         if isinstance(event, VideoFrame):
             self.video_frames += 1
         elif isinstance(event, Fault):

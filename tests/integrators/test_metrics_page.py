@@ -10,7 +10,7 @@ from tests.support.needs import ROOT
 from tests.support.peers import Daemon, Mosquitto
 
 PAGE = (ROOT / "docs/metrics.md").read_text(encoding="utf-8")
-OPEN_LABELS = {"source", "product", "version", "le"}
+OPEN_LABELS = {"source", "product", "version", "le", "code"}
 
 
 def quoted(text):

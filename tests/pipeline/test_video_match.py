@@ -127,7 +127,7 @@ def test_video_that_is_declared_but_absent_delays_only_the_first_frame():
 
 def test_video_in_another_source():
     feed, camera, lidar = Feed(), Pipeline("camera"), Pipeline("lidar", Options())
-    lidar.timeline.companion = camera.timeline
+    lidar.follow(camera)
     list(camera.feed_datagrams([feed.picture(0)]))
     assert matches(lidar.feed_datagrams([range_set([pack((1, 1), [[1.0]])], T0 + FRAME_US)])) == []
     list(camera.feed_datagrams([feed.picture(1)]))

@@ -11,6 +11,7 @@ from rangefeed.codecs.klv import Buffer
 class StreamId(NamedTuple):
     pid: int | None = None  # None for bare KLV
     service: int = 0  # metadata services on one PID, numbered as they appear
+    substream: str = ""  # the ST 0601 segment or amend set that holds it; empty for the root
 
 
 @dataclass(frozen=True, slots=True)
@@ -20,6 +21,7 @@ class KlvPacket:
     program: int | None = None
     pts: int | None = None
     after_break: bool = False  # a gap or a silence came before it
+    is_unchecked: bool = False  # its checksum is wrong, and an option accepts that
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,11 +4,13 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.codecs.klv import KEY_PREFIX
-from rangefeed.codecs.splitter import Checks, Splitter
+from rangefeed.codecs.splitter import Splitter
+from rangefeed.pipeline.ingest import checksums
 from rangefeed.pipeline.ingest.elementary import KlvReader
 from rangefeed.pipeline.ingest.events import Ingested, KlvPacket, StreamId
 from rangefeed.pipeline.ingest.transport import TransportReader
 from rangefeed.pipeline.ingest.wrapping import PROBE_BYTES, RtpStripper, Wrapping, sniff
+from rangefeed.pipeline.options import Options
 
 # After this long without bytes, in seconds:
 _SETTLE_S = 0.2  # decide on the few that came
@@ -20,9 +22,10 @@ _UNRECOGNISED_REPORT_BYTES = 2**20
 class Reader:
     """Consume each iterator before the next call."""
 
-    def __init__(self, checks: Checks, max_packet_bytes: int, rtp: RtpStripper) -> None:
+    def __init__(self, options: Options, max_packet_bytes: int) -> None:
+        checks = checksums.checks(options.accept_value_crc)
         self.wrapping: Wrapping | None = None
-        self.rtp = rtp
+        self.rtp = RtpStripper(options.rtp_window, options.rtp_wait_s)
         self.transport = TransportReader(lambda: Splitter(checks, max_packet_bytes))
         self._bare = KlvReader(StreamId(), Splitter(checks, max_packet_bytes), expected=True)
         self._keys = tuple(checks)

@@ -8,6 +8,7 @@ from rangefeed.geometry import geodesy, geoid
 from rangefeed.geometry.footprint import Corner, footprint, intersect_level
 from rangefeed.geometry.rotation import to_angles
 from rangefeed.geometry.sensor import Floats
+from rangefeed.pipeline.doubts import Doubts
 from rangefeed.pipeline.pose.model import Datum, FieldOfView, NoPose, Pose, Shape, Standard
 from rangefeed.pipeline.pose.readers import metric_position, read_optics
 from rangefeed.pipeline.pose.state import CENTRE_HEIGHT, PITCH, ROLL, SENSOR_HEIGHT, State
@@ -54,6 +55,7 @@ class Platform:
     centre_is_computed: bool
     footprint: tuple[Corner, ...] | None  # clockwise from the image's top left
     footprint_is_computed: bool
+    doubts: Doubts = ()
 
 
 @dataclass(frozen=True, slots=True)

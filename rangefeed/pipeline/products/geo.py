@@ -29,7 +29,7 @@ def video_used(match: VideoMatch | None) -> messages.VideoUsed | None:
         source=match.source,
         pid=match.frame.pid,
         time_us=match.time_us,
-        time_from="pts" if match.frame.time_us is None else "st0604",
+        time_from=match.time_from,
         pts=match.frame.pts,
         offset_us=match.offset_us,
         rows=rows,

@@ -109,7 +109,7 @@ class ProductMaker:
 
     def _measured(self, event: Frame | Point) -> Fields:
         content = event.image if isinstance(event, Frame) else event
-        fields = self.envelope() | event.stream._asdict()
+        fields = self.envelope() | {"pid": event.stream.pid, "service": event.stream.service}
         if isinstance(event, Frame) and event.image.security:
             fields["security"] = event.image.security  # as it was when the frame came
         video = geo.video_used(event.video)

@@ -98,7 +98,7 @@ class Watch:
             self._keep_key_frames(True)
         elif isinstance(event, KeyFrame) and self._is_of_matched_video(event):
             self._last_key = time.monotonic()
-            if (time_us := self._source.pipeline.timeline.video_time(event.frame)) is not None:
+            if (time_us := self._source.pipeline.video.video_time(event.frame)) is not None:
                 self._offer(self._pairing.add_key(event, time_us))
 
     def _is_of_matched_video(self, key: KeyFrame) -> bool:

@@ -1,0 +1,78 @@
+"""Reasons to doubt a place or a match. They are published as `warnings`."""
+
+from dataclasses import dataclass
+
+from rangefeed.codecs.faults import Advised
+
+
+class Code(Advised):
+    """These are message fields and metric labels, so the list is fixed."""
+
+    CENTRE_MISMATCH = (
+        "centre_mismatch",
+        "The sensor's angles do not point at the frame centre that the producer sends.",
+    )
+    CORNER_MISMATCH = (
+        "corner_mismatch",
+        "The field of view or the roll does not give the corners that the producer sends.",
+    )
+    SLANT_RANGE_MISMATCH = (
+        "slant_range_mismatch",
+        "The producer's slant range disagrees with its frame centre or with the range measured.",
+    )
+    POSITION_JUMP = "position_jump", "The position jumped faster than an aircraft flies."
+    NO_FIX = "no_fix", "The producer reports 0, 0: its receiver has no fix."
+    POSE_CONFLICT = (
+        "pose_conflict",
+        "Different poses carry one time stamp. Check the producer's clock.",
+    )
+    POSE_GAP = "pose_gap", "No pose was sent near this time, and the sensor was moving."
+    POSE_AMBIGUOUS = (
+        "pose_ambiguous",
+        "Several sensors send a pose, and none is in the range data's stream. Set pose_pid.",
+    )
+    IMPLAUSIBLE_HEIGHT = (
+        "implausible_height",
+        "The place is far below or above the ground. Check the pose and the range's units.",
+    )
+    TRANSFORM_MISFIT = (
+        "transform_misfit",
+        "The range image does not land on the middle of the video.",
+    )
+    AMEND_NOT_FOUND = (
+        "amend_not_found",
+        "The pose option matches no amend set, so the base pose is used.",
+    )
+    ASSUMED_LEVEL = "assumed_level", "No pitch or roll is sent, and level flight is assumed."
+    CHECKSUM_IGNORED = (
+        "checksum_ignored",
+        "The pose came in a set whose checksum is wrong, so damage would go unseen.",
+    )
+    VIDEO_CLOCK = (
+        "video_clock",
+        "The video's ST 0604 times are on another clock, so it is matched by PTS.",
+    )
+
+
+@dataclass(frozen=True, slots=True)
+class Doubt:
+    """`detail` is for people; it never becomes a label or a topic."""
+
+    code: Code
+    detail: str
+
+
+Doubts = tuple[Doubt, ...]
+
+
+def merged(*groups: Doubts) -> Doubts:
+    """The first of each code."""
+    first: dict[Code, Doubt] = {}
+    for group in groups:
+        for doubt in group:
+            first.setdefault(doubt.code, doubt)
+    return tuple(first.values())
+
+
+def codes(doubts: Doubts) -> tuple[str, ...]:
+    return tuple(doubt.code.value for doubt in doubts)
