@@ -127,7 +127,7 @@ class Integer:
 
 @dataclass(frozen=True, slots=True)
 class Real:
-    """A float of 4 or 8 bytes, within ±limit."""
+    """A float of 2, 4 or 8 bytes, within ±limit."""
 
     limit: float = 1e12
 

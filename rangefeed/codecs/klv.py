@@ -12,7 +12,7 @@ Buffer = bytes | memoryview
 KEY_PREFIX = bytes.fromhex("060E2B34")
 KEY_BYTES = 16
 _MAX_OID_BYTES = 9  # 63 bits
-_FLOATS = {4: struct.Struct(">f"), 8: struct.Struct(">d")}
+_FLOATS = {2: struct.Struct(">e"), 4: struct.Struct(">f"), 8: struct.Struct(">d")}
 
 
 def read_length(data: Buffer, at: int) -> tuple[int, int]:
@@ -64,7 +64,7 @@ def read_value(data: Buffer, at: int) -> tuple[Buffer, int]:
 
 def read_float(value: Buffer) -> float:
     if (layout := _FLOATS.get(len(value))) is None:
-        raise DecodeError(f"a float has {len(value)} bytes, not 4 or 8")
+        raise DecodeError(f"a float has {len(value)} bytes, not 2, 4 or 8")
     number: float = layout.unpack(value)[0]
     return number
 

@@ -174,8 +174,7 @@ def _decode_point(result: RangeSet, items: dict[int, Buffer]) -> None:
     for tag in _POINT_TAGS:
         if tag not in items:
             numbers.append(None)
-        elif tag >= Tag.POINT_ROW and len(items[tag]) < 4:
-            # The prose of version 1 calls the coordinates BER-OID, against its own table.
+        elif tag >= Tag.POINT_ROW and _is_oid_coordinate(items[tag]):
             result.note("point coordinates are BER-OID, not floats")
             numbers.append(float(klv.read_oid(items[tag])[0]))
         else:
@@ -183,6 +182,17 @@ def _decode_point(result: RangeSet, items: dict[int, Buffer]) -> None:
             usable = math.isfinite(number) and (number >= 0 or tag != Tag.POINT_SIGMA)
             numbers.append(number if usable else None)
     result.point = SinglePoint(*numbers)
+
+
+def _is_oid_coordinate(item: Buffer) -> bool:
+    """The prose of version 1 calls the coordinates BER-OID, against its own table.
+
+    Two bytes may also be a binary16 float. If they begin as a BER-OID integer does, with the top
+    bit set, that float would be negative, and so outside the picture.
+    """
+    if len(item) == 2:
+        return item[0] > 0x80 > item[1]
+    return len(item) < 4
 
 
 def _decode_transformation(result: RangeSet, items: dict[int, Buffer]) -> None:

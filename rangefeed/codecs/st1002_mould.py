@@ -15,7 +15,7 @@ from rangefeed.codecs.st1303 import Algorithm, Array
 
 Contents = tuple[tuple[int, int], Array, Array | None, tuple[float, float, float]]
 
-_FLOAT_CODES = {4: "f", 8: "d"}
+_FLOAT_CODES = {2: "e", 4: "f", 8: "d"}
 
 
 class _Slot(NamedTuple):

@@ -1,5 +1,6 @@
 """MISB ST 1010: standard deviations and correlations of the items just before the pack."""
 
+import math
 import struct
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -14,7 +15,6 @@ from rangefeed.codecs.limits import check_limit
 
 MAX_MEMBERS = 64
 _MAX_SIGMA = 1e12  # keeps every product of two finite
-_FLOAT_FORMATS = {2: ">e", 4: ">f", 8: ">d"}
 _RHO_BYTES = 3
 _ROUNDING = 0.05  # what one-byte correlations can do to an eigenvalue
 
@@ -22,25 +22,30 @@ _ROUNDING = 0.05  # what one-byte correlations can do to an eigenvalue
 @dataclass(frozen=True, slots=True)
 class Covariance:
     tags: tuple[int, ...]  # of the parent set
+    # NaN for one that was not measured, and infinity for one that is above its maximum.
     sigmas: tuple[float, ...]  # empty if the pack holds only correlations
     correlations: tuple[float, ...] = ()  # the upper triangle by rows; empty means zeros
 
     @property
     def matrix(self) -> NDArray[np.float64]:
-        """NaN throughout where the pack has no standard deviations."""
+        """A sigma that is NaN or infinite shows on the diagonal alone. No sigmas are all NaN."""
         size = len(self.tags)
         upper = np.zeros((size, size))
         if self.correlations:
             upper[np.triu_indices(size, 1)] = self.correlations
         sigmas = np.array(self.sigmas or [np.nan] * size)
-        return (upper + upper.T + np.eye(size)) * np.outer(sigmas, sigmas)
+        finite = np.where(np.isfinite(sigmas), sigmas, 0.0)
+        matrix = np.outer(finite, finite) * (upper + upper.T)
+        np.fill_diagonal(matrix, sigmas**2)
+        return matrix
 
     @property
     def is_usable(self) -> bool:
-        """Whether there are sigmas, and correlations that can all be true at once."""
+        """Whether there are sigmas, and the finite ones' correlations can all be true at once."""
         if not self.sigmas or not any(self.correlations):
             return bool(self.sigmas)
-        unit = Covariance(self.tags, (1.0,) * len(self.tags), self.correlations)
+        ones = tuple(float(math.isfinite(sigma)) for sigma in self.sigmas)
+        unit = Covariance(self.tags, ones, self.correlations)
         return bool(np.linalg.eigvalsh(unit.matrix)[0] > -_ROUNDING)
 
 
@@ -81,18 +86,16 @@ def decode(
     for tag in tags if control.sigma_bytes else ():
         item, at = value[at : at + control.sigma_bytes], at + control.sigma_bytes
         if not control.sigma_is_imap:
-            sigmas.append(_read_float(item))
+            sigmas.append(_sigma(klv.read_float(item)))
         elif sigma_bounds and tag in sigma_bounds:
-            sigmas.append(st1201.decode(item, 0, sigma_bounds[tag]))
+            sigmas.append(_sigma(max(st1201.decode_unbounded(item, 0, sigma_bounds[tag]), 0)))
         else:
             raise DecodeError(f"the sigma of tag {tag} is in IMAP form, but has no bounds")
     correlations = [0.0] * pairs if control.rho_bytes else []
     for index in (index for index, sent in enumerate(is_sent) if sent):
         item, at = value[at : at + control.rho_bytes], at + control.rho_bytes
-        rho = st1201.decode(item, -1, 1) if control.rho_is_imap else _read_float(item)
-        correlations[index] = rho
-    if not all(0 <= sigma <= _MAX_SIGMA for sigma in sigmas):
-        raise DecodeError("a standard deviation is negative, huge or not a number")
+        rho = st1201.decode_clamped(item, -1, 1) if control.rho_is_imap else klv.read_float(item)
+        correlations[index] = 0.0 if math.isnan(rho) else rho  # unknown counts as zero
     if not all(-1 <= rho <= 1 for rho in correlations):
         raise DecodeError("a correlation is outside -1 to 1")
     return Covariance(tags, tuple(sigmas), tuple(correlations))
@@ -109,10 +112,12 @@ def _read_control(value: Buffer, at: int, parent_uses_imap: bool) -> tuple[_Cont
     return _Control(sparse, sigma & 0x0F, bool(sigma & 0x10), rho & 0x0F, bool(rho & 0x10)), end
 
 
-def _read_float(item: Buffer) -> float:
-    if len(item) not in _FLOAT_FORMATS:
-        raise DecodeError(f"a float has {len(item)} bytes, not 2, 4 or 8")
-    return float(struct.unpack(_FLOAT_FORMATS[len(item)], item)[0])
+def _sigma(sent: float) -> float:
+    if sent < 0:
+        raise DecodeError("a standard deviation is negative")
+    if sent == 0:  # section 6.2: the measurement was not made
+        return math.nan
+    return math.inf if sent > _MAX_SIGMA else sent
 
 
 def encode(covariance: Covariance) -> bytes:
@@ -120,8 +125,8 @@ def encode(covariance: Covariance) -> bytes:
     size, sigmas, correlations = len(covariance.tags), covariance.sigmas, covariance.correlations
     if len(sigmas) not in (0, size) or len(correlations) not in (0, size * (size - 1) // 2):
         raise ValueError(f"the sigmas or correlations do not fit {size} tags")
-    if not all(0 <= sigma <= _MAX_SIGMA for sigma in sigmas):
-        raise ValueError("a standard deviation is negative, huge or not a number")
+    if any(sigma < 0 or _MAX_SIGMA < sigma < math.inf for sigma in sigmas):
+        raise ValueError("a standard deviation is negative or huge")
     sent = [rho for rho in correlations if rho]
     sparse = 0 < len(sent) < len(correlations)
     control = [0x90 | sparse << 5 | (_RHO_BYTES if sent else 0), 4 if sigmas else 0]
@@ -130,7 +135,9 @@ def encode(covariance: Covariance) -> bytes:
             klv.encode_oid(size),
             bytes(control),
             np.packbits(np.array(correlations) != 0).tobytes() if sparse else b"",
-            struct.pack(f">{len(sigmas)}f", *sigmas),
+            struct.pack(
+                f">{len(sigmas)}f", *(0 if math.isnan(sigma) else sigma for sigma in sigmas)
+            ),
             *(st1201.encode(rho, -1, 1, _RHO_BYTES) for rho in sent),
         ]
     )

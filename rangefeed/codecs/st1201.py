@@ -11,6 +11,8 @@ from rangefeed.codecs.klv import Buffer
 
 MAX_LENGTH = 8
 _NAN_BYTE = 0xD0
+# By first byte: +infinity, above the maximum, -infinity, below the minimum.
+_BEYOND = {0xC8: math.inf, 0xE1: math.inf, 0xE8: -math.inf, 0xE0: -math.inf}
 
 
 def _ceil_log2(value: float) -> int:
@@ -71,6 +73,18 @@ def decode(value: Buffer, minimum: float, maximum: float) -> float:
     mapping = Imap.between(minimum, maximum, len(value))
     code = int.from_bytes(value)
     return math.nan if code > mapping.top else mapping.origin + code * mapping.step
+
+
+def decode_unbounded(value: Buffer, minimum: float, maximum: float) -> float:
+    """Like `decode`, but a code that says on which side of the bounds it lies is ±infinity."""
+    number = decode(value, minimum, maximum)
+    return _BEYOND.get(value[0], number)
+
+
+def decode_clamped(value: Buffer, minimum: float, maximum: float) -> float:
+    """The standard's default: a value that lies beyond a bound is read as that bound."""
+    number = decode_unbounded(value, minimum, maximum)
+    return min(max(number, minimum), maximum) if math.isinf(number) else number
 
 
 def encode(value: float, minimum: float, maximum: float, length: int) -> bytes:

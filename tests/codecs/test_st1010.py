@@ -1,3 +1,5 @@
+from math import inf, nan
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -33,7 +35,7 @@ def test_agrees_with_stanag4609(correlations):
 
 @pytest.mark.parametrize(
     "value",
-    ["04 8004", "01 8004 BF800000", "01 8004 7FC00000", "01 8012 0001", "FFFF7F 8004", "00"],
+    ["04 8004", "01 8004 BF800000", "01 8012 0001", "FFFF7F 8004", "00"],
 )
 def test_refuses(value):
     with pytest.raises(DecodeError):
@@ -52,4 +54,39 @@ def test_damage_raises_only_decode_error(data):
         covariance = st1010.decode(data, range(9))
     except DecodeError:
         return
-    assert not covariance.is_usable or np.isfinite(covariance.matrix).all()
+    if covariance.is_usable:
+        assert (np.isfinite(covariance.matrix.diagonal()) == np.isfinite(covariance.sigmas)).all()
+
+
+@pytest.mark.parametrize(
+    ("control_and_sigma", "sigma"),
+    [
+        ("8002 3E00", 1.5),
+        ("8004 00000000", nan),
+        ("8004 7FC00000", nan),
+        ("8004 7F800000", inf),
+        ("8004 7F000000", inf),
+        ("8012 0000", nan),
+        ("8012 D000", nan),
+        ("8012 E000", nan),
+        ("8012 E100", inf),
+        ("8012 C800", inf),
+    ],
+)
+def test_a_sigma_is_a_number_or_unknown_or_too_large(control_and_sigma, sigma):
+    covariance = st1010.decode(bytes.fromhex("01" + control_and_sigma), [1], {1: 650})
+    np.testing.assert_equal(covariance.sigmas, (sigma,))
+    assert covariance.is_usable
+    np.testing.assert_equal(st1010.decode(st1010.encode(covariance), [1]).sigmas, (sigma,))
+
+
+@pytest.mark.parametrize(("code", "rho"), [("E0", -1), ("E1", 1), ("D0", 0), ("80", 1)])
+def test_special_correlations(code, rho):
+    assert st1010.decode(bytes.fromhex("02 9102 3C00 3C00" + code), [1, 2]).correlations == (rho,)
+
+
+@pytest.mark.parametrize("sigma", [nan, inf])
+def test_a_sigma_that_is_no_number_leaves_the_rest(sigma):
+    covariance = Covariance((1, 2, 3), (2, 1, sigma), (0.9, 0.9, -0.9))
+    assert covariance.is_usable
+    np.testing.assert_equal(covariance.matrix, [[4, 1.8, 0], [1.8, 1, 0], [0, 0, sigma]])
