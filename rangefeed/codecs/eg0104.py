@@ -1,7 +1,7 @@
 """MISB EG 0104, the universal set that ST 0601 replaced, read to ST 0601's value names."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from rangefeed.codecs import klv, st0102
 from rangefeed.codecs.faults import DecodeError, Fault, Reason
@@ -13,9 +13,8 @@ KEY = bytes.fromhex("060E2B34020101010E01010201010000")
 _MAX_ITEMS = 256
 _LATITUDE, _ANGLE, _LENGTH = Real(90), Real(360), Real(1e7)
 
-# By the last eight bytes of the key. Producers differ in the registry version before them.
+# By the designator of the key.
 _TIME = 0x0702010101050000
-_SECURITY = int.from_bytes(st0102.KEY[8:])
 FIELDS: dict[int, Field] = {
     0x0101200100000000: Field("platform_designation", TEXT),
     0x0101210100000000: Field("platform_designation", TEXT),
@@ -64,10 +63,12 @@ class PredatorSet:
 
 def decode(value: Buffer) -> PredatorSet:
     """A packet's value. Whatever cannot be read becomes a fault, and the rest is kept."""
-    time_us, security = None, None
+    time_us = None
+    markings: list[st0102.Marking] = []
+    loose: list[tuple[int, Buffer]] = []  # security items that are in no set of their own
     values: dict[str, Value | None] = {}
     faults: list[Fault] = []
-    for key, item in _items(memoryview(value), faults):
+    for key, item in _items(value, faults):
         try:
             if row := FIELDS.get(key):
                 values[row.name] = None
@@ -75,23 +76,24 @@ def decode(value: Buffer) -> PredatorSet:
                     values[row.name] = row.format.read(item)
             elif key == _TIME and item:
                 time_us = read_time(item)
-            elif key == _SECURITY and item:
-                security = st0102.decode(item)
+            elif key in st0102.SETS and item:
+                markings.append(st0102.decode(item))
+            elif key in st0102.TAGS and item:
+                loose.append((st0102.TAGS[key], item))
         except DecodeError as error:
             faults.append(Fault(error.fault.reason, f"EG 0104 item {key:016X}: {error}"))
-    return PredatorSet(time_us, values, security, tuple(faults))
+    if st0102.TAGS[st0102.CLASSIFICATION_ITEM] in dict(loose):
+        # Damage anywhere in the packet may have cost it a caveat.
+        marking = st0102.from_items(loose)
+        markings.append(replace(marking, faults=marking.faults or tuple(faults[:1])))
+    return PredatorSet(time_us, values, st0102.strictest(markings), tuple(faults))
 
 
 def _items(value: Buffer, faults: list[Fault]) -> Iterator[tuple[int, Buffer]]:
-    at, count = 0, 0
     try:
-        while at < len(value):
-            if (count := count + 1) > _MAX_ITEMS:
+        for count, item in enumerate(klv.universal_items(value), start=1):
+            if count > _MAX_ITEMS:
                 raise DecodeError("a packet has too many items", Reason.LIMIT)
-            if value[at : at + len(klv.KEY_PREFIX)] != klv.KEY_PREFIX:
-                raise DecodeError("an item does not begin with a key")
-            key = int.from_bytes(value[at + 8 : at + klv.KEY_BYTES])
-            item, at = klv.read_value(value, at + klv.KEY_BYTES)
-            yield key, item
+            yield item
     except DecodeError as error:
         faults.append(Fault(error.fault.reason, f"EG 0104: {error}"))

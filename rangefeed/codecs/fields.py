@@ -146,7 +146,8 @@ class Text:
         return str(_short(item), "utf-8", "replace").rstrip("\0")
 
     def write(self, value: Value) -> bytes:
-        return bytes(_short(str(value).encode()))
+        # A length of zero would mean "unknown", so ST 0107 writes the empty text as one null.
+        return bytes(_short(str(value).encode())) or b"\0"
 
 
 class Hex:

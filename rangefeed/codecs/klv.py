@@ -79,6 +79,22 @@ def local_items(value: Buffer) -> Iterator[tuple[int, Buffer]]:
         yield tag, item
 
 
+def universal_items(value: Buffer) -> Iterator[tuple[int, Buffer]]:
+    """Each (designator, value) of a universal set, without copying."""
+    view, at = memoryview(value), 0
+    while at < len(view):
+        if view[at : at + len(KEY_PREFIX)] != KEY_PREFIX:
+            raise DecodeError("an item does not begin with a key")
+        name = designator(view[at : at + KEY_BYTES])
+        item, at = read_value(view, at + KEY_BYTES)
+        yield name, item
+
+
+def designator(key: Buffer) -> int:
+    """The last eight bytes of a key. Producers differ in the registry version before them."""
+    return int.from_bytes(key[8:KEY_BYTES])
+
+
 def packet_value(packet: Buffer) -> Buffer:
     """The value of a whole KLV packet: what follows its key and length."""
     return read_value(memoryview(packet), KEY_BYTES)[0]

@@ -1,40 +1,64 @@
-"""MISB ST 0102 security markings: the local set, alone or as ST 0601 tag 48."""
+"""MISB ST 0102 security markings: the local and the universal set, alone or nested."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from itertools import islice
 
 from rangefeed.codecs import klv
-from rangefeed.codecs.faults import DecodeError
-from rangefeed.codecs.fields import TEXT
+from rangefeed.codecs.faults import DecodeError, Fault
+from rangefeed.codecs.fields import MAX_TEXT_BYTES, TEXT
 from rangefeed.codecs.klv import Buffer
 from rangefeed.codecs.limits import check_limit
 
 KEY = bytes.fromhex("060E2B34020301010E01030302000000")
+UNIVERSAL_KEY = bytes.fromhex("060E2B34020101010208020000000000")
 CLASSIFICATIONS = ("UNCLASSIFIED", "RESTRICTED", "CONFIDENTIAL", "SECRET", "TOP SECRET")
 
+# RP 0102.4 gave the local set other fifth and sixth bytes, so a set is known by its last eight.
+SETS = (klv.designator(KEY), klv.designator(UNIVERSAL_KEY))
+CLASSIFICATION_ITEM = 0x0208020100000000
+
 _CLASSIFICATION, _COUNTRY_METHOD, _COUNTRY, _OBJECT_METHOD, _OBJECT_COUNTRIES = 1, 2, 3, 12, 13
+_COMPARTMENTS, _CAVEATS, _RELEASE = 4, 5, 6
 _VERSION_TAG, _VERSION = 22, 12
 _GENC_METHODS = {2: 13, 3: 14}  # by the letters in a country code
 _MAX_ITEMS = 256
 _CACHED_BYTES = 1024
 _TEXT_FIELDS = {
     _COUNTRY: "classifying_country",
-    4: "compartments",
-    5: "caveats",
-    6: "releasable_to",
+    _COMPARTMENTS: "compartments",
+    _CAVEATS: "caveats",
+    _RELEASE: "releasable_to",
     7: "classified_by",
     8: "derived_from",
     9: "reason",
     10: "declassify_on",
     11: "marking_system",
+    _OBJECT_COUNTRIES: "object_countries",
     14: "comments",
+}
+# The local tag of each item of the universal set.
+TAGS = {
+    CLASSIFICATION_ITEM: _CLASSIFICATION,
+    0x0701200102080000: _COUNTRY,
+    0x0E01020302000000: _COMPARTMENTS,
+    0x0208020200000000: _CAVEATS,
+    0x0701200102090000: _RELEASE,
+    0x0208020300000000: 7,
+    0x0208020600000000: 8,
+    0x0208020400000000: 9,
+    0x0208020500000000: 10,
+    0x0208020800000000: 11,
+    0x0701200102010100: _OBJECT_COUNTRIES,
+    0x0208020700000000: 14,
 }
 
 
 @dataclass(frozen=True)
 class Marking:
+    """One with `faults` is incomplete, and its classification is only the least that it can be."""
+
     classification: str
     classifying_country: str = ""
     compartments: str = ""
@@ -47,6 +71,11 @@ class Marking:
     marking_system: str = ""
     comments: str = ""
     object_countries: str = ""
+    faults: tuple[Fault, ...] = ()
+
+    @property
+    def level(self) -> int:
+        return CLASSIFICATIONS.index(self.classification)
 
     @cached_property
     def banner(self) -> str:
@@ -54,51 +83,157 @@ class Marking:
         release = self.releasable_to.strip("/ ")
         if release and not release.upper().startswith(("REL ", "NOFORN")):
             release = "REL TO " + ", ".join(re.findall(r"[^\s,;]+", release))
-        parts = (self.classification, self.compartments, self.caveats, release)
+        parts = [self.classification, self.compartments, self.caveats, release]
+        if self.faults:
+            # What was lost may forbid what the rest permits, so only restrictions are shown.
+            parts[0] = self.classification if self.level else "CLASSIFICATION UNKNOWN"
+            parts[-1:] = ["NOFORN" if "NOFORN" in release.upper() else "", "MARKING INCOMPLETE"]
         line = "//".join(filter(None, (part.strip("/ ") for part in parts)))
         return "".join(letter if letter.isprintable() else " " for letter in line)
 
+    def after(self, earlier: "Marking | None") -> "Marking":
+        """What stands once this one has come. Only a sound set can lower or lift anything."""
+        if earlier is None:
+            return self
+        if self.faults:
+            return replace(_combine(self, earlier), faults=self.faults)
+        if not self.classifying_country and self.level and self.level == earlier.level:
+            # It lacks a required item, so its producer may be sending only what has changed.
+            names = [name for name in _TEXT_FIELDS.values() if getattr(self, name)]
+            return replace(earlier, **{name: getattr(self, name) for name in names})
+        return self
+
+
+def strictest(markings: Iterable[Marking]) -> Marking | None:
+    """One marking for several that hold at once. It is incomplete if any of them is."""
+    result: Marking | None = None
+    for marking in markings:
+        result = _combine(result, marking) if result and result != marking else marking
+    return result
+
+
+def _combine(first: Marking, second: Marking) -> Marking:
+    """The higher, or else the first, with the restrictions of both."""
+    higher, other = (second, first) if second.level > first.level else (first, second)
+    faults = higher.faults or other.faults
+    if higher.level > other.level and not faults:
+        return higher
+    return replace(
+        higher,
+        compartments=_join([higher.compartments, other.compartments]),
+        caveats=_join([higher.caveats, other.caveats]),
+        releasable_to=_common_release(higher.releasable_to, other.releasable_to),
+        faults=faults,
+    )
+
+
+def _common_release(first: str, second: str) -> str:
+    if "NOFORN" in (first + second).upper():
+        return "NOFORN"
+    return first if first == second else ""
+
+
+def _join(texts: Iterable[str]) -> str:
+    words = dict.fromkeys(word for text in texts for word in text.split("/") if word)
+    return "/".join(words)[:MAX_TEXT_BYTES]
+
 
 def decode(value: Buffer) -> Marking:
-    """All or nothing: a marking that has lost a caveat would understate the protection due."""
+    """Either set's value, or its whole packet. What cannot be read becomes a fault."""
     # The same few bytes come with every packet.
     return _decode(bytes(value)) if len(value) <= _CACHED_BYTES else _decode.__wrapped__(value)
 
 
+def decode_lone_classification(value: Buffer) -> Marking:
+    """An item outside any set, which the standard does not allow. Its caveats may be anywhere."""
+    fault = DecodeError("a security classification came outside a security set").fault
+    return replace(from_items([(_CLASSIFICATION, value)]), faults=(fault,))
+
+
 @lru_cache(maxsize=256)
 def _decode(value: Buffer) -> Marking:
-    if value[: klv.KEY_BYTES] == KEY:
-        value = klv.packet_value(value)
-    items = list(islice(klv.local_items(value), _MAX_ITEMS + 1))
-    check_limit("security items", len(items), _MAX_ITEMS)
-    by_tag = dict(items)
-    level = by_tag.get(_CLASSIFICATION, b"")
-    if len(level) != 1 or not 1 <= level[0] <= len(CLASSIFICATIONS):
-        raise DecodeError("a security marking has no valid classification")
-    texts = {name: TEXT.read(by_tag.get(tag, b"")) for tag, name in _TEXT_FIELDS.items()}
-    texts["classifying_country"] = texts["classifying_country"].lstrip("/")
-    texts["compartments"] = texts["compartments"].rstrip("/")
-    countries = _read_countries(by_tag.get(_OBJECT_COUNTRIES, b""))
-    return Marking(CLASSIFICATIONS[level[0] - 1], object_countries=countries, **texts)
+    return from_items(_items(value))
 
 
-def _read_countries(item: Buffer) -> str:
-    # The standard asks for UTF-16 here, and many producers send ASCII. The codes are ASCII letters
-    # either way, so dropping zero bytes and any byte-order mark reads both.
-    return TEXT.read(item).replace("\0", "").lstrip("\ufffd")
+def _items(value: Buffer) -> Iterator[tuple[int, Buffer]]:
+    if value[: len(klv.KEY_PREFIX)] == klv.KEY_PREFIX and klv.designator(value) in SETS:
+        length, start = klv.read_length(value, klv.KEY_BYTES)
+        value = value[start : start + length]
+    else:
+        length = len(value)
+    if value[: len(klv.KEY_PREFIX)] == klv.KEY_PREFIX:
+        yield from ((TAGS.get(name, 0), item) for name, item in klv.universal_items(value))
+    else:
+        yield from klv.local_items(value)
+    if len(value) < length:
+        raise DecodeError("it is cut short")
+
+
+def from_items(items: Iterable[tuple[int, Buffer]]) -> Marking:
+    """From items under their local tags. Of repeated items, none is lost."""
+    levels: list[int] = []
+    texts: dict[str, str] = {}
+    errors: list[DecodeError] = []
+    try:
+        for count, (tag, item) in enumerate(items, start=1):
+            check_limit("security items", count, _MAX_ITEMS)
+            if tag == _CLASSIFICATION:
+                level, text, is_sound = _read_classification(item)
+                levels.append(level)
+                name = "caveats"
+            elif name := _TEXT_FIELDS.get(tag, ""):
+                text = _read_text(item)
+                is_sound = len(item) <= MAX_TEXT_BYTES and "\ufffd" not in text
+            else:
+                continue
+            if not is_sound and tag in (_CLASSIFICATION, _COMPARTMENTS, _CAVEATS, _RELEASE):
+                errors.append(DecodeError(f"tag {tag} is too long or of unknown form"))
+            texts[name] = _join([texts[name], text]) if texts.get(name) else text
+    except DecodeError as error:
+        errors.append(error)
+    if not levels:
+        errors.append(DecodeError("it has no classification"))
+    faults = [Fault(e.fault.reason, f"a security marking is incomplete: {e}") for e in errors[:1]]
+    texts = {name: text.strip("/") for name, text in texts.items()}
+    return Marking(CLASSIFICATIONS[max(levels, default=0)], **texts, faults=tuple(faults))
+
+
+def _read_classification(item: Buffer) -> tuple[int, str, bool]:
+    """Its level, any further words, and whether it is one that the standard knows."""
+    if len(item) <= 8 and 1 <= (code := int.from_bytes(item)) <= len(CLASSIFICATIONS):
+        return code - 1, "", True
+    text = _read_text(item).upper()
+    head, _, rest = text.partition("//")
+    if head.strip("/ ") in CLASSIFICATIONS and len(item) <= MAX_TEXT_BYTES:
+        return CLASSIFICATIONS.index(head.strip("/ ")), rest, True
+    # Such as "NATO SECRET": the highest level that it names is the least that it can mean.
+    letters = re.sub("[^A-Z]", "", text)
+    named = [at for at, name in enumerate(CLASSIFICATIONS) if name.replace(" ", "") in letters]
+    return max(named, default=0), text if any(named) else "", False
+
+
+def _read_text(item: Buffer) -> str:
+    # Object countries should be UTF-16 and the rest ASCII, but producers mix the two up. The
+    # letters are ASCII either way, so dropping zero bytes and any byte-order mark reads both.
+    data = bytes(item[:MAX_TEXT_BYTES]).removeprefix(b"\xfe\xff").removeprefix(b"\xff\xfe")
+    return str(data.replace(b"\0", b""), "utf-8-sig", "replace").strip()
 
 
 def encode_items(marking: Marking) -> bytes:
     """The set's value, as it is nested in ST 0601."""
     if len(marking.classifying_country) not in _GENC_METHODS:
         raise ValueError("a marking needs a classifying country of two or three letters")
+    if marking.faults:
+        raise ValueError("an incomplete marking cannot be written")
     countries = marking.object_countries or marking.classifying_country
-    items = {tag: TEXT.write(getattr(marking, name)) for tag, name in _TEXT_FIELDS.items()}
+    items = {
+        tag: TEXT.write(getattr(marking, name)).strip(b"\0") for tag, name in _TEXT_FIELDS.items()
+    }
     items |= {
         _CLASSIFICATION: bytes([CLASSIFICATIONS.index(marking.classification) + 1]),
         _COUNTRY_METHOD: bytes([_GENC_METHODS[len(marking.classifying_country)]]),
         _COUNTRY: b"//" + items[_COUNTRY],
-        4: items[4] and items[4] + b"//",
+        _COMPARTMENTS: items[_COMPARTMENTS] and items[_COMPARTMENTS] + b"//",
         _OBJECT_METHOD: bytes([_GENC_METHODS.get(len(countries.split(";")[0]), 14)]),
         _OBJECT_COUNTRIES: countries.encode("utf-16-be"),
         _VERSION_TAG: _VERSION.to_bytes(2),

@@ -173,7 +173,7 @@ def encode_items(registration: GeoRegistration) -> bytes:
         _VERSION: bytes([registration.version]),
         _ALGORITHM: TEXT.write(registration.algorithm),
         _ALGORITHM_VERSION: TEXT.write(registration.algorithm_version),
-        _SECOND_IMAGE: TEXT.write(registration.second_image or ""),
+        _SECOND_IMAGE: TEXT.write(registration.second_image) if registration.second_image else b"",
         _CONFIGURATION: registration.configuration.bytes if registration.configuration else b"",
     }
     items |= {tag: _encode_table(tag, table) for tag, table in _wire_tables(registration).items()}

@@ -1,6 +1,6 @@
 """The KLV sets that we know: their names and their decoders."""
 
-from rangefeed.codecs import eg0104, st0102, st0601, st1002, st1107, st1601
+from rangefeed.codecs import eg0104, klv, st0102, st0601, st1002, st1107, st1601
 from rangefeed.codecs.klv import Buffer
 from rangefeed.codecs.limits import Limits
 
@@ -10,6 +10,7 @@ NAMES = {
     st1107.KEY: "ST 1107",
     st1601.KEY: "ST 1601",
     st0102.KEY: "ST 0102",
+    st0102.UNIVERSAL_KEY: "ST 0102",
     eg0104.KEY: "EG 0104",
 }
 OTHER = "other"
@@ -30,6 +31,8 @@ def decode_metadata(key: bytes, value: Buffer, limits: Limits) -> Metadata | Non
             return eg0104.decode(value)
         case st1601.KEY:
             return st1601.decode(value, limits)
-        case st0102.KEY:
-            return st0102.decode(value)
+    if klv.designator(key) in st0102.SETS:
+        return st0102.decode(value)
+    if klv.designator(key) == st0102.CLASSIFICATION_ITEM:
+        return st0102.decode_lone_classification(value)
     return None

@@ -2,9 +2,10 @@ import pytest
 from hypothesis import given
 from stanag4609 import st0102 as oracle
 
-from rangefeed.codecs import st0102
-from rangefeed.codecs.faults import DecodeError
+from rangefeed.codecs import eg0104, klv, st0102
+from rangefeed.codecs.limits import DEFAULT_LIMITS
 from rangefeed.codecs.st0102 import Marking
+from rangefeed.pipeline.sets import decode_metadata
 from tests.support.fuzz import damaged
 
 FULL = Marking("TOP SECRET", "USA", "SI/TK", "ORCON", "USA GBR", object_countries="CAN")
@@ -38,15 +39,119 @@ def test_round_trip_alone_and_nested_and_through_stanag4609():
     assert st0102.decode(oracle.encode_security_local_set(values, standalone=True)) == FULL
 
 
-@pytest.mark.parametrize("value", ["", "01 01 06", "05 01 41", "01 01 04 05 09 41"])
-def test_a_doubtful_marking_is_refused_whole(value):
-    with pytest.raises(DecodeError):
-        st0102.decode(bytes.fromhex(value))
+def item(key, value):
+    return bytes.fromhex("060E2B34" + key) + klv.encode_value(value)
 
 
-@given(damaged(st0102.encode(FULL)))
-def test_damage_raises_only_decode_error(data):
-    try:
-        assert st0102.decode(data).banner.isprintable()
-    except DecodeError:
-        return
+def classification(text):
+    return item("01010103 0208020100000000", text)
+
+
+UNIVERSAL = b"".join(
+    [
+        classification(b"TOP SECRET//"),
+        item("01010103 0701200102070000", b"GENC Three Letter"),
+        item("01010103 0701200102080000", b"//USA"),
+        item("01010101 0E01020302000000", b"SI/TK//"),
+        item("01010103 0208020200000000", b"ORCON"),
+        item("01010103 0701200102090000", b"USA GBR"),
+        item("01010103 0701200102010100", b"\0C\0A\0N"),
+        item("01010101 0E01020504000000", b"\0\x0c"),
+    ]
+)
+UNIVERSAL_PACKET = item("02010101 0208020000000000", UNIVERSAL)
+UNKNOWN = "CLASSIFICATION UNKNOWN//MARKING INCOMPLETE"
+
+
+def test_universal_set_alone_nested_and_loose():
+    assert decode_metadata(UNIVERSAL_PACKET[:16], UNIVERSAL, DEFAULT_LIMITS) == FULL
+    assert st0102.decode(UNIVERSAL_PACKET) == FULL
+    assert eg0104.decode(UNIVERSAL_PACKET).security == FULL
+    assert eg0104.decode(UNIVERSAL).security == FULL
+    lower = st0102.encode(Marking("UNCLASSIFIED", "USA"))
+    assert eg0104.decode(UNIVERSAL_PACKET + lower).security == FULL
+    assert eg0104.decode(UNIVERSAL[:-30]).security.banner.endswith("MARKING INCOMPLETE")
+
+
+def test_a_classification_outside_any_set_is_heeded():
+    marking = decode_metadata(classification(b"")[:16], b"SECRET//", DEFAULT_LIMITS)
+    assert marking.banner == "SECRET//MARKING INCOMPLETE"
+
+
+@pytest.mark.parametrize(
+    ("text", "banner"),
+    [
+        *((f"{name}//".encode(), name) for name in st0102.CLASSIFICATIONS),
+        (b"secret", "SECRET"),
+        ("SECRET//".encode("utf-16"), "SECRET"),
+        (b"SECRET//NOFORN", "SECRET//NOFORN"),
+        (b"NATO SECRET//", "SECRET//NATO SECRET//MARKING INCOMPLETE"),
+        (b"TOP_SECRET", "TOP SECRET//TOP_SECRET//MARKING INCOMPLETE"),
+        (b"NOT UNCLASSIFIED", UNKNOWN),
+        (b"GEHEIM", UNKNOWN),
+    ],
+)
+def test_classification_in_words(text, banner):
+    assert st0102.decode(classification(text)).banner == banner
+
+
+@pytest.mark.parametrize(
+    ("value", "banner"),
+    [
+        ("", UNKNOWN),
+        ("01 00", UNKNOWN),
+        ("01 01 06", UNKNOWN),
+        ("01 01 01  05 09 41", UNKNOWN),
+        ("05 01 41", "CLASSIFICATION UNKNOWN//A//MARKING INCOMPLETE"),
+        ("01 01 04  06 02 5553  05 09 41", "SECRET//MARKING INCOMPLETE"),
+        ("01 01 04  05 01 80", "SECRET//\ufffd//MARKING INCOMPLETE"),
+        ("01 01 04  05 820401" + "41" * 1025, f"SECRET//{'A' * 1024}//MARKING INCOMPLETE"),
+        ("01 01 04" + "63 00" * 300, "SECRET//MARKING INCOMPLETE"),
+        ("01 01 04  0E 820401" + "41" * 1025, "SECRET"),
+        ("01 01 04  05 01 41  01 01 01  05 01 42", "SECRET//A/B"),
+        ("01 02 0004  63 01 00", "SECRET"),
+    ],
+    ids=lambda text: text[:30],
+)
+def test_a_doubtful_marking_keeps_its_level_and_says_so(value, banner):
+    marking = st0102.decode(bytes.fromhex(value))
+    assert marking.banner == banner
+    assert bool(marking.faults) == banner.endswith("INCOMPLETE")
+
+
+@pytest.mark.parametrize(
+    ("value", "banner"),
+    [
+        ("01 01 01", "UNCLASSIFIED"),
+        ("01 01 04  03 04 2F2F5553", "SECRET"),
+        ("01 01 04", "SECRET//ORCON//REL TO GBR"),
+        ("01 01 01  05 09 41", "SECRET//ORCON//MARKING INCOMPLETE"),
+        ("01 01 09", "SECRET//ORCON//MARKING INCOMPLETE"),
+        ("01 01 05  05 01 41  06 09", "TOP SECRET//A/ORCON//MARKING INCOMPLETE"),
+    ],
+)
+def test_only_a_sound_set_lowers_a_marking(value, banner):
+    earlier = Marking("SECRET", "US", caveats="ORCON", releasable_to="GBR")
+    assert st0102.decode(bytes.fromhex(value)).after(earlier).banner == banner
+
+
+def test_markings_that_hold_at_once():
+    plain, unknown = Marking("UNCLASSIFIED"), st0102.decode(b"")
+    assert st0102.strictest([]) is None
+    assert st0102.strictest([plain, FULL, plain]) == FULL
+    assert st0102.strictest([plain, unknown]).banner == UNKNOWN
+    both = [Marking("SECRET", releasable_to="GBR"), Marking("SECRET", caveats="NOFORN")]
+    assert st0102.strictest(both).banner == "SECRET//NOFORN"
+
+
+@pytest.mark.parametrize(
+    "packet", [st0102.encode(FULL), UNIVERSAL_PACKET], ids=["local", "universal"]
+)
+def test_a_packet_cut_anywhere_is_incomplete(packet):
+    for size in range(len(packet)):
+        assert st0102.decode(packet[:size]).faults
+
+
+@given(damaged(st0102.encode(FULL)) | damaged(UNIVERSAL_PACKET))
+def test_damage_never_raises(data):
+    assert st0102.decode(data).after(FULL).banner.isprintable()
