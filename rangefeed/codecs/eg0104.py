@@ -86,7 +86,9 @@ def decode(value: Buffer) -> PredatorSet:
         # Damage anywhere in the packet may have cost it a caveat.
         marking = st0102.from_items(loose)
         markings.append(replace(marking, faults=marking.faults or tuple(faults[:1])))
-    return PredatorSet(time_us, values, st0102.strictest(markings), tuple(faults))
+    security = st0102.strictest(markings)
+    faults += [fault for fault in (security.faults if security else ()) if fault not in faults]
+    return PredatorSet(time_us, values, security, tuple(faults))
 
 
 def _items(value: Buffer, faults: list[Fault]) -> Iterator[tuple[int, Buffer]]:

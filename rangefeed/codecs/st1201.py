@@ -11,8 +11,8 @@ from rangefeed.codecs.klv import Buffer
 
 MAX_LENGTH = 8
 _NAN_BYTE = 0xD0
-# By first byte: +infinity, above the maximum, -infinity, below the minimum.
-_BEYOND = {0xC8: math.inf, 0xE1: math.inf, 0xE8: -math.inf, 0xE0: -math.inf}
+_BELOW_MINIMUM, _ABOVE_MAXIMUM = 0xE0, 0xE1  # first bytes, as are those of the infinities below
+_BEYOND = {0xC8: math.inf, _ABOVE_MAXIMUM: math.inf, 0xE8: -math.inf, _BELOW_MINIMUM: -math.inf}
 
 
 def _ceil_log2(value: float) -> int:
@@ -79,6 +79,17 @@ def decode_unbounded(value: Buffer, minimum: float, maximum: float) -> float:
     """Like `decode`, but a code that says on which side of the bounds it lies is ±infinity."""
     number = decode(value, minimum, maximum)
     return _BEYOND.get(value[0], number)
+
+
+def decode_all_clamped(
+    codes: NDArray[Any], minimum: float, maximum: float, length: int
+) -> NDArray[np.float64]:
+    """`decode_clamped` for an array of codes."""
+    numbers = Imap.between(minimum, maximum, length).decode(codes)
+    first_bytes = codes >> 8 * (length - 1)
+    for byte, side in _BEYOND.items():
+        numbers[first_bytes == byte] = maximum if side > 0 else minimum
+    return numbers
 
 
 def decode_clamped(value: Buffer, minimum: float, maximum: float) -> float:

@@ -13,7 +13,7 @@ from rangefeed.codecs.faults import DecodeError, Fault, Reason
 from rangefeed.codecs.fields import TEXT, Integer
 from rangefeed.codecs.klv import Buffer
 from rangefeed.codecs.limits import DEFAULT_LIMITS, Limits, check_limit
-from rangefeed.codecs.st1201 import Imap
+from rangefeed.codecs.st1201 import Imap, decode_all_clamped
 
 Table = NDArray[np.float64]  # a row for each tie point; on the wire, a column
 
@@ -143,10 +143,9 @@ def _read_table(tag: int, array: st1303.Array) -> Table:
     elif tag == _PIXELS:
         table = array.integers().astype(np.float64)
     else:
-        mappings = [Imap.between(*bounds, array.element_bytes) for bounds in _ERROR_BOUNDS[tag]]
-        table = np.array(
-            [mappings[row].decode(codes) for row, codes in enumerate(array.integers())]
-        )
+        coded = zip(array.integers(), _ERROR_BOUNDS[tag], strict=False)
+        size = array.element_bytes
+        table = np.array([decode_all_clamped(codes, *bounds, size) for codes, bounds in coded])
     if _is_out_of_range(tag, table):
         raise DecodeError(f"ST 1601 tag {tag} holds a value that is out of range")
     return table.T

@@ -42,3 +42,9 @@ def test_real_flight_gives_its_300_positions():
 @given(damaged(VALUE))
 def test_never_raises(value):
     assert abs(eg0104.decode(value).values.get("sensor_latitude") or 0) <= 90
+
+
+def test_an_incomplete_marking_is_a_fault():
+    decoded = eg0104.decode(st0102.KEY + bytes.fromhex("05  01 01 04  05 09"))
+    assert decoded.security.banner == "SECRET//MARKING INCOMPLETE"
+    assert len(decoded.faults) == 1

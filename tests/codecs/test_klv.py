@@ -4,6 +4,7 @@ from hypothesis import strategies as st
 
 from rangefeed.codecs import klv, st1002, st1202
 from rangefeed.codecs.faults import DecodeError
+from rangefeed.codecs.fields import TEXT
 
 
 @pytest.mark.parametrize(("key", "published"), [(st1002.KEY, 41152), (st1202.KEY, 40498)])
@@ -39,3 +40,12 @@ def test_oid_bytes():
 def test_local_sets_round_trip(items):
     data = b"".join(klv.encode_item(tag, value) for tag, value in items)
     assert [(tag, bytes(value)) for tag, value in klv.local_items(data)] == items
+
+
+@pytest.mark.parametrize("value", ["BE00", "BFC00000", "BFF8000000000000"])
+def test_floats_of_three_sizes(value):
+    assert klv.read_float(bytes.fromhex(value)) == -1.5
+
+
+def test_the_empty_text_is_one_null():
+    assert (TEXT.write(""), TEXT.read(b"\0")) == (b"\0", "")

@@ -232,3 +232,19 @@ def test_stanag4609_finds_our_values_in_our_arrays():
         for v in theirs.reverse_range_plane(array, section.plane)
     ]
     np.testing.assert_allclose(np.reshape(values, (24, 32)), scene(), atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("row", "expected"), [("5C02", 256.5), ("0000", 0), ("8200", 256), ("40", 64)]
+)
+def test_short_point_coordinates_are_binary16_unless_they_look_like_ber_oid(row, expected):
+    items = bytes.fromhex("01 01 07  0B 01 02  0C 01 40  0D 02 63D0  0E 02 3800")
+    found = st1002.decode(items + klv.encode_item(15, bytes.fromhex(row)))
+    assert found.point == st1002.SinglePoint(1000, 0.5, expected)
+
+
+def test_plane_terms_may_be_binary16_in_packs_that_repeat():
+    parts = [b"\1", b"\1", st1303.encode_imap([[1.0]], 0, 2, 1), b"", b"\x3c\0", b"\x40\0"]
+    for constant, metres in (("63D0", 1004), ("67D0", 2004)):
+        section = b"".join(map(klv.encode_value, [*parts, bytes.fromhex(constant)]))
+        assert run(range_set([section], planar_fit=True)).frames[0].range.tolist() == [[metres]]

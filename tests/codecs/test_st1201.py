@@ -70,3 +70,39 @@ def test_agrees_with_stanag4609(low, span, length, share):
     theirs = IMAPB(low, low + span, length)
     data = theirs.encode(min(low + span * share, low + span))
     np.testing.assert_allclose(st1201.decode(data, low, low + span), theirs.decode(data), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("code", "unbounded", "clamped"),
+    [
+        ("09E667", 0, 0),
+        ("D00000", np.nan, np.nan),
+        ("E20000", np.nan, np.nan),
+        ("C80000", np.inf, 110),
+        ("E80000", -np.inf, -9.9),
+        ("E00000", -np.inf, -9.9),
+        ("E10000", np.inf, 110),
+    ],
+)
+def test_codes_beyond_the_bounds_of_the_standards_test_3(code, unbounded, clamped):
+    value = bytes.fromhex(code)
+    np.testing.assert_equal(st1201.decode_unbounded(value, -9.9, 110), unbounded)
+    np.testing.assert_equal(st1201.decode_clamped(value, -9.9, 110), clamped)
+    codes = np.array([int(code, 16)], np.uint32)
+    np.testing.assert_equal(st1201.decode_all_clamped(codes, -9.9, 110, 3), [clamped])
+
+
+@pytest.mark.parametrize(
+    ("number", "bounds", "code", "back"),
+    [
+        (10, (-900, 19000), "038E00", 10),
+        (0.5, (0.1, 0.9), "3333", 0.499993896484375),
+        (10.1, (0, 100), "0A199999", 10.09999996),
+        (-9.9, (-9.9, 110), "000000", -9.90001),
+        (110, (-9.9, 110), "77E667", 110),
+    ],
+)
+def test_the_standards_appendix(number, bounds, code, back):
+    value = bytes.fromhex(code)
+    assert st1201.encode(number, *bounds, len(value)) == value
+    assert st1201.decode(value, *bounds) == pytest.approx(back, abs=1e-6)

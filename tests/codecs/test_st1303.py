@@ -121,3 +121,14 @@ def test_whatever_parses_can_be_read(side, size, algorithm, body):
     with contextlib.suppress(DecodeError):
         array = st1303.parse(bytes([1, side, size, algorithm]) + body)
         assert (array.floats() if array.holds_floats else array.integers()).shape == (side,)
+
+
+def test_the_standards_figures_8_9_and_12():
+    plain = st1303.parse(bytes.fromhex("02 03 03 01 04 00  0C36 825E 0290 0000 7F81 0001"))
+    assert plain.integers().tolist() == [[12, 54, 350], [2, 2048, 0], [127, 128, 1]]
+    biased = st1303.parse(bytes.fromhex("01 05 01 04 8102  0028 190D 3C"))
+    assert biased.integers().tolist() == [130, 170, 155, 143, 190]
+    patches = "0678 00000403  0000 00050405  FC09 04000603  03D2 04050305  04EC 07050305"
+    runs = st1303.parse(bytes.fromhex("02 0A 0A 02 05 FA70" + patches)).integers()
+    corners = runs.astype(np.int16)[np.ix_([3, 4, 7], [2, 3, 5])]
+    assert corners.tolist() == [[1656, -1424, 0], [-1015, -1424, 978], [-1015, -1424, 1260]]

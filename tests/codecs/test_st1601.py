@@ -135,3 +135,8 @@ def test_damage_raises_only_decode_error(data):
         return
     for table in (found.pixel_covariances, found.ground_covariances, found.heights):
         assert table is None or len(table) == found.tie_point_count
+
+
+def test_an_error_beyond_its_bounds_is_read_as_the_bound():
+    found = st1601.decode(HEADER + bytes.fromhex("09 0B  02 03 02 01 01  E1 02  D0 04  E0 60"))
+    np.testing.assert_equal(found.pixel_errors, [[100, np.nan, -1], [2, 4, 0.5]])
