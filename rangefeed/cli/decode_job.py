@@ -41,7 +41,7 @@ class Job:
     def run(self, exporter: Exporter | None) -> None:
         with contextlib.ExitStack() as stack:
             if exporter:
-                stack.callback(exporter.close)
+                stack.enter_context(exporter)
             advance = stack.enter_context(report.progress(self._decoding.recording))
             for pipeline, event in self._decoding:
                 self._tallies[pipeline].add(event)

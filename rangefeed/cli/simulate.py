@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import signal
 import sys
 import time
 from pathlib import Path
@@ -11,6 +12,9 @@ import typer
 
 from rangefeed.cli.arguments import image_shape, udp_url
 from rangefeed.service.errors import UserError
+
+# A fixed start, so that the same command makes the same file.
+_FILE_START_US = 1_767_225_600_000_000  # 2026-01-01
 
 
 def simulate(
@@ -43,11 +47,15 @@ def simulate(
     sensor_out: Annotated[
         Path, typer.Option(metavar="DIR", help="For that sensor's config and picture.")
     ] = Path("sensor"),
+    now: Annotated[
+        bool, typer.Option("--now", help="Start a file at the present time, not on 2026-01-01.")
+    ] = False,
 ) -> None:
     """Write or send a synthetic flight: video, pose and range frames that agree.
 
     Example: rangefeed simulate udp://127.0.0.1:5000 --seconds 60 --loss 0.001
     """
+    from rangefeed.service.output_files import OutputFiles
     from rangefeed.service.udp import sender
     from rangefeed.simulator import other_sensors
     from rangefeed.simulator.flight import Flight
@@ -59,30 +67,33 @@ def simulate(
         raise UserError(f"{shape[0]} rows cannot make {strips} strips; lower --strips")
     if not all(map(math.isfinite, (seconds, fps, precision, loss))):
         raise UserError("--seconds, --fps, --precision and --loss must be finite numbers")
+    url = udp_url(output) if "://" in output else None
     simulation = Simulation(
         Flight(shape, is_survey=sensor is not None),
         Encoding(strips, range_precision_m=precision, set_per_strip=set_per_strip),
-        start_us=time.time_ns() // 1000,
+        start_us=time.time_ns() // 1000 if url or now else _FILE_START_US,
         frame_rate=fps,
         has_video=video and sensor in (None, "frame"),
         has_pose_error=pose_error,
     )
     frames = math.ceil(round(seconds * fps, 6)) or None
-    if sensor:
-        if not 0 < seconds <= other_sensors.LONGEST_PASS_S:
-            raise UserError(f"--sensor flies one pass, of up to {other_sensors.LONGEST_PASS_S} s")
-        other_sensors.write_files(
-            sensor, simulation.flight, simulation.start_us, seconds, sensor_out
-        )
+    if sensor and not 0 < seconds <= other_sensors.LONGEST_PASS_S:
+        raise UserError(f"--sensor flies one pass, of up to {other_sensors.LONGEST_PASS_S} s")
     datagrams = lossy(simulation.datagrams(frames), loss, seed)
-    if "://" in output:
-        sender.send(datagrams, udp_url(output))
-    else:
-        to_stdout = output == "-"
-        with (
-            contextlib.nullcontext(sys.stdout.buffer)
-            if to_stdout
-            else Path(output).open("wb") as file
-        ):
-            file.writelines(datagram for _, datagram in datagrams)
+    with OutputFiles() as files, contextlib.ExitStack() as stack:
+        file = None if url else stack.enter_context(files.open(Path(output)))
+        if sensor:
+            other_sensors.write_files(
+                sensor, simulation.flight, simulation.start_us, seconds, sensor_out, files.write
+            )
+        if url:
+            sender.send(datagrams, url)
+        elif file:
+            signal.signal(signal.SIGTERM, signal.default_int_handler)
+            try:
+                file.writelines(datagram for _, datagram in datagrams)
+            except KeyboardInterrupt:
+                if frames is None:  # being stopped is how an endless flight ends well
+                    stack.close()
+                raise
     print(f"{frames} frames to {output}", file=sys.stderr)

@@ -3,6 +3,7 @@
 import itertools
 import math
 import struct
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -33,6 +34,7 @@ def write_rsm(
     high: ArrayLike,
     frame: GroundSystem,
     tolerance_px: float = 0.01,
+    write: Callable[[Path, bytes], object] = Path.write_bytes,
 ) -> float:
     """Fits the box from `low` to `high` in `frame`, and returns the error reached, in pixels.
 
@@ -61,7 +63,7 @@ def write_rsm(
             _EDITION, section, 3, part.origin, part.step, part.image_points, (error, error)
         )
         records.append(("RSMGGA", rsm.encode_grid(grid)))
-    path.write_bytes(nitf_bytes(shape, records))
+    write(path, nitf_bytes(shape, records))
     return error
 
 

@@ -1,6 +1,7 @@
 """Collaborative sensors that are not boresighted: their true models, configs and pictures."""
 
 import math
+from collections.abc import Callable
 from pathlib import Path
 
 import cv2
@@ -80,7 +81,14 @@ def satellite() -> FrameCamera:
     return FrameCamera(position, rotation, Interior.from_field_of_view(_SATELLITE_SHAPE, 9.0))
 
 
-def write_files(kind: str, flight: Flight, start_us: int, seconds: float, folder: Path) -> None:
+def write_files(
+    kind: str,
+    flight: Flight,
+    start_us: int,
+    seconds: float,
+    folder: Path,
+    write: Callable[[Path, bytes], object] = Path.write_bytes,
+) -> None:
     """`rangefeed.toml`, and `image.png` of what the sensor saw (a frame camera, at the start)."""
     folder.mkdir(parents=True, exist_ok=True)
     sensor: SensorModel
@@ -96,8 +104,7 @@ def write_files(kind: str, flight: Flight, start_us: int, seconds: float, folder
     else:
         sensor, shape, config = satellite(), _SATELLITE_SHAPE, _RSM_CONFIG
         site = LocalFrame.east_north_up(*terrain.ORIGIN)
-        write_rsm(folder / "image.ntf", sensor, shape, *_RSM_BOX, site)
-    (folder / "rangefeed.toml").write_text(f"[defaults.collaborative]\n{config}")
-    (folder / "image.png").write_bytes(
-        cv2.imencode(".png", picture(sensor, shape)[..., ::-1])[1].tobytes()
-    )
+        write_rsm(folder / "image.ntf", sensor, shape, *_RSM_BOX, site, write=write)
+    write(folder / "rangefeed.toml", f"[defaults.collaborative]\n{config}".encode())
+    png = cv2.imencode(".png", picture(sensor, shape)[..., ::-1])[1]
+    write(folder / "image.png", png.tobytes())

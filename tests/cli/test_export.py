@@ -126,7 +126,8 @@ def test_a_surface_that_outgrows_its_memory_gets_coarser_and_keeps_its_peaks(tmp
     surface, peaks = Surface(1.0, max_cells=2**19), [(500_001.5, 99.5, 7), (503_000.5, -2900.5, 9)]
     for peak in peaks:
         surface.add(np.array([peak, (*peak[:2], -5)]))
-    surface.write(tmp_path / "surface.tif", 32632, {})
+    with (tmp_path / "surface.tif").open("wb") as file:
+        surface.write(file, 32632, {})
     with rasterio.open(tmp_path / "surface.tif") as tiff:
         assert tiff.res == (8, 8)
         assert [value[0] for value in tiff.sample([peak[:2] for peak in peaks])] == [7, 9]

@@ -4,24 +4,25 @@ import json
 import math
 from collections import defaultdict
 from collections.abc import Mapping
-from pathlib import Path
+from typing import BinaryIO
 
 from rangefeed.pipeline.products.geo_messages import PlatformMessage
 from rangefeed.pipeline.products.messages import Message, PointMessage
+from rangefeed.service.export.labels import Labels
 
 _POINT_PROPERTIES = {"range", "sigma", "ce90", "le90"}
-_ALWAYS = {"source", "time_us", "security"}
+_ALWAYS = {"source", "time_us", "security", "warnings"}
 
 
 class FlightWriter:
     """Writes as it goes; only the track waits for the end."""
 
-    def __init__(self, path: Path) -> None:
-        self._file = path.open("w", encoding="utf-8")
-        self._file.write('{"type":"FeatureCollection","features":[')
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+        self._file.write(b'{"type":"FeatureCollection","features":[')
         self._separator = "\n"
         self._tracks: defaultdict[str, list[list[float]]] = defaultdict(list)
-        self._markings: dict[str, str | None] = {}
+        self._labels: defaultdict[str, Labels] = defaultdict(Labels)
 
     def add(self, message: Message) -> None:
         if isinstance(message, PlatformMessage):
@@ -42,10 +43,10 @@ class FlightWriter:
             size = min(map(len, track))  # heights only if every position has one
             line = [position[:size] for position in track]
             kind, coordinates = ("LineString", line) if len(line) > 1 else ("Point", line[0])
-            about = {"source": source, "security": self._markings[source]}
+            labels = self._labels[source]
+            about = {"source": source, "security": labels.security, "warnings": labels.warnings}
             self._feature("track", {"type": kind, "coordinates": coordinates}, about)
-        self._file.write("\n]}\n")
-        self._file.close()
+        self._file.write(b"\n]}\n")
 
     def _extend_track(self, message: PlatformMessage) -> None:
         if message.latitude is None or message.longitude is None:
@@ -56,7 +57,8 @@ class FlightWriter:
         track.append(
             [longitude, message.latitude, *([] if message.height is None else [message.height])]
         )
-        self._markings[message.source] = message.security
+        warnings = getattr(message, "warnings", ())
+        self._labels[message.source] |= Labels.of(message.security, warnings)
 
     def _feature(self, kind: str, geometry: object, properties: Mapping[str, object]) -> None:
         feature = {
@@ -64,5 +66,5 @@ class FlightWriter:
             "geometry": geometry,
             "properties": {"kind": kind, **properties},
         }
-        self._file.write(self._separator + json.dumps(feature, separators=(",", ":")))
+        self._file.write((self._separator + json.dumps(feature, separators=(",", ":"))).encode())
         self._separator = ",\n"

@@ -1,7 +1,7 @@
 """A whole flight's surface model: the highest point in each cell of a map grid."""
 
 from collections.abc import Mapping
-from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -30,13 +30,13 @@ class Surface:
         flat = rows * self._heights.shape[1] + columns
         np.maximum.at(self._heights.reshape(-1), flat, projected[:, 2].astype(np.float32))
 
-    def write(self, path: Path, epsg: int, about: Mapping[str, object]) -> None:
+    def write(self, file: BinaryIO, epsg: int, about: Mapping[str, object]) -> None:
         known = np.isfinite(self._heights)
         rows, columns = (np.flatnonzero(known.any(axis=axis)) for axis in (1, 0))
         window = np.s_[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
         south, west = ((self._corner + np.array([rows[0], columns[0]])) * self.cell_m).tolist()
         heights = np.where(known[window], self._heights[window], np.float32(np.nan))
-        tiff.write(path, heights, about, tiff.map_tags(epsg, west, -south, self.cell_m))
+        tiff.write(file, heights, about, tiff.map_tags(epsg, west, -south, self.cell_m))
 
     def _cells(self, projected: Floats) -> np.ndarray:
         return np.floor(projected[:, 1::-1] * (-1, 1) / self.cell_m).astype(np.int64)

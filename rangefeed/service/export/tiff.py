@@ -2,8 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -33,12 +32,12 @@ def map_tags(epsg: int, west: float, north: float, cell_m: float) -> list[Tag]:
 
 
 def write(
-    path: Path, image: Image, about: Mapping[str, object], tags: list[Tag] | None = None
+    file: BinaryIO, image: Image, about: Mapping[str, object], tags: list[Tag] | None = None
 ) -> None:
     import tifffile
 
     tifffile.imwrite(
-        path,
+        file,
         np.asarray(image, np.float32),
         photometric="minisblack",
         compression="zlib",

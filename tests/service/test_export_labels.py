@@ -1,0 +1,32 @@
+import json
+from dataclasses import replace
+
+import laspy
+import numpy as np
+import tifffile
+from plyfile import PlyData
+
+from rangefeed.pipeline.doubts import Code, Doubt
+from rangefeed.service.export.exporter import Exporter
+from tests.support.exports import located_frames
+
+
+def test_every_file_carries_the_warnings_of_its_frames(tmp_path):
+    doubted, clean = located_frames(2)
+    doubted = replace(doubted, doubts=(Doubt(Code.POSE_GAP, ""), Doubt(Code.NO_FIX, "")))
+    with Exporter(tmp_path, ["npz", "tiff", "las", "ply", "dsm"], True, None) as exporter:
+        exporter.add_frame(doubted, [])
+        exporter.add_frame(clean, [])
+
+    def described(name):
+        with tifffile.TiffFile(name) as tiff:
+            return json.loads(tiff.pages[0].description)["warnings"]
+
+    for frame, codes in (doubted, ["pose_gap", "no_fix"]), (clean, []):
+        stem = tmp_path / str(frame.image.time_us)
+        assert np.load(f"{stem}.npz")["warnings"].tolist() == described(f"{stem}.tif") == codes
+        records = laspy.read(f"{stem}.las").vlrs.get_by_id("rangefeed", [2])
+        assert b"".join(record.record_data for record in records).decode().split() == codes
+        comments = PlyData.read(f"{stem}.ply").comments
+        assert [c for line in comments if "warnings" in line for c in line.split()[1:]] == codes
+    assert described(tmp_path / "surface.tif") == ["pose_gap", "no_fix"]
