@@ -6,7 +6,6 @@ from typing import Annotated
 import typer
 
 _PIXEL_COLUMNS = ("row1", "column1", "row2", "column2")
-_NO_INTERSECTION = "the rays are parallel, or do not meet where both sensors see"
 
 
 def intersect(
@@ -24,7 +23,8 @@ def intersect(
     from rangefeed.geometry import intersection
     from rangefeed.service.csv_tables import read_table
     from rangefeed.service.errors import UserError, printable
-    from rangefeed.service.intersection_table import to_csv
+    from rangefeed.service.intersection_table import problem_of, to_csv
+    from rangefeed.service.output_files import OutputFiles
     from rangefeed.service.sensor_descriptions import read_sensor
 
     def report(problem: str) -> None:
@@ -32,28 +32,23 @@ def intersect(
 
     sensor1, sigma1 = read_sensor(first, report)
     sensor2, sigma2 = read_sensor(second, report)
-    rows = read_table(points, _PIXEL_COLUMNS, label="id")
+    rows = read_table(points, _PIXEL_COLUMNS, report)
     if not rows:
         raise UserError(f"{points} has no points under its header")
     if out and out.exists() and any(map(out.samefile, (points, first, second))):
         raise UserError(f"--out {out} would overwrite an input")
     pixels = np.array([row.numbers for row in rows])
     found = intersection.intersect(sensor1, sensor2, pixels[:, :2], pixels[:, 2:], (sigma1, sigma2))
-    problems = [
-        row.problem or (_NO_INTERSECTION if lost else "")
-        for row, lost in zip(rows, np.isnan(found.points[:, 0]), strict=True)
-    ]
+    problems = [row.problem or problem_of(found, index) for index, row in enumerate(rows)]
     for row, problem in zip(rows, problems, strict=True):
         if problem:
             report(f"{points}, line {row.line}: {problem}")
-    if all(problems):
+    if np.isnan(found.misfit).all():
         raise UserError(f"no point in {points} could be intersected")
     table = to_csv([row.label for row in rows], problems, found)
-    if out is None:
+    if out is None or str(out) == "-":
         typer.echo(table, nl=False)
         return
-    try:
+    with OutputFiles() as files:
         # Without a byte-order mark, Excel would misread ids that are not ASCII.
-        out.write_text(table, encoding="utf-8" if table.isascii() else "utf-8-sig")
-    except OSError as error:
-        raise UserError(f"cannot write {out}: {error.strerror}") from None
+        files.write(out, table.encode("utf-8" if table.isascii() else "utf-8-sig"))

@@ -20,6 +20,7 @@ class Intersection:
     points: Floats  # N × 3
     covariance: Floats  # N × 3 × 3, from the pixels' errors alone
     residuals: Floats  # N × image × (row, column): measured less projected, in pixels
+    misfit: Floats  # N: the residuals' length in sigmas; for a true match, |a standard normal|
 
 
 def intersect(
@@ -54,7 +55,8 @@ def intersect(
         residuals = misses(points)
     failed = ~(step_px < _LIMIT_PX) | np.isnan(residuals).any(axis=1)
     points[failed] = covariance[failed] = residuals[failed] = np.nan
-    return Intersection(points, covariance, residuals.reshape(-1, 2, 2))
+    misfit = np.linalg.norm(residuals / sigmas, axis=1)
+    return Intersection(points, covariance, residuals.reshape(-1, 2, 2), misfit)
 
 
 def _closest_approach(origin: Floats, ray: Floats, other_origin: Floats, other: Floats) -> Floats:

@@ -9,12 +9,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from rangefeed.service import headings
 from rangefeed.service.errors import UserError
-from rangefeed.service.text_files import read_text
+from rangefeed.service.text_files import Report, read_text
 
 _DELIMITERS = ",;\t|"
 _MAX_TITLE_LINES = 100
 _MAX_CELL_LINES = 50
+_LIKE_AN_ID = re.compile(r"id$|^(id|point|pt|gcp|n[or]$|num)|name|label")
 # The typographic minus, and full-width digits and signs.
 _PLAIN = {ord("−"): "-"} | {0xFEE0 + ord(char): char for char in "0123456789+-.,"}
 # 1,234 and 1.234 may each be a little over one, or over a thousand.
@@ -35,24 +37,28 @@ class Row:
     problem: str = ""
 
 
-def read_table(path: Path, columns: Sequence[str], label: str | None = None) -> list[Row]:
-    """The named columns as numbers, and the `label` column, if there is one, as text.
+def read_table(path: Path, columns: Sequence[str], report: Report) -> list[Row]:
+    """The named columns as numbers in our units, and the column most like ids as text.
 
     Other columns, blank rows and whatever is above the header are ignored. A bad row is a `Row`
     with a problem, and costs no other row.
     """
-    lines = read_text(path).split("\n")
+    lines = read_text(path, report).split("\n")
     header_line, delimiter, header = _find_header(path, lines, columns)
-    for name in (*columns, label):
-        if name and header.count(_key(name)) > 1:
-            raise UserError(f"{path}, line {header_line}: two columns are named {name}")
-    places = [header.index(_key(name)) for name in columns]
-    label_place = header.index(_key(label)) if label and _key(label) in header else None
+    keys = list(map(headings.plain, header))
     records = [
         (line, cells + [""] * (len(header) - len(cells)))
         for line, cells in _records(lines, header_line, delimiter, len(header))
-        if any(cells) and list(map(_key, cells)) != header and not _is_comment(cells)
+        if any(cells) and list(map(headings.plain, cells)) != keys and not _is_comment(cells)
     ]
+    if records and _is_row_of_units(records[0][1], header, columns):
+        units = records.pop(0)[1]
+        header = [f"{h} ({unit})" if unit else h for h, unit in zip(header, units, strict=False)]
+    try:
+        places, factors = zip(*(_column(header, name) for name in columns), strict=True)
+    except ValueError as error:
+        raise UserError(f"{path}, line {header_line}: {error}") from None
+    label_place = _label_place(keys, places, [cells for _, cells in records])
     mark = _decimal_mark([cells[place] for _, cells in records for place in places], delimiter)
     rows = []
     for line, cells in records:
@@ -60,15 +66,35 @@ def read_table(path: Path, columns: Sequence[str], label: str | None = None) -> 
         try:
             if any(cells[len(header) :]):
                 raise ValueError(f"{len(cells)} cells under {len(header)} headings")
-            named = zip(columns, places, strict=True)
-            rows.append(Row(line, text, tuple(_number(n, cells[p], mark) for n, p in named)))
+            named = zip(columns, places, factors, strict=True)
+            rows.append(Row(line, text, tuple(_number(n, cells[p], mark) * f for n, p, f in named)))
         except ValueError as error:
             rows.append(Row(line, text, (math.nan,) * len(columns), str(error)))
     return rows
 
 
-def _key(heading: str) -> str:
-    return re.sub(r"[\W_]", "", heading).casefold()
+def _column(header: list[str], name: str) -> tuple[int, float]:
+    """The place of the plainest heading for `name`, and the factor to our unit."""
+    found = {p: h for p, text in enumerate(header) if (h := headings.recognise(text, [name]))}
+    best, *others = sorted(found, key=lambda place: found[place].rank)
+    if others and found[others[0]].rank == found[best].rank:
+        raise ValueError(f"two columns are named {name}: {header[best]}, {header[others[0]]}")
+    return best, found[best].factor()
+
+
+def _is_row_of_units(cells: list[str], header: list[str], columns: Sequence[str]) -> bool:
+    found = (headings.recognise(text, columns) for text in header)
+    under = [(cell, heading.name) for cell, heading in zip(cells, found, strict=False) if heading]
+    has_number = any(char.isdigit() for cell, _ in under for char in cell)
+    return not has_number and any(headings.is_unit(cell, name) for cell, name in under)
+
+
+def _label_place(keys: list[str], taken: Sequence[int], rows: list[list[str]]) -> int | None:
+    """`id`; else the most varied like it (`Point ID`, not `Image ID`); else the first."""
+    free = [p for p in range(len(keys)) if p not in taken and any(cells[p] for cells in rows)]
+    likely = [place for place in free if _LIKE_AN_ID.search(keys[place])]
+    likely.sort(key=lambda p: (keys[p] != "id", -len({cells[p] for cells in rows})))
+    return next(iter(likely + free), None)
 
 
 def _is_comment(cells: list[str]) -> bool:
@@ -91,8 +117,9 @@ def _find_header(
     missing, where = list(columns), str(path)
     for line, text in enumerate(lines[:_MAX_TITLE_LINES], start=1):
         for delimiter in stated[1] if stated else _DELIMITERS:
-            header = [_key(cell) for cell in _split(text, delimiter)]
-            absent = [name for name in columns if _key(name) not in header]
+            header = _split(text, delimiter)
+            found = {h.name for cell in header if (h := headings.recognise(cell, columns))}
+            absent = [name for name in columns if name not in found]
             if not absent:
                 return line, delimiter, header
             if len(absent) < len(missing):

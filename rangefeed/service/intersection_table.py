@@ -17,16 +17,35 @@ _FORMATS = {
     **dict.fromkeys(["cov_ee", "cov_en", "cov_eu", "cov_nn", "cov_nu", "cov_uu"], ".6g"),
     "residual_px": ".4f",
 }
+# Four coordinates fix three unknowns, which leaves one normal error. A true match passes five
+# sigmas less than once in a million, so even a long table raises no false alarm.
+_MOST_SIGMAS = 5
+_FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")  # and their full-width forms
+
+
+def problem_of(found: Intersection, index: int) -> str:
+    if np.isnan(found.misfit[index]):
+        return "the rays are parallel, or do not meet where both sensors see"
+    if found.misfit[index] > _MOST_SIGMAS:
+        residual = np.linalg.norm(found.residuals[index])
+        return (
+            f"large residual of {residual:.1f} px, over {_MOST_SIGMAS} times sigma_px: "
+            "the match or a sensor's pose is wrong"
+        )
+    return ""
 
 
 def to_csv(ids: Sequence[str], problems: Sequence[str], found: Intersection) -> str:
-    """One row a point. A row with a problem keeps its place, with no numbers."""
+    """One row a point. One that was not found keeps its place, with no numbers."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
+    # A spreadsheet may split at semicolons and tabs too, and find a formula after one.
+    quoting = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_ALL)
     writer.writerow(["id", *_FORMATS, "problem"])
     for index, (name, problem) in enumerate(zip(ids, problems, strict=True)):
-        cells = [""] * len(_FORMATS) if problem else _cells(found, index)
-        writer.writerow([name, *cells, problem])
+        cells = [""] * len(_FORMATS) if np.isnan(found.misfit[index]) else _cells(found, index)
+        label = f"'{name}" if name.startswith(_FORMULA_STARTS) else name
+        (quoting if {";", "\t"} & {*name, *problem} else writer).writerow([label, *cells, problem])
     return text.getvalue()
 
 

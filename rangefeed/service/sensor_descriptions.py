@@ -1,8 +1,8 @@
 """The small TOML files that describe a sensor to `rangefeed intersect`."""
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import (
@@ -20,12 +20,11 @@ from rangefeed.geometry.rotation import from_angles
 from rangefeed.geometry.sensor import Floats, SensorModel
 from rangefeed.geometry.trajectory import Trajectory
 from rangefeed.pipeline.options import Settings
+from rangefeed.service import headings
 from rangefeed.service.csv_tables import read_table
 from rangefeed.service.errors import UserError, explain
 from rangefeed.service.sensor_files import read_rsm
-from rangefeed.service.text_files import read_toml
-
-Report = Callable[[str], None]
+from rangefeed.service.text_files import Report, read_toml
 
 _POSE_COLUMNS = ("time", "latitude", "longitude", "height", "heading", "pitch", "roll")
 
@@ -120,15 +119,32 @@ def read_sensor(path: Path, report: Report) -> tuple[SensorModel, float]:
     if path.suffix.lower() in (".ntf", ".nitf", ".nsf"):
         settings = {"kind": "rsm", "file": path.name}
     else:
-        settings = read_toml(path)
-    kind = _KINDS.get(str(settings.get("kind")))
+        settings = read_toml(path, report)
+    stated = headings.plain(str(_in_our_terms(path, settings, ["kind"]).get("kind")))
+    kind = next((kind for name, kind in _KINDS.items() if headings.plain(name) == stated), None)
     if kind is None:
         raise UserError(f"{path}: kind must be one of {', '.join(_KINDS)}")
     try:
-        description = kind.model_validate(settings)
+        description = kind.model_validate(_in_our_terms(path, settings, kind.model_fields))
     except ValidationError as error:
         raise UserError(f"{path}: {explain(error, kind.model_fields)}") from None
     return description.build(path, report), description.sigma_px
+
+
+def _in_our_terms(path: Path, settings: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    """With our name for each key and our unit for its value. Unknown keys stay, to be refused."""
+    ours: dict[str, Any] = {}
+    for key, value in settings.items():
+        heading = headings.recognise(key, names)
+        name = heading.name if heading else key
+        if name in ours:
+            raise UserError(f"{path}: {name} is given twice, the second time as {key}")
+        try:
+            factor = heading.factor() if heading else 1
+            ours[name] = value if factor == 1 else float(value) * factor
+        except (ValueError, TypeError) as error:
+            raise UserError(f"{path}: {key}: {error}") from None
+    return ours
 
 
 def _pose(
@@ -140,7 +156,7 @@ def _pose(
 
 def _read_trajectory(path: Path, report: Report) -> Trajectory:
     samples: dict[float, tuple[float, ...]] = {}
-    for row in read_table(path, _POSE_COLUMNS):
+    for row in read_table(path, _POSE_COLUMNS, report):
         time, pose, problem = row.numbers[0], row.numbers[1:], row.problem
         if abs(pose[0]) > 90 or abs(pose[1]) > 360:
             problem = "latitude or longitude is out of range"

@@ -93,6 +93,8 @@ def test_bad_rows_are_reported_and_keep_their_places():
         ("camera.toml", "heading", "headng", "did you mean heading"),
         ("camera.toml", '"frame"', '"pinhole"', "kind must be one of"),
         ("camera.toml", "focal_px", "#", "one of focal_px and horizontal_fov_deg"),
+        ("camera.toml", "height", '"alt (yd)"', "cannot convert"),
+        ("camera.toml", "pitch", "YAW = 1\npitch", "heading is given twice"),
         ("camera.toml", "48.08", "nan", "latitude"),
         ("scanner.toml", "flight.csv", "absent.csv", "cannot read absent.csv"),
         ("scanner.toml", "first_line_time = 0", "first_line_time = 99", "check first_line_time"),
@@ -111,3 +113,41 @@ def test_a_mistake_is_named(name, old, new, message):
 def test_a_bad_output_path_is_named(out, message):
     with pytest.raises(UserError, match=message):
         run(*INPUTS, "--out", out)
+
+
+def test_a_false_match_is_flagged_and_keeps_its_numbers():
+    edit("points.csv", "mast", "mixed,1350.2,1550.1,381.0,1425.4\nmast")
+    result = run(*INPUTS)
+    good, mixed, _ = table(result.stdout, "residual_px", "problem")
+    assert (good[1], round(float(mixed[0]))) == ("", 177)
+    assert mixed[1].startswith("large residual")
+    assert result.stderr == f"points.csv, line 3: {mixed[1]}\n"
+
+
+@pytest.mark.parametrize("name", ["=1+1", "@SUM(A1)", "+5", "-3"])
+def test_an_id_never_becomes_a_formula(name):
+    edit("points.csv", "mast", name)
+    assert table(run(*INPUTS).stdout, "id").tolist() == [["007"], [f"'{name}"]]
+
+
+def test_a_semicolon_in_an_id_starts_no_cell():
+    edit("points.csv", "mast", "a;=1+1")
+    assert run(*INPUTS).stdout.splitlines()[2].startswith('"a;=1+1",')
+
+
+def test_other_spellings_give_the_same_points():
+    expected = run(*INPUTS).stdout
+    camera = EXAMPLE["camera.toml"].replace('kind = "frame"', 'Kind = "FRAME"')
+    for old, new in ("latitude", "LAT"), ("longitude", "lon"), ("heading", "Yaw"):
+        camera = camera.replace(old, new)
+    Path("camera.toml").write_text(camera.replace("height = 1600", '"alt (km)" = 1.6'))
+    edit("scanner.toml", "line_scanner", "Line Scanner")
+    edit("flight.csv", "latitude,longitude,height,heading", "Lat,LON,Height (m),yaw")
+    edit("points.csv", "id,row1,column1", "Point ID,Row1,COL1")
+    assert run(*INPUTS).stdout == expected
+
+
+def test_another_table_under_the_name_is_kept():
+    Path("ground.csv").write_text("yesterday")
+    assert "ground.csv.old-1" in run(*INPUTS, "--out", "ground.csv").stderr
+    assert Path("ground.csv.old-1").read_text() == "yesterday"

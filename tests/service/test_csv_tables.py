@@ -9,7 +9,7 @@ def read(tmp_path):
     def read(text, encoding="utf-8"):
         path = tmp_path / "table.csv"
         path.write_bytes(text.encode(encoding))
-        return read_table(path, ["row1", "column1"], label="id")
+        return read_table(path, ["row1", "column1"], print)
 
     return read
 
@@ -78,3 +78,47 @@ def test_one_odd_number_does_not_change_how_the_rest_are_read(read):
 @pytest.mark.parametrize("text", ["1,600\t2.5\n7\t0.25", "1.600\t2,5\n7\t0,25"])
 def test_thousands_are_read_where_other_numbers_show_the_decimal_mark(read, text):
     assert [row.numbers for row in read(f"row1\tcolumn1\n{text}")] == [(1600, 2.5), (7, 0.25)]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Point ID,row1,col1\np,1,2\nq,3,4",
+        "Image ID,Name,ROW1 (px),Col_1 [pixels]\nx,p,1,2\nx,q,3,4",
+        "name,row1,column1,ID\na,1,2,p\nb,3,4,q",
+        "row1,column1,,Bezeichnung\n1,2,,p\n3,4,,q",
+    ],
+)
+def test_ids_are_kept_under_any_heading(read, text):
+    assert [(row.label, row.numbers) for row in read(text)] == [("p", (1, 2)), ("q", (3, 4))]
+
+
+def test_windows_1252_is_read_and_the_guess_is_told(read, capsys):
+    assert read("id,row1,column1\nMüller €,1,2", "cp1252")[0].label == "Müller €"
+    assert "read as Windows-1252" in capsys.readouterr().out
+    with pytest.raises(UserError, match="line 2: not UTF-8"):
+        read("id,row1,column1\n点、,1,2", "shift_jis")
+
+
+@pytest.mark.parametrize(
+    ("text", "height"),
+    [
+        ("LAT,Alt\n45,100", 100),
+        ("Latitude (°),height (m)\n45,100", 100),
+        ("lat_deg,alt (ft)\n45,100", 30.48),
+        ("lat [rad],ALT_FT\n0.7853981634,100", 30.48),
+        ("lat,alt\ndeg,ft\n45,100", 30.48),
+        ("lat,lat_sigma,alt (ft),height,alt_error\n45,1,2,100,3", 100),
+    ],
+)
+def test_other_names_and_units(tmp_path, text, height):
+    (tmp_path / "t.csv").write_text(text)
+    (row,) = read_table(tmp_path / "t.csv", ["latitude", "height"], pytest.fail)
+    assert row.numbers == pytest.approx((45, height))
+
+
+@pytest.mark.parametrize("heading", ["alt (fathoms)", "alt (m MSL)", "height_agl", "alt_m (ft)"])
+def test_a_unit_that_cannot_be_converted_is_refused(tmp_path, heading):
+    (tmp_path / "t.csv").write_text(f"{heading}\n100")
+    with pytest.raises(UserError, match="give height in m above the WGS84 ellipsoid"):
+        read_table(tmp_path / "t.csv", ["height"], pytest.fail)
