@@ -13,6 +13,17 @@ from rangefeed.service.errors import printable
 from rangefeed.service.inputs import Recording
 from rangefeed.service.tally import Tally
 
+_UNREADABLE = (Reason.SNAP_LENGTH, Reason.CONTAINER, Reason.ARCHIVE)
+_DISCARDS = (
+    Reason.CRC,
+    Reason.CRC_VALUE_ONLY,
+    Reason.PRODUCER_CHECKSUM,
+    Reason.KEY_CUT,
+    Reason.TRUNCATED,
+    Reason.BAD_CAPTURE,
+    Reason.BAD_COMPRESSION,
+)
+
 
 def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
@@ -28,13 +39,13 @@ def fault_lines(tally: Tally) -> Iterator[str]:
 def why_no_range(pipeline: Pipeline, tally: Tally) -> str | None:
     if tally.frames_out or tally.points:
         return None
+    if any(tally.faults[reason] for reason in _UNREADABLE):
+        return None  # the fault has said why
     if pipeline.reader.wrapping is None:
         return "There is no MPEG-TS or KLV here."
     if pipeline.ranges.versions:
         return "There are ST 1002 sets, but they hold no whole range frame and no point."
-    if any(
-        tally.faults[reason] for reason in (Reason.CRC, Reason.CRC_VALUE_ONLY, Reason.TRUNCATED)
-    ):
+    if any(tally.faults[reason] for reason in _DISCARDS):
         return "There is no sound ST 1002 range set; see the faults."
     if pipeline.packets:
         return "There is KLV metadata, but no ST 1002 range data."

@@ -22,6 +22,18 @@ class Reason(Advised):
 
     UNRECOGNISED = "unrecognised", "Not MPEG-TS, RTP or KLV. Check what the sender emits."
     BAD_CAPTURE = "bad_capture", "The capture file is cut short or damaged."
+    SNAP_LENGTH = (
+        "snap_length",
+        "The capture's snap length cut packets short. Capture again with tcpdump -s 0.",
+    )
+    BAD_COMPRESSION = "bad_compression", "The compressed file is cut short or damaged."
+    ARCHIVE = "archive", "Only gzip, bzip2 and xz are read as they are. Unpack the file first."
+    CONTAINER = (
+        "container",
+        "Its video is not read, and converting to it usually drops the KLV. Use the original "
+        "MPEG-TS. If ffprobe lists a data stream, try: "
+        "ffmpeg -ignore_editlist 1 -i FILE -map 0 -c copy out.ts",
+    )
     RTP_LOSS = "rtp_loss", "RTP datagrams never arrived. Check the link."
     RTP_LATE = "rtp_late", "RTP datagrams came twice, or later than the reorder window."
     TS_SYNC = "ts_sync", "Bytes between TS packets were skipped. Normal once, on joining."
@@ -34,6 +46,16 @@ class Reason(Advised):
     CRC_VALUE_ONLY = (
         "crc_value_only",
         "The producer's CRC leaves out the key and length. Set accept_value_crc = true.",
+    )
+    PRODUCER_CHECKSUM = (
+        "producer_checksum",
+        "Set after set arrives whole and fails, so the producer or a relay sums wrongly. Set "
+        "accept_bad_checksums = true to use ST 0601 and ST 1107 sets unchecked; ranges never are.",
+    )
+    KEY_CUT = (
+        "key_cut",
+        "A remuxer cut five bytes from each PES packet, and the set could not be mended. "
+        "Use the stream as it was before FFmpeg copied it.",
     )
     MALFORMED = "malformed", "A set or item breaks its standard. Report it to the producer."
     LIMIT = "limit", "A declared size is over a limit. If it is real, raise it under [limits]."

@@ -18,6 +18,7 @@ _MAX_UNFINISHED, _MAX_FRAGMENTS = 64, 256
 class Datagram(NamedTuple):
     destination: tuple[bytes, int]  # packed address, port
     payload: bytes
+    is_cut: bool = False  # the capture kept only its start
 
 
 class _Piece(NamedTuple):
@@ -26,6 +27,7 @@ class _Piece(NamedTuple):
     offset: int
     is_last: bool
     data: bytes
+    is_cut: bool
 
 
 def _ip_packet(link_type: int, frame: bytes) -> bytes:
@@ -43,12 +45,15 @@ def _ipv4(packet: bytes) -> _Piece | None:
     if packet[9] != _UDP:
         return None
     fragment = int.from_bytes(packet[6:8])
-    data = packet[4 * (packet[0] & 0x0F) : int.from_bytes(packet[2:4]) or None]
-    return _Piece(packet[12:20], packet[4:6], 8 * (fragment & 0x1FFF), not fragment & 0x2000, data)
+    size = int.from_bytes(packet[2:4])
+    data = packet[4 * (packet[0] & 0x0F) : size or None]
+    offset, is_last = 8 * (fragment & 0x1FFF), not fragment & 0x2000
+    return _Piece(packet[12:20], packet[4:6], offset, is_last, data, len(packet) < size)
 
 
 def _ipv6(packet: bytes) -> _Piece | None:
-    packet = packet[: 40 + int.from_bytes(packet[4:6])]
+    size = 40 + int.from_bytes(packet[4:6])
+    packet, is_cut = packet[:size], len(packet) < size
     protocol, at, identity, fragment = packet[6], 40, b"", 0
     while protocol in _IPV6_OPTIONS and at + 8 <= len(packet):
         protocol, at = packet[at], at + 8 + 8 * packet[at + 1]
@@ -57,7 +62,7 @@ def _ipv6(packet: bytes) -> _Piece | None:
         protocol, at = packet[at], at + 8
     if protocol != _UDP:
         return None
-    return _Piece(packet[8:40], identity, fragment & ~7, not fragment & 1, packet[at:])
+    return _Piece(packet[8:40], identity, fragment & ~7, not fragment & 1, packet[at:], is_cut)
 
 
 class UdpReader:
@@ -70,14 +75,17 @@ class UdpReader:
         piece = _ipv4(packet) if version == 4 else _ipv6(packet) if version == 6 else None
         if piece is None:
             return None
-        udp = piece.data if piece.is_last and not piece.offset else self._rejoin(piece)
+        is_all_there_is = not piece.offset and (piece.is_last or piece.is_cut)
+        udp = piece.data if is_all_there_is else self._rejoin(piece)
         if len(udp) < 8:
             return None
         address = piece.addresses[len(piece.addresses) // 2 :]
         payload = udp[8 : int.from_bytes(udp[4:6]) or None]
-        return Datagram((address, int.from_bytes(udp[2:4])), payload)
+        return Datagram((address, int.from_bytes(udp[2:4])), payload, piece.is_cut)
 
     def _rejoin(self, piece: _Piece) -> bytes:
+        if piece.is_cut:
+            return b""
         key = piece.addresses + piece.identity
         pieces = self._unfinished.pop(key, {})
         pieces[piece.offset] = piece

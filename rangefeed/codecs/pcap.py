@@ -27,15 +27,16 @@ class Record(NamedTuple):
     frame: bytes
 
 
-def is_capture(magic: bytes) -> bool:
-    return magic == _PCAPNG or magic in _PCAP
+def is_capture(head: bytes) -> bool:
+    return head[:4] == _PCAPNG or head[:4] in _PCAP
 
 
-def records(magic: bytes, read: Read) -> Iterator[Record]:
-    """The records of a file whose first four bytes were `magic`. Damage raises `DecodeError`."""
+def records(head: bytes, read: Read) -> Iterator[Record]:
+    """The records of a file that began with `head`, of 4 to 12 bytes. Damage is a `DecodeError`."""
+    magic, rest = head[:4], head[4:]
     try:
-        yield from _pcapng(read) if magic == _PCAPNG else _pcap(*_PCAP[magic], read)
-    except (struct.error, IndexError):
+        yield from _pcapng(rest, read) if magic == _PCAPNG else _pcap(*_PCAP[magic], rest, read)
+    except (struct.error, LookupError):
         raise DecodeError("the capture is cut short or damaged", Reason.BAD_CAPTURE) from None
 
 
@@ -48,20 +49,20 @@ def _exactly(read: Read, size: int) -> bytes:
     return data
 
 
-def _pcap(order: str, tick: float, read: Read) -> Iterator[Record]:
-    (link_type,) = struct.unpack(order + "16xI", read(20))
+def _pcap(order: str, tick: float, start: bytes, read: Read) -> Iterator[Record]:
+    (link_type,) = struct.unpack(order + "16xI", start + read(20 - len(start)))
     record_header = struct.Struct(order + "III4x")
     while header := read(record_header.size):
         seconds, ticks, size = record_header.unpack(header)
         yield Record(seconds + ticks * tick, link_type & 0xFFFF, _exactly(read, size))
 
 
-def _pcapng(read: Read) -> Iterator[Record]:
+def _pcapng(start: bytes, read: Read) -> Iterator[Record]:
     order, seconds = "<", 0.0
     interfaces: list[tuple[int, float]] = []
     block_type = _PCAPNG
     while block_type:
-        head = _exactly(read, 8)
+        head, start = start + _exactly(read, 8 - len(start)), b""
         if block_type == _PCAPNG:
             order = ">" if head[4:] == b"\x1a\x2b\x3c\x4d" else "<"
             interfaces = []

@@ -31,6 +31,13 @@ def parse(datagram: bytes) -> Packet | None:
     return Packet(kind & 0x7F, sequence, sender, datagram[start:end]) if start <= end else None
 
 
+def is_control(datagram: bytes) -> bool:
+    """RTCP, which may share the media's port (RFC 5761). Its first length must fit."""
+    if len(datagram) < 8 or datagram[0] >> 6 != 2 or not 192 <= datagram[1] <= 223:
+        return False
+    return 4 + 4 * int.from_bytes(datagram[2:4]) <= len(datagram)
+
+
 def encode(payload: bytes, sequence: int, timestamp: int, sender: int = 1) -> bytes:
     return _HEADER.pack(0x80, MPEG_TS, sequence % 2**16, timestamp % 2**32, sender) + payload
 

@@ -3,18 +3,39 @@
 A length cannot be trusted until the checksum behind it has passed. So when a packet fails, or is
 given up, its bytes are searched again for sound packets that the bad length swallowed. A work
 allowance keeps that linear in the input, whatever the input is.
+
+FFmpeg takes five bytes off each PES packet of synchronous metadata, whether or not they are a cell
+header. A key that has lost them is made whole, and the packet kept if its checksum then passes.
 """
 
+import re
 from collections.abc import Callable, Iterator, Mapping
+from typing import Protocol
 
 from rangefeed.codecs import klv
 from rangefeed.codecs.faults import DecodeError, Fault, Reason
 from rangefeed.codecs.klv import KEY_BYTES, KEY_PREFIX, Buffer
 
 Checks = Mapping[bytes, Callable[[Buffer], Fault | None]]
+IsForeign = Callable[[Buffer], bool | None]  # None: too little has come to tell
 
 _LONGEST_HEADER = KEY_BYTES + 9
 _SEARCHES_PER_BYTE = 8
+CUT_OFF = KEY_PREFIX + b"\x02"  # how the key of every local set starts
+_MENDED = Fault(
+    Reason.DEVIATION, "a remuxer cut five bytes off a key; the checksum proves the repair"
+)
+_NOT_MENDED = Fault(
+    Reason.KEY_CUT, "a set lacks the start of its key, and fails its checksum with it"
+)
+
+
+class Review(Protocol):
+    """A second opinion on what the checks find."""
+
+    def judge(self, packet: Buffer, fault: Fault | None) -> tuple[bool, list[Fault]]: ...
+
+    def close(self) -> list[Fault]: ...
 
 
 def key_of(packet: Buffer) -> bytes:
@@ -33,11 +54,35 @@ def _packet_size(header: Buffer) -> int | None:
     return start + length
 
 
-class Splitter:
-    """`checks` holds the known keys. Consume each iterator before the next call."""
+def _truncated(is_known: bool, received: int, size: int | None) -> Fault:
+    detail = f"a KLV packet ended after {received} of {size or 'its'} bytes"
+    return Fault(Reason.TRUNCATED if is_known else Reason.KLV_SYNC, detail)
 
-    def __init__(self, checks: Checks, max_packet_bytes: int) -> None:
+
+class Splitter:
+    """`checks` holds the known keys. Consume each iterator before the next call.
+
+    Where `is_foreign` says that stray bytes begin another format, all from there is left in
+    `foreign` for the caller to take.
+    """
+
+    def __init__(
+        self,
+        checks: Checks,
+        max_packet_bytes: int,
+        review: Review | None = None,
+        is_foreign: IsForeign | None = None,
+    ) -> None:
+        self.foreign = b""
         self._checks = checks
+        self._review = review
+        self._is_foreign = is_foreign
+        cut_keys = [key.removeprefix(CUT_OFF) for key in checks]
+        self._cut_key = re.compile(
+            b"|".join(re.escape(key[:2]) + b"." + re.escape(key[3:]) for key in cut_keys), re.S
+        )
+        starts = {key[:size] for key in (KEY_PREFIX, *cut_keys) for size in range(len(key))}
+        self._key_starts = sorted(starts, key=len, reverse=True)
         self._max_bytes = max_packet_bytes
         self._buffer = bytearray()
         self._wanted = 0
@@ -71,6 +116,8 @@ class Splitter:
         self._skipped += len(self._buffer) * (not self._after_failure)
         self._buffer, self._wanted = bytearray(), 0
         yield from self._report_skipped()
+        if self._review:
+            yield from self._review.close()
 
     def _note_rival(self, data: bytes) -> None:
         """A sound packet inside an unfinished one shows that the outer one's length is wrong."""
@@ -85,40 +132,56 @@ class Splitter:
         data = self._buffer
         view = memoryview(data).toreadonly()
         at = self._wanted = 0
-        while (start := data.find(KEY_PREFIX, at)) >= 0:
+        whole_key = -1
+        while at < len(data):
+            if whole_key < at and (whole_key := data.find(KEY_PREFIX, at)) < 0:
+                whole_key = len(data)
+            cut_key = self._cut_key.search(data, at, whole_key) if whole_key > at else None
+            start, lost = (cut_key.start(), CUT_OFF) if cut_key else (whole_key, b"")
+            is_foreign = self._is_foreign(view[at:]) if start > at and self._is_foreign else False
+            if is_foreign:
+                self.foreign, at = bytes(view[at:]), len(data)
+            if is_foreign or (is_foreign is None and not give_up_before):
+                break
+            if start == len(data):
+                # The last bytes may be the start of a key.
+                start -= next(len(key) for key in self._key_starts if data.endswith(key, at))
+                self._skip(view[at:start])
+                at = start
+                break
             self._skip(view[at:start])
+            header = lost + view[start : start + _LONGEST_HEADER]
+            # Where to search on from if this is no packet: a known key holds no other.
+            is_known = key_of(header) in self._checks
+            at = start + (KEY_BYTES - len(lost) if is_known else len(KEY_PREFIX))
             try:
-                size = self._checked_size(view[start : start + _LONGEST_HEADER])
+                size = self._checked_size(header)
             except DecodeError as error:
-                if key_of(view[start:]) in self._checks:
+                if is_known:
                     yield error.fault
                     self._after_failure = True
-                at = start + len(KEY_PREFIX)
                 self._skip(view[start:at])
                 continue
-            packet = view[start : start + (size or _LONGEST_HEADER)]
-            if len(packet) == size:
-                fault = self._check(packet, data, start)
+            end = start + (size or _LONGEST_HEADER) - len(lost)
+            if size and end <= len(data):
+                packet = lost + view[start:end] if lost else view[start:end]
+                is_kept, faults = self._judge(packet, data, start, bool(lost))
             elif start < give_up_before:
-                fault = self._truncated(packet, size)
+                end = min(end, len(data))
+                is_kept, faults = False, [_truncated(is_known, len(lost) + end - start, size)]
             else:
-                at, self._wanted = start, size or 0
+                at, self._wanted = start, end - start if size else 0
                 break
             yield from self._report_skipped()
-            self._after_failure = fault is not None
-            if fault is None:
+            yield from faults
+            self._after_failure = not is_kept
+            if is_kept:
                 # A small packet is copied, so that keeping it does not keep the whole buffer.
                 yield packet if 2 * len(packet) > len(data) else bytes(packet)
-                at = start + len(packet)
-                continue
-            yield fault
-            self._allowance -= len(packet)
-            at = start + (len(KEY_PREFIX) if self._allowance > 0 else len(packet))
-        else:
-            # The last bytes may be the start of a key.
-            kept = next(size for size in (3, 2, 1, 0) if data.endswith(KEY_PREFIX[:size], at))
-            self._skip(view[at : len(data) - kept])
-            at = len(data) - kept
+            else:
+                self._allowance -= end - start
+            if is_kept or self._allowance <= 0:
+                at = end
         self._buffer = data[at:]
         rival = self._rival
         self._rival = (
@@ -134,18 +197,23 @@ class Splitter:
             raise DecodeError(detail, Reason.LIMIT)
         return size
 
-    def _check(self, packet: Buffer, data: bytearray, start: int) -> Fault | None:
-        if check := self._checks.get(key_of(packet)):
-            return check(packet)
-        # With no checksum to vouch for the length, a known key inside is the sign of a false one.
-        if any(data.find(key, start + 1, start + len(packet)) >= 0 for key in self._checks):
-            return Fault(Reason.KLV_SYNC, "a packet with an unknown key covers a known one")
-        return None
-
-    def _truncated(self, packet: Buffer, size: int | None) -> Fault:
-        known = key_of(packet) in self._checks
-        detail = f"a KLV packet ended after {len(packet)} of {size or 'its'} bytes"
-        return Fault(Reason.TRUNCATED if known else Reason.KLV_SYNC, detail)
+    def _judge(
+        self, packet: Buffer, data: bytearray, start: int, was_cut: bool
+    ) -> tuple[bool, list[Fault]]:
+        """Whether to keep a packet that is all here, and what to report."""
+        if (check := self._checks.get(key_of(packet))) is None:
+            # With no checksum to vouch for the length, a known key inside shows a false one.
+            if any(data.find(key, start + 1, start + len(packet)) >= 0 for key in self._checks):
+                return False, [
+                    Fault(Reason.KLV_SYNC, "a packet with an unknown key covers a known one")
+                ]
+            return True, []
+        fault = check(packet)
+        if was_cut and (fault is None or fault.reason is Reason.CRC):
+            return fault is None, [_NOT_MENDED if fault else _MENDED]
+        if self._review:
+            return self._review.judge(packet, fault)
+        return fault is None, [fault] if fault else []
 
     def _skip(self, data: Buffer) -> None:
         # The remains of a failed packet are already counted, and stuffing is no fault.

@@ -121,7 +121,7 @@ def pictures(data):
 def captures(data):
     udp = ip.UdpReader()
     with contextlib.suppress(DecodeError):
-        if pcap.is_capture(data[:4]):
+        if pcap.is_capture(data):
             for _, link_type, frame in pcap.records(data[:4], io.BytesIO(data[4:]).read):
                 udp.feed(link_type, frame)
 

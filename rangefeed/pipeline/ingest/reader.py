@@ -1,15 +1,22 @@
 """One source's datagrams or file chunks, whatever their wrapping, to KLV packets and video."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.codecs.klv import KEY_PREFIX
-from rangefeed.codecs.splitter import Splitter
+from rangefeed.codecs.splitter import CUT_OFF, IsForeign, Splitter
 from rangefeed.pipeline.ingest import checksums
 from rangefeed.pipeline.ingest.elementary import KlvReader
 from rangefeed.pipeline.ingest.events import Ingested, KlvPacket, StreamId
 from rangefeed.pipeline.ingest.transport import TransportReader
-from rangefeed.pipeline.ingest.wrapping import PROBE_BYTES, RtpStripper, Wrapping, sniff
+from rangefeed.pipeline.ingest.wrapping import (
+    PROBE_BYTES,
+    RtpStripper,
+    Wrapping,
+    sniff,
+    starts_transport,
+)
 from rangefeed.pipeline.options import Options
 
 # After this long without bytes, in seconds:
@@ -19,16 +26,28 @@ _GIVE_UP_S = 30.0  # drop unfinished packets; not sooner, as muxers hold a tail 
 _UNRECOGNISED_REPORT_BYTES = 2**20
 
 
+def _mark_unchecked(item: Ingested) -> Ingested:
+    if isinstance(item, KlvPacket) and checksums.is_wrong(item.data):
+        return replace(item, is_unchecked=True)
+    return item
+
+
 class Reader:
     """Consume each iterator before the next call."""
 
     def __init__(self, options: Options, max_packet_bytes: int) -> None:
         checks = checksums.checks(options.accept_value_crc)
+
+        def new_splitter(is_foreign: IsForeign | None = None) -> Splitter:
+            review = checksums.Review(options.accept_bad_checksums)
+            return Splitter(checks, max_packet_bytes, review, is_foreign)
+
         self.wrapping: Wrapping | None = None
         self.rtp = RtpStripper(options.rtp_window, options.rtp_wait_s)
-        self.transport = TransportReader(lambda: Splitter(checks, max_packet_bytes))
-        self._bare = KlvReader(StreamId(), Splitter(checks, max_packet_bytes), expected=True)
-        self._keys = tuple(checks)
+        self.transport = TransportReader(new_splitter)
+        self._bare = KlvReader(StreamId(), new_splitter(starts_transport), expected=True)
+        self._keys = tuple(key.removeprefix(CUT_OFF) for key in checks)
+        self._accepts_unchecked = options.accept_bad_checksums
         self._max_buffered = 2 * max_packet_bytes
         self._bare_is_sound = False
         self._probe = b""
@@ -39,14 +58,24 @@ class Reader:
     def feed_datagrams(self, datagrams: Sequence[bytes], now: float) -> Iterator[Ingested]:
         plain_works = self._is_sound and self._quiet_handled < _SILENCE_S
         self._last_input, self._quiet_handled = now, 0.0
+        datagrams = self.rtp.media(datagrams, plain_works)
         if self.rtp.applies(datagrams, plain_works):
-            return self._feed_ordered(self.rtp.feed(datagrams, now))
-        return self._feed(datagrams)
+            return self._marked(self._feed_ordered(self.rtp.feed(datagrams, now)))
+        return self._marked(self._feed(datagrams))
 
     def feed_bytes(self, chunk: bytes) -> Iterator[Ingested]:
-        return self._feed([chunk])
+        return self._marked(self._feed([chunk]))
 
     def tick(self, now: float) -> Iterator[Ingested]:
+        return self._marked(self._tick(now))
+
+    def finish(self) -> Iterator[Ingested]:
+        return self._marked(self._finish())
+
+    def _marked(self, items: Iterator[Ingested]) -> Iterator[Ingested]:
+        return map(_mark_unchecked, items) if self._accepts_unchecked else items
+
+    def _tick(self, now: float) -> Iterator[Ingested]:
         if self.rtp.active:
             yield from self._feed_ordered(self.rtp.reorderer.expire(now))
         handled, self._quiet_handled = self._quiet_handled, now - self._last_input
@@ -61,7 +90,7 @@ class Reader:
         if handled < _GIVE_UP_S <= self._quiet_handled:
             yield from self._abandon()
 
-    def finish(self) -> Iterator[Ingested]:
+    def _finish(self) -> Iterator[Ingested]:
         yield from self._feed_ordered(self.rtp.reorderer.restart())
         yield from self._feed([], final=True)
         yield from self._abandon()
@@ -122,6 +151,13 @@ class Reader:
             for event in self._bare.feed(b"".join(pieces[start:end]), starts_unit=True):
                 ends_well = isinstance(event, KlvPacket)
                 yield event
+            if transport := self._bare.splitter.foreign:
+                self.wrapping, self._bare.splitter.foreign = Wrapping.TS, b""
+                # An unfinished KLV packet may have swallowed the start of the transport stream.
+                rest, whole = b"".join((transport, *pieces[end:])), b"".join(pieces)
+                is_more = len(whole) > len(rest) and starts_transport(whole)
+                yield from self._unwrap([whole if is_more else rest], final=False)
+                return
         in_packet = self._bare.splitter.buffered >= len(KEY_PREFIX)
         self._bare_is_sound = self._bare_is_sound and in_packet if ends_well is None else ends_well
 

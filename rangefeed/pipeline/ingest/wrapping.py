@@ -1,17 +1,18 @@
 """Tells from the bytes alone how a sender wraps its KLV."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from enum import StrEnum
 
-from rangefeed.codecs import rtp
+from rangefeed.codecs import fec, rtp
 from rangefeed.codecs.faults import Fault, Reason
-from rangefeed.codecs.klv import KEY_PREFIX
+from rangefeed.codecs.klv import KEY_PREFIX, Buffer
 from rangefeed.codecs.mpegts import framing
 
 # A verdict on a key waits for this many bytes behind it.
 PROBE_BYTES = framing.LOOKAHEAD + framing.PACKET_BYTES
 _MEDIA_STARTS = (bytes([framing.SYNC]), KEY_PREFIX)
-_RTCP_TYPES = range(72, 77)
+_FOUR_SYNCS = re.compile(rb"G(?:(?:.{187}G){3}|(?:.{191}G){3}|(?:.{203}G){3})", re.S)
 _MAX_STEP = 2048  # in sequence numbers, from one batch to the next
 _MAX_STRANGERS = 2  # datagrams in a row that are not RTP
 
@@ -36,6 +37,27 @@ def sniff(data: bytes, keys: Iterable[bytes], final: bool) -> Wrapping | None:
     return None
 
 
+def starts_transport(data: Buffer) -> bool | None:
+    """Whether TS packets begin about here; None if it looks so, but too little has come to tell."""
+    head = bytes(data[: 2 * PROBE_BYTES])
+    if _FOUR_SYNCS.search(head, 0, PROBE_BYTES) and sniff(head, (), False) is Wrapping.TS:
+        return True
+    syncs = set(head.lstrip(b"\x00\xff")[:: framing.PACKET_BYTES])
+    return None if len(head) < 2 * PROBE_BYTES and syncs == {framing.SYNC} else False
+
+
+def without_cut_packet(datagram: bytes) -> bytes:
+    """Of a datagram whose end is missing. Half a TS packet would take its rest from the next."""
+    payload = packet.payload if (packet := rtp.parse(datagram)) else datagram
+    if not payload.startswith(bytes([framing.SYNC])):
+        return datagram
+    return datagram[: len(datagram) - len(payload) % framing.PACKET_BYTES]
+
+
+def _is_companion(datagram: bytes) -> bool:
+    return rtp.is_control(datagram) or fec.parse(datagram) is not None
+
+
 def _carries_media(packet: rtp.Packet | None) -> bool:
     if packet is None:
         return False
@@ -46,7 +68,7 @@ def _carries_media(packet: rtp.Packet | None) -> bool:
 
 def could_be_media(datagram: bytes) -> bool:
     """Whether a flow in a capture deserves a closer look."""
-    return (
+    return not _is_companion(datagram) and (
         datagram.startswith(_MEDIA_STARTS)
         or KEY_PREFIX in datagram
         or sniff(datagram, (), final=True) is not None
@@ -62,6 +84,12 @@ class RtpStripper:
         self.active = False
         self._previous: rtp.Packet | None = None
         self._strangers = 0
+
+    def media(self, datagrams: Sequence[bytes], plain_works: bool) -> Sequence[bytes]:
+        """Without RTCP and FEC. Amid a plain stream that works, what looks like them is data."""
+        if self.active or plain_works:
+            return datagrams
+        return [datagram for datagram in datagrams if not _is_companion(datagram)]
 
     def applies(self, datagrams: Sequence[bytes], plain_works: bool) -> bool:
         """Plain data can look like RTP, so it takes two of three signs."""
@@ -81,10 +109,11 @@ class RtpStripper:
     def feed(self, datagrams: Sequence[bytes], now: float) -> Iterator[bytes | Fault]:
         for index, datagram in enumerate(datagrams):
             packet = rtp.parse(datagram)
+            if not (packet and packet.payload_type == rtp.MPEG_TS) and _is_companion(datagram):
+                continue
             self._strangers = 0 if packet else self._strangers + 1
             if packet:
-                if packet.payload_type not in _RTCP_TYPES:
-                    yield from self.reorderer.add(packet, now)
+                yield from self.reorderer.add(packet, now)
             elif datagram.startswith(_MEDIA_STARTS) or self._strangers > _MAX_STRANGERS:
                 self.active = False
                 yield from self.reorderer.restart()
