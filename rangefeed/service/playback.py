@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator
 
+from rangefeed.pipeline.looping import Splicer
 from rangefeed.pipeline.pacing import Clock, Timed, timed_datagrams
 from rangefeed.service.inputs import Captured, Recording
 from rangefeed.service.logs import log
@@ -32,11 +33,12 @@ def once(path: str) -> Iterator[Timed]:
 
 
 def looped(path: str) -> Iterator[Timed]:
-    start = 0.0
+    start, splicer = 0.0, Splicer()
     while True:
         seconds = None
         for seconds, datagram in once(path):
-            yield start + seconds, datagram
+            yield start + seconds, splicer.renumber(datagram)
         if seconds is None:
             return
         start += seconds + _LOOP_PAUSE_S
+        splicer.start_round(start)
