@@ -13,10 +13,12 @@ from rangefeed.codecs.mpegts import pes
 from rangefeed.codecs.mpegts.framing import NULL_PID
 from rangefeed.codecs.video import Codec
 from rangefeed.pipeline import sets
-from rangefeed.pipeline.events import Event, Frame
-from rangefeed.pipeline.ingest.elementary import MetadataStream, VideoStream
+from rangefeed.pipeline.events import Event, Frame, Point
+from rangefeed.pipeline.ingest.elementary import MetadataStream
 from rangefeed.pipeline.ingest.events import StreamId, VideoFrame
+from rangefeed.pipeline.ingest.pictures import VideoStream
 from rangefeed.pipeline.ingest.wrapping import Wrapping
+from rangefeed.pipeline.pacing import Clock
 from rangefeed.pipeline.pipeline import Pipeline
 from rangefeed.service.config import SourceOptions
 from rangefeed.service.inputs import Recording
@@ -49,19 +51,38 @@ class _Series:
     steps: int = 0
     forms: list[str] = field(default_factory=list)
 
-    def add(self, stamp: int | None, step_s: float | None) -> None:
+    def add(self, stamp: int | None, step_s: float | None, is_late: bool = False) -> None:
+        """`step_s` is from `last`. A late frame fills a step that is already summed."""
         self.count += 1
+        if is_late:
+            self.steps += 1
+            return
         self.first, self.last = stamp if self.first is None else self.first, stamp
         if step_s is not None and -1 < step_s <= _LONGEST_STEP_S:
             self.seconds, self.steps = self.seconds + step_s, self.steps + 1
+
+    def add_time(self, time_us: int, late_us: float = 0) -> None:
+        """A step back of up to `late_us` is no jump of the clock."""
+        step_us = None if self.last is None else time_us - self.last
+        is_late = step_us is not None and -late_us <= step_us < 0
+        self.add(time_us, step_us and step_us / 1e6, is_late)
 
     @property
     def rate(self) -> float | None:
         return round(self.steps / self.seconds, 2) if self.seconds > 0 else None
 
+    @property
+    def length_s(self) -> float:
+        """Each frame lasts a mean step, also the one before a jump and the last."""
+        return self.count * self.seconds / self.steps if self.seconds > 0 else 0.0
+
 
 class Survey:
-    def __init__(self) -> None:
+    def __init__(self, is_live: bool = False) -> None:
+        # Live, a frame with holes may have waited for its sections. A file's are in order.
+        self._late_us = _LONGEST_STEP_S * 1e6 if is_live else 0
+        self._video_clock = Clock()  # runs on when the video moves to another PID
+        self._points: defaultdict[StreamId, _Series] = defaultdict(_Series)
         self._tally = Tally()
         self._video: defaultdict[int, _Series] = defaultdict(_Series)
         self._stamped: set[int] = set()
@@ -70,19 +91,21 @@ class Survey:
     def add(self, event: Event) -> None:
         self._tally.add(event)
         if isinstance(event, VideoFrame):
-            series, stamp = self._video[event.pid], event.pts if event.dts is None else event.dts
+            series, stamp = self._video[event.pid], event.decoding_ticks
             step = (
                 None
                 if stamp is None or series.last is None
                 else pes.ticks_between(series.last, stamp) / pes.CLOCK_HZ
             )
             series.add(stamp, step)
+            if stamp is not None:
+                self._video_clock.advance(event.pid, stamp / pes.CLOCK_HZ)
             self._stamped.update([event.pid] if event.time_us is not None else [])
+        elif isinstance(event, Point):
+            self._points[event.stream].add_time(event.time_us)
         elif isinstance(event, Frame):
             series, image = self._ranges[event.stream], event.image
-            series.add(
-                image.time_us, None if series.last is None else (image.time_us - series.last) / 1e6
-            )
+            series.add_time(image.time_us, self._late_us if image.missing_sections else 0)
             extras = ["sigma"] * (image.sigma is not None) + ["transform"] * (
                 image.transform is not None
             )
@@ -96,8 +119,7 @@ class Survey:
     def findings(self, pipeline: Pipeline, size: int, seconds: float | None = None) -> Findings:
         reader, tally = pipeline.reader, self._tally
         is_ts = reader.wrapping is Wrapping.TS
-        every_series = [*self._video.values(), *self._ranges.values()]
-        seconds = seconds or max((s.count / s.rate for s in every_series if s.rate), default=None)
+        seconds = seconds or self._length_s() or None
         return {
             "source": pipeline.source,
             "bytes": size,
@@ -151,6 +173,11 @@ class Survey:
             ],
             "notes": list(filter(None, [report.why_no_range(pipeline, tally)])),
         }
+
+    def _length_s(self) -> float:
+        every = [*self._video.values(), *self._ranges.values(), *self._points.values()]
+        last_picture_s = min((1 / s.rate for s in self._video.values() if s.rate), default=0.0)
+        return max([self._video_clock.seconds + last_picture_s, *(s.length_s for s in every)])
 
     def _pid(self, pipeline: Pipeline, pid: int) -> Findings:
         transport = pipeline.reader.transport
@@ -209,7 +236,8 @@ def of_recording(path: str, options: SourceOptions, limits: Limits) -> list[Find
 
 
 def of_url(url: UdpUrl, seconds: float, options: SourceOptions, limits: Limits) -> Findings:
-    pipeline, survey, started = Pipeline(str(url), options, limits), Survey(), time.monotonic()
+    pipeline, survey = Pipeline(str(url), options, limits), Survey(is_live=True)
+    started = time.monotonic()
     with contextlib.closing(Receiver(url, options.receive_buffer, options.allow_senders)) as udp:
         with contextlib.suppress(KeyboardInterrupt):
             while time.monotonic() - started < seconds:

@@ -49,7 +49,8 @@ def _pid(row: Findings) -> str:
 
 def _place(row: Findings) -> str:
     service = f", service {row['service']}" if row["service"] else ""
-    return "" if row["pid"] is None else f" on PID {row['pid']}{service}"
+    carrier = "" if row["pid"] is None else f" on PID {row['pid']}{service}"
+    return carrier + (f" in substream {row['substream']}" if row["substream"] else "")
 
 
 def _klv(row: Findings) -> str:

@@ -1,5 +1,6 @@
 """Gathers one range stream's sections into frames, by time stamp."""
 
+import math
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, field
 
@@ -17,6 +18,7 @@ from rangefeed.pipeline.layout import Layout, Pair
 
 _MAX_OPEN_FRAMES = 16
 _OVERTAKEN_BY = 4  # newer frames: the timeout of a file, which has no clock
+_IN_TURN_AFTER = 64  # frames, each sent after the one before was done
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,6 +55,7 @@ class _Open:
     held_bytes: int = 0
     arrived: float = 0.0
     overtaken_by: int = 0
+    met_loss: bool = False  # bytes were lost where its sections would have been
 
 
 def _parts(sections: Iterable[Section]) -> set[Hashable]:
@@ -60,7 +63,11 @@ def _parts(sections: Iterable[Section]) -> set[Hashable]:
 
 
 class Assembler:
-    def __init__(self, limits: Limits, timeout_s: float, swap_plane_axes: bool) -> None:
+    def __init__(
+        self, limits: Limits, timeout_s: float, swap_plane_axes: bool, is_live: bool
+    ) -> None:
+        self._is_live = is_live
+        self._frames_in_turn = _IN_TURN_AFTER
         self._limits = limits
         self._timeout_s = timeout_s
         self._swap_plane_axes = swap_plane_axes
@@ -73,24 +80,42 @@ class Assembler:
     def held_bytes(self) -> int:
         return self._loop.held_bytes + sum(frame.held_bytes for frame in self._open.values())
 
+    @property
+    def open_times(self) -> Iterable[int]:
+        return self._open.keys()
+
     def add(
-        self, range_set: RangeSet, size: int, now: float, after_break: bool = False
+        self,
+        range_set: RangeSet,
+        size: int,
+        now: float,
+        after_break: bool = False,
+        after_loss: bool = False,
     ) -> Iterator[Step]:
         """Takes a set with sections, which came in a packet of `size` bytes."""
+        for other in self._open.values():
+            other.met_loss |= after_loss
         frame = self._open.get(range_set.time_us)
         if frame is None:
             fault = self._judge(range_set, now, after_break)
             is_repeat = fault is not None and fault.reason is Reason.DUPLICATE
             if looped := self._loop.sets_of_new_round(range_set, size, is_repeat):
+                yield from self.close_before(math.inf, now)
                 self._history.forget()
                 yield Fault(Reason.CLOCK_JUMP, f"range time went back to {looped[0][0].time_us}")
                 for each in looped:
                     yield from self.add(*each, now)
                 return
-            if fault:
-                yield fault
             if fault and fault.reason is not Reason.CLOCK_JUMP:
+                if fault.reason is Reason.LATE:
+                    self._frames_in_turn = 0
+                yield fault
                 return
+            if fault:
+                yield from self.close_before(math.inf, now)
+                self._history.forget(range_set.time_us)
+                yield fault
+            self._frames_in_turn += 1
             yield from self._overtake(range_set.time_us, now)
             frame = _Open(
                 range_set.time_us, range_set.kind, range_set.from_sensor, range_set.grid or (1, 1)
@@ -99,10 +124,13 @@ class Assembler:
         elif range_set.kind != frame.kind or range_set.grid not in (None, frame.grid):
             yield Fault(Reason.BAD_LAYOUT, f"the sets of frame {frame.time_us} disagree")
             return
+        elif frame.overtaken_by:
+            self._frames_in_turn = 0
 
         frame.transformation = frame.transformation or range_set.transformation
         frame.has_bad_transformation |= range_set.has_bad_transformation
         frame.arrived, frame.overtaken_by = now, 0
+        frame.met_loss |= after_loss or bool(range_set.faults)
         had = len(frame.sections)
         for section in range_set.sections:
             frame.sections.setdefault(section.number, section)
@@ -110,6 +138,9 @@ class Assembler:
             yield Fault(Reason.DUPLICATE, f"sections of frame {frame.time_us} came twice", repeats)
         frame.held_bytes += size * (len(frame.sections) > had)
         if len(frame.sections) >= frame.grid[0] * frame.grid[1]:
+            for older in list(self._open.values()):
+                if older.time_us < frame.time_us and self._is_past_hope(older):
+                    yield from self._close(older, now)
             yield from self._close(frame, now)
         elif len(self._open) > _MAX_OPEN_FRAMES:
             yield from self._close(next(iter(self._open.values())), now)
@@ -121,8 +152,19 @@ class Assembler:
 
     def finish(self, now: float) -> Iterator[Step]:
         self._loop.forget()
-        for frame in list(self._open.values()):
-            yield from self._close(frame, now)
+        return self.close_before(math.inf, now)
+
+    def close_before(self, time_us: float, now: float) -> Iterator[Step]:
+        for older_us in sorted(self._open):
+            if older_us < time_us:
+                yield from self._close(self._open[older_us], now)
+
+    def _is_past_hope(self, overtaken: _Open) -> bool:
+        """A sender that sends one frame at a time does not come back to what the link lost.
+
+        A file gains nothing by giving up early, as its frames are sorted afterwards.
+        """
+        return self._is_live and overtaken.met_loss and self._frames_in_turn >= _IN_TURN_AFTER
 
     def _judge(self, range_set: RangeSet, now: float, after_break: bool) -> Fault | None:
         time_us, count = range_set.time_us, len(range_set.sections)
@@ -140,7 +182,9 @@ class Assembler:
         for frame in list(self._open.values()):
             frame.overtaken_by += 1
             long_ago = abs(time_us - frame.time_us) > self._timeout_s * 1e6
-            if long_ago and frame.overtaken_by >= _OVERTAKEN_BY:
+            # One newer frame may have begun only because datagrams changed places.
+            is_lost = frame.overtaken_by > 1 and self._is_past_hope(frame)
+            if is_lost or (long_ago and frame.overtaken_by >= _OVERTAKEN_BY):
                 yield from self._close(frame, now)
 
     def _close(self, frame: _Open, now: float) -> Iterator[Step]:

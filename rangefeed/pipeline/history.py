@@ -10,7 +10,7 @@ from rangefeed.codecs.st1002 import RangeSet
 _REMEMBERED = 256
 _REPEAT_WINDOW_S = 2.0  # a network does not deliver a copy later than this
 _REPEAT_WINDOW_US = 5_000_000  # nor this far behind in the stream
-_JUMP_US = 1_000_000  # a smaller step back is only reordering
+JUMP_US = 1_000_000  # a smaller step back is only reordering
 _MAX_PARTS = 8192
 
 
@@ -41,9 +41,9 @@ class History:
         if len(self._finished) > _REMEMBERED:
             del self._finished[next(iter(self._finished))]
 
-    def forget(self) -> None:
+    def forget(self, newest_us: int = 0) -> None:
         self._finished.clear()
-        self._newest = 0
+        self._newest = newest_us
 
     def is_oldest(self, time_us: int) -> bool:
         """Of several: where a recording that is played in a loop starts again."""
@@ -53,7 +53,7 @@ class History:
         behind = self._newest - time_us
         finished = self._finished.get(time_us)
         if finished is None:
-            jumped = behind > _JUMP_US
+            jumped = behind > JUMP_US
         elif not parts <= finished.parts:
             return Verdict.OTHER_DATA
         else:

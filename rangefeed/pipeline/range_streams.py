@@ -3,29 +3,23 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 from rangefeed.codecs import st1002
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.codecs.limits import Limits
 from rangefeed.pipeline.assembler import Assembled, Assembler, Step
 from rangefeed.pipeline.chore import Chore
+from rangefeed.pipeline.frame_order import FrameOrder
 from rangefeed.pipeline.history import History, Verdict
 from rangefeed.pipeline.ingest.events import KlvPacket, StreamId
+from rangefeed.pipeline.measurement import Measurement
 from rangefeed.pipeline.options import Options
+
+__all__ = ["Gathered", "Measurement", "RangeStreams"]
 
 _MAX_STREAMS = 32
 _MAX_HELD_PACKETS = 4  # unfinished frames together hold this many packets of the largest size
-
-
-class Measurement(NamedTuple):
-    """A whole frame, or a set with a single point, and where it came from."""
-
-    content: Assembled | st1002.RangeSet
-    stream: StreamId
-    program: int | None
-    arrived: float
-
+_SAME_CLOCK_US = 10_000_000  # streams further apart than this are not sorted together
 
 Gathered = Measurement | Chore[Assembled] | Fault
 
@@ -36,6 +30,7 @@ class _Stream:
     points: History = field(default_factory=History)
     program: int | None = None
     after_break: bool = False
+    losses: int = 0
 
 
 class RangeStreams:
@@ -44,13 +39,28 @@ class RangeStreams:
         self._options = options
         self._limits = limits
         self._streams: dict[StreamId, _Stream] = {}
+        self._order = FrameOrder() if is_recording else None
 
     def note_break(self, stream_id: StreamId) -> None:
         """The packet after a break may be of another set, so the news is kept until it matters."""
-        if stream := self._streams.get(stream_id):
-            stream.after_break = True
+        for other, stream in self._streams.items():
+            if (other.pid, other.service) == (stream_id.pid, stream_id.service):
+                stream.after_break = True
 
     def add(self, range_set: st1002.RangeSet, packet: KlvPacket, now: float) -> Iterator[Gathered]:
+        return self._in_order(self._add(range_set, packet, now), now)
+
+    def expire(self, now: float) -> Iterator[Gathered]:
+        for stream_id, stream in self._streams.items():
+            yield from self._in_order(self._label(stream_id, stream.assembler.expire(now)), now)
+
+    def finish(self, now: float) -> Iterator[Gathered]:
+        for stream_id in self._streams:
+            yield from self._in_order(self._finish(stream_id, now), now)
+        if self._order:
+            yield from self._order.flush()
+
+    def _add(self, range_set: st1002.RangeSet, packet: KlvPacket, now: float) -> Iterator[Gathered]:
         self.versions[range_set.version if range_set.version in st1002.VERSIONS else None] += 1
         yield from range_set.faults
         stream_id = packet.stream
@@ -70,21 +80,32 @@ class RangeStreams:
                 stream.points.record(range_set.time_us, parts, now)
                 yield Measurement(replace(range_set, sections=[]), stream_id, stream.program, now)
         if range_set.sections:
-            frames = stream.assembler.add(range_set, len(packet.data), now, after_break)
+            after_loss, stream.losses = packet.losses != stream.losses, packet.losses
+            frames = stream.assembler.add(range_set, len(packet.data), now, after_break, after_loss)
             yield from self._label(stream_id, frames)
             yield from self._bound_memory(now)
 
-    def expire(self, now: float) -> Iterator[Gathered]:
-        for stream_id, stream in self._streams.items():
-            yield from self._label(stream_id, stream.assembler.expire(now))
+    def _in_order(self, items: Iterator[Gathered], now: float) -> Iterator[Gathered]:
+        if (order := self._order) is None:
+            yield from items
+            return
+        yield from _held_back(order, items)
+        if (first := order.overflowing) and (stream := self._streams.get(first.stream)):
+            older = stream.assembler.close_before(first.content.time_us, now)
+            yield from _held_back(order, self._label(first.stream, older))
+        yield from order.release(self._awaits_older)
 
-    def finish(self, now: float) -> Iterator[Gathered]:
-        for stream_id in self._streams:
-            yield from self._finish(stream_id, now)
+    def _awaits_older(self, frame: Measurement) -> bool:
+        time_us = frame.content.time_us
+        return any(
+            open_us < time_us and (stream_id == frame.stream or time_us - open_us < _SAME_CLOCK_US)
+            for stream_id, stream in self._streams.items()
+            for open_us in stream.assembler.open_times
+        )
 
     def _new_stream(self) -> _Stream:
-        options = self._options
-        return _Stream(Assembler(self._limits, options.frame_timeout_s, options.swap_plane_axes))
+        timeout_s, swap = self._options.frame_timeout_s, self._options.swap_plane_axes
+        return _Stream(Assembler(self._limits, timeout_s, swap, is_live=self._order is None))
 
     def _finish(self, stream_id: StreamId, now: float) -> Iterator[Gathered]:
         return self._label(stream_id, self._streams[stream_id].assembler.finish(now))
@@ -101,3 +122,13 @@ class RangeStreams:
                 yield Measurement(item, stream_id, program, item.arrived)
             else:
                 yield item
+
+
+def _held_back(order: FrameOrder, items: Iterator[Gathered]) -> Iterator[Gathered]:
+    for item in items:
+        if isinstance(item, Measurement):
+            yield from order.add(item)
+            continue
+        if isinstance(item, Fault) and item.reason is Reason.CLOCK_JUMP:
+            yield from order.flush()
+        yield item

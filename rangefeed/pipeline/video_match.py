@@ -1,27 +1,21 @@
 """Finds the video frame nearest in time to a range measurement."""
 
+import math
 from collections import deque
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
-from rangefeed.codecs.mpegts import pes
 from rangefeed.geometry.projective import Shape
-from rangefeed.pipeline.doubts import Doubts
+from rangefeed.pipeline.anchors import OTHER_CLOCK_US, Anchor, Dating, microseconds
+from rangefeed.pipeline.doubts import Code, Doubt, Doubts
 from rangefeed.pipeline.ingest.events import VideoFrame
 
-_REMEMBERED_FRAMES = 2048
+__all__ = ["Anchor", "Search", "VideoMatch", "VideoTrack"]
+
+_REMEMBERED_FRAMES = 4096  # a minute at 60 a second
+_STAMP_LASTS_FRAMES = 256  # some encoders stamp only key frames; those then date the others
 _PTS_ROUNDING_US = 12
 _REORDERING_US = 1_000_000  # no picture is shown this long after one that is decoded later
-_OTHER_CLOCK_US = 60_000_000
-
-
-class Anchor(NamedTuple):
-    """A KLV time stamp and the PTS that it came with: what dates video without ST 0604."""
-
-    time_us: int
-    pts: int
-    is_pose: bool  # a pose is stamped with its video frame's time; a range frame may not be
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,36 +31,35 @@ class VideoMatch:
 class Search(NamedTuple):
     match: VideoMatch | None
     is_final: bool  # no frame that is yet to come can be nearer
-    is_other_clock: bool = False  # the video is nowhere near, or cannot be dated
+    lead_us: int | None = None  # how far past the time the video has come; None on another clock
 
 
-def best_anchor(anchors: Sequence[Anchor], time_us: int) -> Anchor | None:
-    def unfitness(anchor: Anchor) -> tuple[bool, bool, int]:
-        distance = abs(anchor.time_us - time_us)
-        return distance > _OTHER_CLOCK_US, not anchor.is_pose, distance
+class _Clock(NamedTuple):
+    """One way to date pictures."""
 
-    return min(reversed(anchors), key=unfitness, default=None)
+    anchor: Anchor | None
+    uses_stamps: bool
 
-
-def time_of(frame: VideoFrame, anchor: Anchor | None) -> int | None:
-    if frame.time_us is not None or anchor is None or frame.pts is None:
-        return frame.time_us
-    return anchor.time_us + _microseconds(anchor.pts, frame.pts)
-
-
-def _microseconds(from_pts: int, to_pts: int) -> int:
-    return round(pes.ticks_between(from_pts, to_pts) * 1e6 / pes.CLOCK_HZ)
+    def time_of(self, frame: VideoFrame) -> int | None:
+        if self.uses_stamps and frame.time_us is not None:
+            return frame.time_us
+        return None if self.anchor is None or frame.pts is None else self.anchor.time_at(frame.pts)
 
 
 class VideoTrack:
-    """The recent frames of one video PID, in the order they came."""
+    """The recent frames of one video PID, in the order they came, since its clock last jumped."""
 
     def __init__(self, source: str) -> None:
         self.last_arrival = 0.0
+        self.last_stream_s = 0.0
+        self.is_unlisted = False  # a new PMT has dropped it
+        self.resumed_s = -math.inf  # when it last came back after stopping
         self._source = source
         self._frames: deque[VideoFrame] = deque(maxlen=_REMEMBERED_FRAMES)
-        self._last_stamped: Anchor | None = None
-        self._unstamped_since = 0
+        self._count = 0
+        self._stamp: Anchor | None = None
+        self._stamp_count = 0
+        self._skew_us, self._skew_count = 0, 0  # the clocks' last known difference, and since when
 
     @property
     def latest(self) -> VideoFrame:
@@ -76,45 +69,89 @@ class VideoTrack:
     def shape(self) -> Shape | None:
         return self.latest.shape
 
-    def add(self, frame: VideoFrame, now: float) -> None:
-        self._frames.append(frame)
-        self.last_arrival = now
-        self._unstamped_since += 1
-        if frame.time_us is not None and frame.pts is not None:
-            self._last_stamped, self._unstamped_since = Anchor(frame.time_us, frame.pts, True), 0
+    def is_continued_by(self, frame: VideoFrame) -> bool:
+        before, after = self.latest.decoding_ticks, frame.decoding_ticks
+        if before is None or after is None:
+            return True
+        return -_REORDERING_US <= microseconds(before, after) <= OTHER_CLOCK_US
 
-    def search(self, time_us: int, anchors: Sequence[Anchor], tolerance_us: int) -> Search:
-        # Some encoders stamp only key frames; those then date the others.
-        stamps_are_recent = self._unstamped_since < _REMEMBERED_FRAMES // 8
-        anchor = (stamps_are_recent and self._last_stamped) or best_anchor(anchors, time_us)
-        lead_us = self._lead_us(time_us, anchor)
-        if lead_us is None or abs(lead_us) > _OTHER_CLOCK_US:
-            return Search(None, is_final=False, is_other_clock=True)
+    def add(self, frame: VideoFrame, now: float, stream_s: float) -> None:
+        self._frames.append(frame)
+        self.last_arrival, self.last_stream_s = now, stream_s
+        self._count += 1
+        if frame.time_us is not None and frame.pts is not None:
+            self._stamp, self._stamp_count = Anchor(frame.time_us, frame.pts, True), self._count
+        elif self._count - self._stamp_count >= _STAMP_LASTS_FRAMES:
+            self._stamp = None
+
+    def time_of(self, frame: VideoFrame, dating: Dating | None) -> int | None:
+        """On the KLV's clock, for a frame that has just come."""
+        if dating and self._skew(dating):
+            return _Clock(dating.anchor, uses_stamps=False).time_of(frame)
+        return self._own_clock(dating).time_of(frame)
+
+    @property
+    def is_skew_confirmed(self) -> bool:
+        return self._count > self._skew_count
+
+    def search(self, time_us: int, dating: Dating | None, tolerance_us: int) -> Search:
+        if dating is None or not (skew_us := self._skew(dating)):
+            return self._nearest(time_us, self._own_clock(dating), tolerance_us)
+        found = self._nearest(time_us, _Clock(dating.anchor, uses_stamps=False), tolerance_us)
+        # When a sender restarts, its KLV may come before its video. The next picture shows that.
+        if abs(skew_us - self._skew_us) > dating.slack_us:
+            self._skew_us, self._skew_count = skew_us, self._count
+        if not self.is_skew_confirmed:
+            found = found._replace(is_final=False)
+        if (match := found.match) is None:
+            return found
+        if match.frame.time_us is not None:
+            skew_us = match.frame.time_us - match.time_us
+        if abs(skew_us) <= dating.slack_us:  # the clocks parted only after this picture
+            return found
+        way = "ahead of" if skew_us > 0 else "behind"
+        detail = f"the video's ST 0604 times are {abs(skew_us) / 1e6:.3f} s {way} the KLV's"
+        return found._replace(match=replace(match, doubts=(Doubt(Code.VIDEO_CLOCK, detail),)))
+
+    def _own_clock(self, dating: Dating | None) -> _Clock:
+        return _Clock(self._stamp or (dating.anchor if dating else None), uses_stamps=True)
+
+    def _skew(self, dating: Dating) -> int:
+        """ST 0604 time less KLV time at one PTS; 0 if they agree, or if the PTS cannot tell."""
+        stamp, anchor = self._stamp, dating.anchor
+        if stamp is None or abs(microseconds(anchor.pts, stamp.pts)) > OTHER_CLOCK_US:
+            return 0
+        skew_us = stamp.time_us - anchor.time_at(stamp.pts)
+        return skew_us if abs(skew_us) > dating.slack_us else 0
+
+    def _nearest(self, time_us: int, clock: _Clock, tolerance_us: int) -> Search:
+        lead_us = self._lead_us(time_us, clock)
+        if lead_us is None or abs(lead_us) > OTHER_CLOCK_US:
+            return Search(None, is_final=False)
         best: VideoMatch | None = None
         for frame in reversed(self._frames):
-            if (shown_us := time_of(frame, anchor)) is None:
+            if (shown_us := clock.time_of(frame)) is None:
                 continue
             offset = shown_us - time_us
             if abs(offset) <= (abs(best.offset_us) - 1 if best else tolerance_us):
+                is_stamp = clock.uses_stamps and frame.time_us is not None
                 best = VideoMatch(
-                    self._source,
-                    frame,
-                    shown_us,
-                    offset,
-                    "pts" if frame.time_us is None else "st0604",
+                    self._source, frame, shown_us, offset, "st0604" if is_stamp else "pts"
                 )
             if abs(offset) <= _PTS_ROUNDING_US:
-                return Search(best, is_final=True)
+                return Search(best, True, lead_us)
             if offset < -tolerance_us - _REORDERING_US:
                 break
+        if best is None and (clock.time_of(self._frames[0]) or 0) > time_us + _REORDERING_US:
+            return Search(None, is_final=False)  # the video may be about to go back too
         reach = abs(best.offset_us) if best else tolerance_us
-        return Search(best, is_final=reach <= lead_us)
+        return Search(best, reach <= lead_us, lead_us)
 
-    def _lead_us(self, time_us: int, anchor: Anchor | None) -> int | None:
+    def _lead_us(self, time_us: int, clock: _Clock) -> int | None:
         """How far past `time_us` every frame has come. With B-frames, only the DTS says that."""
         frame = self.latest
-        if (shown_us := time_of(frame, anchor)) is None:
+        if (shown_us := clock.time_of(frame)) is None:
             return None
         if frame.pts is not None and frame.dts is not None:
-            shown_us -= _microseconds(frame.dts, frame.pts)
+            shown_us -= microseconds(frame.dts, frame.pts)
         return shown_us - time_us

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from enum import Enum, auto
 from typing import Generic, NamedTuple, TypeVar
 
-_MAX_WAITING, _MAX_WAITING_BYTES = 256, 256 * 2**20
+_MAX_WAITING, _MAX_WAITING_BYTES = 4096, 256 * 2**20
 # A file has no clock, so there the wait ends when the stream has moved on by this much more.
 _STREAM_SLACK_S = 4.0
 _FIRST_WAIT_S, _FIRST_STREAM_WAIT_S = 0.1, 1.0
@@ -26,9 +26,16 @@ class _Entry(NamedTuple):
 
 
 class WaitingRoom(Generic[Item]):
-    def __init__(self, need: Callable[[Item, float], Need], wait_s: float) -> None:
+    def __init__(
+        self,
+        need: Callable[[Item, float], Need],
+        wait_s: float,
+        stream_wait_s: float | None = None,
+    ) -> None:
+        """`stream_wait_s` replaces the usual waits in stream time, for a need seen or unseen."""
         self._need = need
         self._wait_s = wait_s
+        self._stream_wait_s = stream_wait_s
         self._queue: deque[tuple[Item, _Entry]] = deque()
         self._bytes = 0
         self._expects_unseen = True
@@ -54,6 +61,7 @@ class WaitingRoom(Generic[Item]):
         wait_s, stream_wait_s = self._wait_s, self._wait_s + _STREAM_SLACK_S
         if need is Need.UNSEEN:
             wait_s, stream_wait_s = min(wait_s, _FIRST_WAIT_S), _FIRST_STREAM_WAIT_S
+        stream_wait_s = self._stream_wait_s or stream_wait_s
         is_over = (
             now - entry.arrived >= wait_s
             or abs(self._queue[-1][1].time_us - entry.time_us) > stream_wait_s * 1e6

@@ -54,7 +54,7 @@ def test_sizes_may_be_pieced_together_from_incomplete_frames():
     assert run([*strips(0)[1:], *strips(1)[:-1]]).indices == [1]
 
 
-def test_in_a_file_newer_frames_time_a_frame_out():
+def test_without_a_clock_newer_frames_time_a_frame_out():
     result = run([*strips(0), *strips(1)[1:], *flight(20, first=2)])
     assert result.indices.index(1) == 11  # once a frame is over a second newer
 

@@ -111,9 +111,10 @@ def test_no_frame_waits_on_a_stream_without_video_or_whose_video_has_stopped():
     assert matches(pipeline.feed_datagrams([feed.range(3_000_000)], 13.0)) == [None]
 
 
-def test_video_on_another_clock_delays_a_frame_only_until_its_next_picture():
+def test_video_that_is_far_off_by_pts_too_delays_a_frame_only_until_its_next_picture():
     feed, pipeline = Feed(), Pipeline()
-    assert matches(pipeline.feed_datagrams([feed.picture(0), feed.range(10**9)], 10.0)) == []
+    far = feed.range(10**9, index=25_000)
+    assert matches(pipeline.feed_datagrams([feed.picture(0), far], 10.0)) == []
     assert matches(pipeline.feed_datagrams([feed.picture(1)], 10.04)) == [None]
 
 

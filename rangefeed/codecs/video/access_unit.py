@@ -1,4 +1,4 @@
-"""Reads an access unit (Annex B) as far as its first slice, and never looks at the slice data."""
+"""Reads an access unit (Annex B) as far as its first slice, and H.265's messages after it."""
 
 import re
 from collections.abc import Iterator
@@ -12,7 +12,9 @@ from rangefeed.codecs.video.bitstream import START_CODE, Codec, unescape
 _MAX_UNITS = 512
 _MAX_MESSAGES = 32
 _MAX_SEI_BYTES = 65536
+_MAX_SUFFIX_BYTES = 4096
 
+_SUFFIX_SEI = START_CODE + bytes([40 << 1])
 _RECOVERY_POINT_SEI = 6
 _MPEG2_INTRA = 1
 # A type and a size, each a run of 0xFF and one more byte, all to be summed.
@@ -84,6 +86,31 @@ def scan(codec: Codec, head: bytes) -> Picture:
         elif unit is _Unit.PICTURE_HEADER and start + 2 <= len(head):
             is_key = head[start + 1] >> 3 & 7 == _MPEG2_INTRA
     return Picture(shape, time_us, is_key, False)
+
+
+class SuffixScanner:
+    """Finds an ST 0604 time after the slices of one H.265 picture, which comes in pieces."""
+
+    def __init__(self) -> None:
+        self._rest = b""
+        self._units_left = _MAX_UNITS
+
+    def feed(self, piece: bytes) -> int | None:
+        data = self._rest + piece
+        self._rest = data[1 - len(_SUFFIX_SEI) :]
+        at = data.find(_SUFFIX_SEI)
+        while at >= 0 and self._units_left:
+            self._units_left -= 1
+            start = at + len(_SUFFIX_SEI) + 1
+            unit = _payload(data, start, _MAX_SUFFIX_BYTES)
+            for kind, message in _sei_messages(unit):
+                time_us = st0604.read_time(message) if kind == st0604.USER_DATA_SEI else None
+                if time_us is not None:
+                    return time_us
+            if start + len(unit) >= len(data):  # it may go on in the next piece
+                self._rest = data[at:]
+            at = data.find(_SUFFIX_SEI, start)
+        return None
 
 
 def sniff(head: bytes) -> Codec | None:

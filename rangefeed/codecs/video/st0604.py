@@ -13,7 +13,11 @@ _STOP_BIT = b"\x80"
 
 
 def read_time(user_data: bytes) -> int | None:
-    """Microseconds since 1970, or None if this is other user data."""
+    """Microseconds since 1970, or None if this is other user data.
+
+    The status byte is passed over: a clock that is not locked may still be the KLV's, and a
+    locked one may not be. The PTS shows which.
+    """
     ticks_per_us = _TICKS_PER_US.get(user_data[:16])
     stamp = user_data[17:28]
     if not ticks_per_us or len(stamp) < 11 or stamp[2::3] != b"\xff\xff\xff":

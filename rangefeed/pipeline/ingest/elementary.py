@@ -1,16 +1,23 @@
-"""One PID's PES packets, read as KLV or as video."""
+"""One PID's PES packets, read as KLV."""
 
 from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
 
-from rangefeed.codecs import video
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.codecs.klv import Buffer
 from rangefeed.codecs.mpegts import pes, psi
 from rangefeed.codecs.splitter import Splitter
-from rangefeed.pipeline.ingest.events import KeyFrame, KlvPacket, StreamId, VideoFrame
+from rangefeed.pipeline.ingest.events import KlvPacket, StreamId
 
-_MAX_PICTURE_HEAD = 2**16
-_MAX_KEY_FRAME = 8 * 2**20
+
+class Timing(NamedTuple):
+    """Of a PES packet."""
+
+    pts: int | None = None
+    is_own: bool = False  # otherwise it is borrowed from the video
+
+
+_UNTIMED = Timing()
 
 
 class KlvReader:
@@ -22,29 +29,50 @@ class KlvReader:
         self.program: int | None = None
         self.after_break = False
         self.expected = expected  # private data may be audio or subtitles, which is no fault
-        self._pts: int | None = None
+        self._timing = _UNTIMED
+        self._losses = 0
+        self._earliest_pts: int | None = None
+        self._last_pts: int | None = None
 
     def feed(
-        self, data: bytes, starts_unit: bool, pts: int | None = None
+        self, data: bytes, starts_unit: bool, timing: Timing = _UNTIMED
     ) -> Iterator[KlvPacket | Fault]:
         if not self.splitter.buffered:
-            self._pts = pts
-        return self._label(self.splitter.feed(data, starts_unit), pts)
+            self._timing = timing
+        return self._label(self.splitter.feed(data, starts_unit), timing)
 
     def abandon(self) -> Iterator[KlvPacket | Fault]:
-        yield from self._label(self.splitter.abandon(), None)
+        yield from self._label(self.splitter.abandon(), _UNTIMED)
         self.after_break = True
+        self._losses += 1
 
-    def _label(
-        self, items: Iterable[Buffer | Fault], unit_pts: int | None
-    ) -> Iterator[KlvPacket | Fault]:
+    def _label(self, items: Iterable[Buffer | Fault], unit: Timing) -> Iterator[KlvPacket | Fault]:
         for item in items:
             if not isinstance(item, Fault):
-                yield KlvPacket(item, self.stream, self.program, self._pts, self.after_break)
+                pts, is_own = self._timing
+                yield KlvPacket(
+                    item,
+                    self.stream,
+                    self.program,
+                    pts,
+                    self._starts_over(pts) or self.after_break,
+                    has_own_pts=is_own,
+                    losses=self._losses,
+                )
                 self.expected, self.after_break = True, False
             elif self.expected or item.reason is not Reason.KLV_SYNC:
+                self._losses += 1
                 yield item
-            self._pts = unit_pts
+            self._timing = unit
+
+    def _starts_over(self, pts: int | None) -> bool:
+        """Whether the PTS is back at its beginning: the only sign of a loop with a clean seam."""
+        if pts is None or pts == self._last_pts:
+            return False
+        earliest, self._last_pts = self._earliest_pts, pts
+        if earliest is None or pts <= earliest:
+            self._earliest_pts = pts
+        return earliest is not None and pts <= earliest
 
 
 class MetadataStream:
@@ -60,7 +88,7 @@ class MetadataStream:
         self._cells = pes.CellReader()
         self._services: dict[int, int] = {}
         self._service = 0
-        self._pts: int | None = None
+        self._timing = _UNTIMED
 
     def declare(self, stream: psi.Stream, program: int) -> None:
         self._declared, self._program = stream, program
@@ -68,25 +96,25 @@ class MetadataStream:
             reader.program = program
 
     def feed(
-        self, header: pes.Header | None, data: bytes, program_pts: int | None
+        self, header: pes.Header | None, data: bytes, video_dts: int | None
     ) -> Iterator[KlvPacket | Fault]:
         if header:
-            self._start_packet(header, data, program_pts)
+            self._start_packet(header, data, video_dts)
         if not self.has_cells:
-            yield from self._reader(0).feed(data, header is not None, self._pts)
+            yield from self._reader(0).feed(data, header is not None, self._timing)
             return
         for service, piece, starts_cell in self._cells.feed(data):
             if starts_cell:
                 self._service = self._services.setdefault(service, len(self._services))
-            yield from self._reader(self._service).feed(piece, starts_cell, self._pts)
+            yield from self._reader(self._service).feed(piece, starts_cell, self._timing)
 
     def abandon(self) -> Iterator[KlvPacket | Fault]:
         self._cells.lose_place()
         for reader in self.readers.values():
             yield from reader.abandon()
 
-    def _start_packet(self, header: pes.Header, data: bytes, program_pts: int | None) -> None:
-        self._pts = program_pts if header.pts is None else header.pts
+    def _start_packet(self, header: pes.Header, data: bytes, video_dts: int | None) -> None:
+        self._timing = Timing(video_dts) if header.pts is None else Timing(header.pts, True)
         declared = bool(self._declared and self._declared.stream_type == psi.StreamType.METADATA)
         verdict = pes.starts_with_cell(header, data, declared)
         self._cells.start_packet(shows_cell=verdict is not None)
@@ -102,58 +130,3 @@ class MetadataStream:
             reader.program = self._program
             self.readers[service] = reader
         return self.readers[service]
-
-
-class VideoStream:
-    """Reads each picture only as far as its first slice, unless key frames are wanted."""
-
-    def __init__(self, pid: int) -> None:
-        self.pid = pid
-        self.codec: video.Codec | None = None
-        self.shape: tuple[int, int] | None = None
-        self._program: int | None = None
-        self._header: pes.Header | None = None
-        self._head = b""
-        self._key: VideoFrame | None = None
-        self._key_data = bytearray()
-
-    def declare(self, stream: psi.Stream, program: int) -> None:
-        self.codec, self._program = video.STREAM_TYPES.get(stream.stream_type), program
-
-    def feed(
-        self, header: pes.Header | None, data: bytes, keep_key_frames: bool
-    ) -> Iterator[VideoFrame | KeyFrame]:
-        if header:
-            if self._key and self.codec:
-                yield KeyFrame(self._key, self.codec, bytes(self._key_data))
-            self._drop_key()
-            yield from self._announce(video.Picture())
-            self._header, self._head = header, b""
-            self.codec = self.codec or video.sniff(data)
-        if self._header:
-            self._head += data
-            picture = video.scan(self.codec, self._head) if self.codec else video.Picture()
-            if picture.reached_slice or not self.codec or len(self._head) > _MAX_PICTURE_HEAD:
-                for frame in self._announce(picture):
-                    if keep_key_frames and picture.is_key and picture.shape:
-                        self._key, self._key_data = frame, bytearray(self._head)
-                    yield frame
-        elif self._key:
-            self._key_data += data
-            if len(self._key_data) > _MAX_KEY_FRAME:
-                self._drop_key()
-
-    def abandon(self) -> Iterator[VideoFrame]:
-        self._drop_key()
-        return self._announce(video.scan(self.codec, self._head) if self.codec else video.Picture())
-
-    def _drop_key(self) -> None:
-        self._key, self._key_data = None, bytearray()
-
-    def _announce(self, picture: video.Picture) -> Iterator[VideoFrame]:
-        header, self._header = self._header, None
-        if header and (header.pts is not None or picture.time_us is not None):
-            self.shape = picture.shape or self.shape
-            yield VideoFrame(
-                self.pid, self._program, header.pts, header.dts, picture.time_us, self.shape
-            )

@@ -22,6 +22,8 @@ class KlvPacket:
     pts: int | None = None
     after_break: bool = False  # a gap or a silence came before it
     is_unchecked: bool = False  # its checksum is wrong, and an option accepts that
+    has_own_pts: bool = False  # otherwise `pts` is the DTS of the picture before it
+    losses: int = 0  # how often its stream has lost bytes so far
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,6 +34,12 @@ class VideoFrame:
     dts: int | None
     time_us: int | None  # from ST 0604
     shape: tuple[int, int] | None
+    listed_pids: frozenset[int] = frozenset()  # in its program's PMT when it came
+
+    @property
+    def decoding_ticks(self) -> int | None:
+        """Unlike the PTS, this rises steadily with B-frames too."""
+        return self.pts if self.dts is None else self.dts
 
 
 @dataclass(frozen=True, slots=True)

@@ -10,8 +10,9 @@ from rangefeed.codecs.mpegts import pes, psi
 from rangefeed.codecs.mpegts.demux import Demuxer, Gap, Payload
 from rangefeed.codecs.mpegts.framing import Framer
 from rangefeed.codecs.splitter import Splitter
-from rangefeed.pipeline.ingest.elementary import KlvReader, MetadataStream, VideoStream
+from rangefeed.pipeline.ingest.elementary import KlvReader, MetadataStream
 from rangefeed.pipeline.ingest.events import Ingested
+from rangefeed.pipeline.ingest.pictures import VideoStream
 
 _MAX_TRACKS = 128
 _DATA_TYPES = (psi.StreamType.PRIVATE_DATA, psi.StreamType.METADATA)
@@ -26,6 +27,7 @@ class Track:
     content: MetadataStream | VideoStream | None = None
     declared: psi.Stream | None = None
     program: int | None = None
+    listed_pids: frozenset[int] = frozenset()  # in the PMT that declared it
 
 
 class TransportReader:
@@ -36,7 +38,7 @@ class TransportReader:
         self.tracks: dict[int, Track] = {}
         self.keep_key_frames = False
         self._new_splitter = new_splitter
-        self._latest_pts: dict[int | None, int] = {}  # of the video, by program
+        self._latest_dts: dict[int | None, int] = {}  # of the video, by program
 
     @property
     def klv_readers(self) -> Iterator[KlvReader]:
@@ -76,6 +78,11 @@ class TransportReader:
             if isinstance(program, Fault):
                 yield program
                 continue
+            listed = frozenset(stream.pid for stream in program.streams)
+            for pid, track in self.tracks.items():
+                is_dropped = track.program == program.number and pid not in listed
+                if is_dropped and isinstance(track.content, VideoStream):
+                    yield from track.content.end_picture()
             for stream in program.streams:
                 yield from self._make_room(stream.pid)
                 track = self.tracks.setdefault(stream.pid, Track())
@@ -83,6 +90,7 @@ class TransportReader:
                     yield from self._abandon(stream.pid)
                     track.content = None
                 track.declared, track.program = stream, program.number
+                track.listed_pids = listed
                 if track.content:
                     track.content.declare(stream, program.number)
 
@@ -104,11 +112,12 @@ class TransportReader:
         if header or track.content is None:
             yield from self._classify(pid, track, header, data)
         if isinstance(track.content, MetadataStream):
-            yield from track.content.feed(header, data, self._latest_pts.get(track.program))
+            yield from track.content.feed(header, data, self._latest_dts.get(track.program))
         elif track.content:
             if header and header.pts is not None:
-                self._latest_pts[track.program] = header.pts
-            yield from track.content.feed(header, data, self.keep_key_frames)
+                # Muxers interleave by DTS. With B-frames the PTS leaps back and forth.
+                self._latest_dts[track.program] = header.pts if header.dts is None else header.dts
+            yield from track.content.feed(header, data, self.keep_key_frames, track.listed_pids)
 
     def _classify(
         self, pid: int, track: Track, header: pes.Header | None, data: bytes

@@ -1,0 +1,84 @@
+"""KLV time stamps beside their PTS: what dates video without ST 0604, and checks video with it."""
+
+from collections import deque
+from typing import NamedTuple
+
+from rangefeed.codecs.mpegts import pes
+
+OTHER_CLOCK_US = 60_000_000  # no muxer puts a picture this far from its metadata
+_REMEMBERED = 2048  # of each kind: a minute at 30 a second
+_NEAR_US = 2_000_000
+_STEP_US = 1_000_000  # more than jitter: one of the two clocks has jumped
+# How far ST 0604 may differ from the KLV before it is on another clock. A pose with its own PTS
+# is held to video_tolerance_s, as more would match the wrong picture.
+_RANGE_SLACK_US = 900_000  # its PTS may be of when it was ready; but one leap second must show
+_BORROWED_SLACK_US = 15_000_000  # it may be muxed seconds early or late; but GPS time is 18 s off
+
+
+class Anchor(NamedTuple):
+    """A KLV time stamp and the PTS that it came with."""
+
+    time_us: int
+    pts: int
+    is_pose: bool  # a pose is stamped with its video frame's time; a range frame may not be
+    has_own_pts: bool = False  # otherwise `pts` is only its place among the pictures
+
+    def time_at(self, pts: int) -> int:
+        return self.time_us + microseconds(self.pts, pts)
+
+
+class Dating(NamedTuple):
+    anchor: Anchor
+    slack_us: int  # an ST 0604 time further than this from the anchor's is on another clock
+
+
+def microseconds(from_pts: int, to_pts: int) -> int:
+    return round(pes.ticks_between(from_pts, to_pts) * 1e6 / pes.CLOCK_HZ)
+
+
+class Anchors:
+    """Those of one program."""
+
+    def __init__(self, first: Anchor) -> None:
+        self._poses: deque[Anchor] = deque(maxlen=_REMEMBERED)
+        self._ranges: deque[Anchor] = deque(maxlen=_REMEMBERED)
+        self.latest = first
+
+    def add(self, anchor: Anchor) -> None:
+        self.latest = anchor
+        kind = self._poses if anchor.is_pose else self._ranges
+        if not kind or kind[-1].time_us != anchor.time_us:
+            kind.append(anchor)
+
+    def dating(self, time_us: int, tolerance_us: int, shares_pts: bool) -> Dating:
+        """`shares_pts` is false for video in another stream, whose PTS may start anywhere."""
+        near = _around(self._poses, time_us)
+        if not near or abs(near[0].time_us - time_us) > OTHER_CLOCK_US:
+            near = _around(self._ranges, time_us) or near
+        nearest = min(near, key=lambda anchor: abs(anchor.time_us - time_us))
+        errors = ((anchor.time_us - nearest.time_at(anchor.pts), anchor) for anchor in near)
+        steady = sorted(pair for pair in errors if abs(pair[0]) < _STEP_US)
+        if not nearest.has_own_pts:
+            # A place among the pictures is off by a picture or two, and the median is not.
+            return Dating(steady[(len(steady) - 1) // 2][1], _BORROWED_SLACK_US)
+        is_frozen = len(near) > 1 and near[0].pts == near[-1].pts
+        if is_frozen or not shares_pts:
+            return Dating(nearest, _BORROWED_SLACK_US)
+        jitter_us = steady[-1][0] - steady[0][0]
+        least_us = 0 if nearest.is_pose else _RANGE_SLACK_US
+        return Dating(nearest, max(least_us, tolerance_us + jitter_us))
+
+
+def _around(anchors: deque[Anchor], time_us: int) -> list[Anchor]:
+    """The newest run of anchors near a time, newest first; failing that, the nearest one."""
+    near: list[Anchor] = []
+    for anchor in reversed(anchors):
+        if abs(anchor.time_us - time_us) <= _NEAR_US:
+            if near and anchor.time_us - near[-1].time_us > _STEP_US:
+                break  # of the round before, in a loop
+            near.append(anchor)
+        elif near:
+            break
+    if near or not anchors:
+        return near
+    return [min(reversed(anchors), key=lambda anchor: abs(anchor.time_us - time_us))]
