@@ -5,6 +5,7 @@ import math
 import time
 from concurrent.futures import Executor
 
+from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.pipeline.events import Event, Frame, Point
 from rangefeed.pipeline.ingest.events import KeyFrame, StreamId, VideoFrame
 from rangefeed.service.logs import log
@@ -12,6 +13,7 @@ from rangefeed.service.source import SourceRunner
 from rangefeed.service.status import STALE_AFTER_S
 from rangefeed.service.web import pictures, wire
 from rangefeed.service.web.pairing import Pair, Pairing
+from rangefeed.service.web.progress import Progress
 from rangefeed.service.web.sampling import Sample, sample
 
 _DECODE_REST_S = 0.4  # some video is all key frames
@@ -31,6 +33,7 @@ class Watch:
         self._stream: StreamId | None = None
         self._last_frame = self._last_video = self._last_key = self._last_overlay = -math.inf
         self._pairing = Pairing(round(source.settings.video_tolerance_s * 1e6))
+        self._progress = Progress()
         self._pairs: asyncio.Queue[Pair] = asyncio.Queue(1)
         self._picture_problem: str | None = None
         self._painter = asyncio.create_task(self._paint_overlays())
@@ -81,10 +84,14 @@ class Watch:
     def _on_range_event(self, event: Event) -> None:
         if isinstance(event, Point):
             self.point = event
+        elif isinstance(event, Fault) and event.reason is Reason.CLOCK_JUMP:
+            self._progress.note_clock_jump()
         elif isinstance(event, Frame):
             now = time.monotonic()
             if event.stream != self._stream and now - self._last_frame < STALE_AFTER_S:
                 return  # two range streams shown in turn would flicker
+            if not self._progress.advances(event):
+                return
             self._stream, self._last_frame = event.stream, now
             self._sample, self._encoded = sample(event), None
             if event.image.transform is not None:

@@ -1,0 +1,32 @@
+"""Keeps the page from stepping back to a late frame, yet lets it follow a sender's restart."""
+
+from rangefeed.pipeline.events import Frame
+from rangefeed.pipeline.history import JUMP_US
+from rangefeed.pipeline.ingest.events import StreamId
+
+
+class Progress:
+    def __init__(self) -> None:
+        self._stream: StreamId | None = None
+        self._time_us, self._arrived = 0, 0.0
+        self._has_jumped = False
+
+    def note_clock_jump(self) -> None:
+        """The fault comes first; frames from before the jump may still follow it."""
+        self._has_jumped = True
+
+    def advances(self, frame: Frame) -> bool:
+        """Whether to show this frame. If so, later ones are judged against it."""
+        behind_us = self._time_us - frame.image.time_us
+        if frame.stream == self._stream and behind_us > 0:
+            # A frame that waited for its sections got its last before the one on show did.
+            has_waited = frame.image.missing_sections and frame.arrived <= self._arrived
+            if has_waited or not (self._has_jumped or behind_us > JUMP_US):
+                return False
+            self._has_jumped = False
+        self._stream, self._time_us, self._arrived = (
+            frame.stream,
+            frame.image.time_us,
+            frame.arrived,
+        )
+        return True
