@@ -8,6 +8,7 @@ from rangefeed.codecs.mpegts import pes
 OTHER_CLOCK_US = 60_000_000  # no muxer puts a picture this far from its metadata
 _REMEMBERED = 2048  # of each kind: a minute at 30 a second
 _NEAR_US = 2_000_000
+_COMPARED = 16  # of those near, to judge their jitter
 _STEP_US = 1_000_000  # more than jitter: one of the two clocks has jumped
 # How far ST 0604 may differ from the KLV before it is on another clock. A pose with its own PTS
 # is held to video_tolerance_s, as more would match the wrong picture.
@@ -43,20 +44,37 @@ class Anchors:
         self._poses: deque[Anchor] = deque(maxlen=_REMEMBERED)
         self._ranges: deque[Anchor] = deque(maxlen=_REMEMBERED)
         self.latest = first
+        # A waiting frame asks again at every packet, and the answer seldom changes.
+        self._asked: tuple[int, int, bool] | None = None
+        self._answer = Dating(first, 0)
 
     def add(self, anchor: Anchor) -> None:
         self.latest = anchor
         kind = self._poses if anchor.is_pose else self._ranges
         if not kind or kind[-1].time_us != anchor.time_us:
             kind.append(anchor)
+            if self._asked and not self._is_past(self._asked[0], anchor):
+                self._asked = None
 
     def dating(self, time_us: int, tolerance_us: int, shares_pts: bool) -> Dating:
         """`shares_pts` is false for video in another stream, whose PTS may start anywhere."""
+        if self._asked != (asked := (time_us, tolerance_us, shares_pts)):
+            self._asked, self._answer = asked, self._dating(*asked)
+        return self._answer
+
+    def _is_past(self, time_us: int, new: Anchor) -> bool:
+        """Whether the new anchor is too late to bear on the answer for this time."""
+        known = self._answer.anchor
+        is_settled = abs(known.time_us - time_us) <= _NEAR_US and known.is_pose >= new.is_pose
+        return is_settled and new.time_us - time_us > _NEAR_US
+
+    def _dating(self, time_us: int, tolerance_us: int, shares_pts: bool) -> Dating:
         near = _around(self._poses, time_us)
         if not near or abs(near[0].time_us - time_us) > OTHER_CLOCK_US:
             near = _around(self._ranges, time_us) or near
         nearest = min(near, key=lambda anchor: abs(anchor.time_us - time_us))
-        errors = ((anchor.time_us - nearest.time_at(anchor.pts), anchor) for anchor in near)
+        compared = {nearest, *near[:: len(near) // _COMPARED + 1]}
+        errors = ((anchor.time_us - nearest.time_at(anchor.pts), anchor) for anchor in compared)
         steady = sorted(pair for pair in errors if abs(pair[0]) < _STEP_US)
         if not nearest.has_own_pts:
             # A place among the pictures is off by a picture or two, and the median is not.
