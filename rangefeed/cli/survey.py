@@ -4,6 +4,7 @@ import contextlib
 import select
 import time
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,7 +19,6 @@ from rangefeed.pipeline.ingest.elementary import MetadataStream
 from rangefeed.pipeline.ingest.events import StreamId, VideoFrame
 from rangefeed.pipeline.ingest.pictures import VideoStream
 from rangefeed.pipeline.ingest.wrapping import Wrapping
-from rangefeed.pipeline.pacing import Clock
 from rangefeed.pipeline.pipeline import Pipeline
 from rangefeed.service.config import SourceOptions
 from rangefeed.service.inputs import Recording
@@ -77,11 +77,23 @@ class _Series:
         return self.count * self.seconds / self.steps if self.seconds > 0 else 0.0
 
 
+def _length_s(every: Iterable[_Series], ticks_per_s: int) -> float:
+    """A series that starts where another ends is the same stream, moved to another PID."""
+    ends: list[tuple[int, float]] = []  # a last stamp, and the length up to it
+    for series in every:
+        if series.first is not None and series.last is not None:
+            gaps = ((series.first - last, length_s) for last, length_s in ends)
+            before = (
+                length_s for gap, length_s in gaps if 0 < gap <= _LONGEST_STEP_S * ticks_per_s
+            )
+            ends.append((series.last, max(before, default=0.0) + series.length_s))
+    return max((length_s for _, length_s in ends), default=0.0)
+
+
 class Survey:
     def __init__(self, is_live: bool = False) -> None:
         # Live, a frame with holes may have waited for its sections. A file's are in order.
         self._late_us = _LONGEST_STEP_S * 1e6 if is_live else 0
-        self._video_clock = Clock()  # runs on when the video moves to another PID
         self._points: defaultdict[StreamId, _Series] = defaultdict(_Series)
         self._tally = Tally()
         self._video: defaultdict[int, _Series] = defaultdict(_Series)
@@ -98,8 +110,6 @@ class Survey:
                 else pes.ticks_between(series.last, stamp) / pes.CLOCK_HZ
             )
             series.add(stamp, step)
-            if stamp is not None:
-                self._video_clock.advance(event.pid, stamp / pes.CLOCK_HZ)
             self._stamped.update([event.pid] if event.time_us is not None else [])
         elif isinstance(event, Point):
             self._points[event.stream].add_time(event.time_us)
@@ -175,9 +185,11 @@ class Survey:
         }
 
     def _length_s(self) -> float:
-        every = [*self._video.values(), *self._ranges.values(), *self._points.values()]
-        last_picture_s = min((1 / s.rate for s in self._video.values() if s.rate), default=0.0)
-        return max([self._video_clock.seconds + last_picture_s, *(s.length_s for s in every)])
+        return max(
+            _length_s(self._video.values(), pes.CLOCK_HZ),
+            _length_s(self._ranges.values(), 10**6),
+            _length_s(self._points.values(), 10**6),
+        )
 
     def _pid(self, pipeline: Pipeline, pid: int) -> Findings:
         transport = pipeline.reader.transport

@@ -29,7 +29,8 @@ class _Stream:
     assembler: Assembler
     points: History = field(default_factory=History)
     program: int | None = None
-    after_break: bool = False
+    point_after_break: bool = False
+    frame_after_break: bool = False
     losses: int = 0
 
 
@@ -45,7 +46,7 @@ class RangeStreams:
         """The packet after a break may be of another set, so the news is kept until it matters."""
         for other, stream in self._streams.items():
             if (other.pid, other.service) == (stream_id.pid, stream_id.service):
-                stream.after_break = True
+                stream.point_after_break = stream.frame_after_break = True
 
     def add(self, range_set: st1002.RangeSet, packet: KlvPacket, now: float) -> Iterator[Gathered]:
         return self._in_order(self._add(range_set, packet, now), now)
@@ -70,9 +71,10 @@ class RangeStreams:
             del self._streams[stalest]
         stream = self._streams.pop(stream_id) if stream_id in self._streams else self._new_stream()
         self._streams[stream_id] = stream
-        after_break, stream.after_break, stream.program = stream.after_break, False, packet.program
+        stream.program = packet.program
 
         if range_set.point:
+            after_break, stream.point_after_break = stream.point_after_break, False
             parts = {range_set.point}
             if stream.points.judge(range_set.time_us, parts, now, after_break) is Verdict.DUPLICATE:
                 yield Fault(Reason.DUPLICATE, f"the point at {range_set.time_us} came twice")
@@ -80,6 +82,7 @@ class RangeStreams:
                 stream.points.record(range_set.time_us, parts, now)
                 yield Measurement(replace(range_set, sections=[]), stream_id, stream.program, now)
         if range_set.sections:
+            after_break, stream.frame_after_break = stream.frame_after_break, False
             after_loss, stream.losses = packet.losses != stream.losses, packet.losses
             frames = stream.assembler.add(range_set, len(packet.data), now, after_break, after_loss)
             yield from self._label(stream_id, frames)

@@ -10,19 +10,21 @@ from rangefeed.codecs import klv, rtp, st1002
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.codecs.limits import DEFAULT_LIMITS
 from rangefeed.pipeline import frame_order
-from rangefeed.pipeline.events import Frame
-from rangefeed.pipeline.ingest.events import KlvPacket, StreamId
+from rangefeed.pipeline.events import Frame, Point
+from rangefeed.pipeline.ingest.events import KlvPacket, StreamId, VideoFrame
 from rangefeed.pipeline.options import Options
 from rangefeed.pipeline.pipeline import Pipeline
 from rangefeed.pipeline.range_streams import Measurement, RangeStreams
 from rangefeed.service import playback
 from rangefeed.service.web.progress import Progress
 from tests.support.streams import (
+    T0,
     Result,
     cut,
     flight,
     frame_sets,
     pcap,
+    range_set,
     transport,
     udp_over_ipv4,
 )
@@ -135,6 +137,22 @@ def test_inspect_gives_the_true_length(is_live):
         survey.add(event)
     found = survey.findings(Pipeline(), 1000)
     assert (found["seconds"], found["range_streams"][0]["frames_per_s"]) == (3.0, 10.0)
+
+
+def test_inspect_adds_up_a_stream_that_moves_to_another_pid():
+    survey = Survey()
+    for n in range(20):
+        survey.add(VideoFrame(0x100 + n // 10, 1, 9000 * n, None, None, None))
+    assert survey.findings(Pipeline(), 1000)["seconds"] == 2.0
+
+
+def test_a_short_loop_keeps_points_that_come_in_sets_of_their_own():
+    point = st1002.SinglePoint(900.0)
+    sets = [
+        s for n in range(3) for s in (*frame_sets(n), range_set([], T0 + n * 10**5, point=point))
+    ]
+    result = from_file([transport(sets)] * 2)
+    assert (len(result.frames), len(result.of(Point))) == (6, 6)
 
 
 def recording(kind, count):
