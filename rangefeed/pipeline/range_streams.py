@@ -85,7 +85,10 @@ class RangeStreams:
             after_break, stream.frame_after_break = stream.frame_after_break, False
             after_loss, stream.losses = packet.losses != stream.losses, packet.losses
             frames = stream.assembler.add(range_set, len(packet.data), now, after_break, after_loss)
-            yield from self._label(stream_id, frames)
+            for item in self._label(stream_id, frames):
+                if _is_clock_jump(item):  # frames can show a short loop, which points cannot
+                    stream.points.forget()
+                yield item
             yield from self._bound_memory(now)
 
     def _in_order(self, items: Iterator[Gathered], now: float) -> Iterator[Gathered]:
@@ -127,11 +130,15 @@ class RangeStreams:
                 yield item
 
 
+def _is_clock_jump(item: Gathered) -> bool:
+    return isinstance(item, Fault) and item.reason is Reason.CLOCK_JUMP
+
+
 def _held_back(order: FrameOrder, items: Iterator[Gathered]) -> Iterator[Gathered]:
     for item in items:
         if isinstance(item, Measurement):
             yield from order.add(item)
             continue
-        if isinstance(item, Fault) and item.reason is Reason.CLOCK_JUMP:
+        if _is_clock_jump(item):
             yield from order.flush()
         yield item

@@ -153,6 +153,8 @@ def test_a_short_loop_keeps_points_that_come_in_sets_of_their_own():
     ]
     result = from_file([transport(sets)] * 2)
     assert (len(result.frames), len(result.of(Point))) == (6, 6)
+    # Bare KLV shows no seam, so the first point passes for a repeat.
+    assert len(from_file(sets * 2).of(Point)) == 5
 
 
 def recording(kind, count):
