@@ -1,5 +1,6 @@
 """MISB ST 0601 UAS datalink local set: the tags that bear on geometry, identity and time."""
 
+import uuid
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
@@ -28,6 +29,7 @@ KEY = bytes.fromhex("060E2B34020B01010E01030101000000")
 CHECKSUM_TAG, TIME_TAG, SECURITY_TAG, VERSION_TAG = 1, 2, 48, 65
 RANGE_TAG, REGISTRATION_TAG, SEGMENT_TAG, AMEND_TAG, COVARIANCE_TAG = 97, 98, 100, 101, 102
 
+SUBSTREAM_TAG = 143
 _VERSION = 17
 _MAX_ITEMS = 2048  # in a packet, nested ones included, besides one range set for each section
 _SHORT_PACKET = 400  # bytes; below this, calling numpy costs more than it saves
@@ -128,6 +130,7 @@ class UasSet:
     segments: tuple["UasSet", ...] = ()
     faults: tuple[Fault, ...] = ()
     clears_covariances: bool = False
+    substream: str | None = None  # what identifies a segment or amend set from packet to packet
 
 
 def checksum(data: Buffer) -> int:
@@ -152,7 +155,7 @@ def decode(value: Buffer, limits: Limits = DEFAULT_LIMITS) -> UasSet:
 
 
 def _decode(value: Buffer, limits: Limits, depth: int, allowance: Iterator[int]) -> UasSet:
-    time_us, security, clears_covariances = None, None, False
+    time_us, security, substream, clears_covariances = None, None, None, False
     values: dict[str, Value | None] = {}
     raw: dict[int, list[Buffer]] = {RANGE_TAG: [], REGISTRATION_TAG: []}
     nested: dict[int, list[UasSet]] = {AMEND_TAG: [], SEGMENT_TAG: []}
@@ -169,10 +172,13 @@ def _decode(value: Buffer, limits: Limits, depth: int, allowance: Iterator[int])
                 clears_covariances |= tag == COVARIANCE_TAG
             elif tag == TIME_TAG:
                 time_us = read_time(item)
+            elif tag == SUBSTREAM_TAG:
+                substream = _read_substream(item)
             elif tag in raw:
                 raw[tag].append(item)
             elif tag == SECURITY_TAG:
                 security = st0102.decode(item)
+                faults += security.faults
             elif tag == COVARIANCE_TAG:
                 covariances.append(st1010.decode(item, preceding))
             elif tag in nested:
@@ -181,6 +187,7 @@ def _decode(value: Buffer, limits: Limits, depth: int, allowance: Iterator[int])
                 faults += nested[tag][-1].faults
         except DecodeError as error:
             faults.append(Fault(error.fault.reason, f"ST 0601 tag {tag}: {error}"))
+            clears_covariances |= tag == COVARIANCE_TAG
         preceding.append(tag)
     return UasSet(
         time_us,
@@ -193,6 +200,17 @@ def _decode(value: Buffer, limits: Limits, depth: int, allowance: Iterator[int])
         tuple(nested[SEGMENT_TAG]),
         tuple(faults),
         clears_covariances,
+        substream,
+    )
+
+
+def _read_substream(item: Buffer) -> str:
+    """A local number; or zero, and then a UUID."""
+    number, end = klv.read_oid(item)
+    return (
+        str(uuid.UUID(bytes=bytes(item[end:])))
+        if not number and len(item) == end + 16
+        else str(number)
     )
 
 

@@ -18,6 +18,7 @@ _VERSION = 4
 _MAX_ITEMS = 256
 _MAX_TRANSFORMATION_BYTES = 1024
 
+_UNREADABLE = st1202.Transformation((1.0,) * 8, st1202.Kind.UNSTATED)
 _POSITION, _VELOCITY = Imapb(6, -1e9, 1e9), Imapb(3, -25e3, 25e3)
 _ANGLE = Imapb(4, -1, 1, HALF_CIRCLE_DEG)
 _OFFSET, _BORESIGHT = Imapb(3, -300, 300), Imapb(4, -0.25, 0.25, HALF_CIRCLE_DEG)
@@ -88,7 +89,7 @@ class MetricSet:
     time_us: int | None = None
     values: Mapping[str, Value | None] = field(default_factory=dict)
     covariances: tuple[st1010.Covariance, ...] = ()
-    transformations: tuple[st1202.Transformation, ...] = ()
+    transformations: tuple[st1202.Transformation, ...] | None = None  # None if unchanged
     faults: tuple[Fault, ...] = ()
     clears_covariances: bool = False
 
@@ -112,7 +113,8 @@ def decode(value: Buffer) -> MetricSet:
 
     time_us, clears_covariances = None, False
     values: dict[str, Value | None] = {}
-    covariances, transformations = [], []
+    covariances: list[st1010.Covariance] = []
+    transformations: list[st1202.Transformation] = []
     for index, (tag, item) in enumerate(items):
         try:
             if row := FIELDS.get(tag):
@@ -131,11 +133,14 @@ def decode(value: Buffer) -> MetricSet:
                 transformations.append(st1202.decode(item))
         except DecodeError as error:
             faults.append(Fault(error.fault.reason, f"ST 1107 tag {tag}: {error}"))
+            clears_covariances |= tag == COVARIANCE_TAG
+            if tag == TRANSFORMATION_TAG:  # the image is transformed, and we cannot tell how
+                transformations.append(_UNREADABLE)
     return MetricSet(
         time_us,
         values,
         tuple(covariances),
-        tuple(transformations),
+        tuple(transformations) if TRANSFORMATION_TAG in dict(items) else None,
         tuple(faults),
         clears_covariances,
     )

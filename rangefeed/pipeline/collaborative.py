@@ -13,7 +13,8 @@ from rangefeed.geometry.sensor import SensorModel
 from rangefeed.geometry.trajectory import Trajectory
 from rangefeed.pipeline.events import Frame
 from rangefeed.pipeline.options import FrameCameraOptions, LineScannerOptions, Options
-from rangefeed.pipeline.pose import NoPose, PoseChoice, PoseTimeline
+from rangefeed.pipeline.pose import NoPose
+from rangefeed.pipeline.pose.sensors import Poses
 
 _NO_BODY = NoPose("the pose does not tell the aircraft's own attitude")
 
@@ -26,21 +27,19 @@ class Sensor:
 
 
 def sensor_for(
-    frame: Frame, options: Options, poses: PoseTimeline, rsm: RsmSensor | None
+    frame: Frame, options: Options, poses: Poses, rsm: RsmSensor | None
 ) -> Sensor | NoPose:
     described = options.collaborative
     if isinstance(described, FrameCameraOptions):
-        return _camera(described, frame, poses, options.pose)
+        return _camera(described, frame, poses)
     if isinstance(described, LineScannerOptions):
         return _scanner(described, frame.image.time_us, poses, options)
     return Sensor(rsm, rsm.shape) if rsm else NoPose("no RSM grid is loaded")
 
 
-def _camera(
-    described: FrameCameraOptions, frame: Frame, poses: PoseTimeline, choice: PoseChoice
-) -> Sensor | NoPose:
+def _camera(described: FrameCameraOptions, frame: Frame, poses: Poses) -> Sensor | NoPose:
     # The aircraft has moved between the range frame and the picture.
-    pose = poses.pose_at(frame.video.time_us if frame.video else frame.image.time_us, choice)
+    pose = poses.at(frame.video.time_us if frame.video else frame.image.time_us)
     if isinstance(pose, NoPose):
         return pose
     mount = pose.rotation if described.mount == "gimbal" else pose.body_rotation
@@ -58,9 +57,9 @@ def _camera(
 
 
 def _scanner(
-    described: LineScannerOptions, time_us: int, poses: PoseTimeline, options: Options
+    described: LineScannerOptions, time_us: int, poses: Poses, options: Options
 ) -> Sensor | NoPose:
-    samples = {pose.time_us: pose for pose in poses.trajectory(options.pose)}
+    samples = {pose.time_us: pose for pose in poses.trajectory()}
     if any(pose.body_rotation is None for pose in samples.values()):
         return _NO_BODY
     times = np.array(sorted(samples), np.uint64)

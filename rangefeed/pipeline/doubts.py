@@ -21,6 +21,10 @@ class Code(Advised):
         "The producer's slant range disagrees with its frame centre or with the range measured.",
     )
     POSITION_JUMP = "position_jump", "The position jumped faster than an aircraft flies."
+    ATTITUDE_JUMP = (
+        "attitude_jump",
+        "The line of sight jumped faster than a turret turns. Two sensors may share one stream.",
+    )
     NO_FIX = "no_fix", "The producer reports 0, 0: its receiver has no fix."
     POSE_CONFLICT = (
         "pose_conflict",
@@ -30,6 +34,10 @@ class Code(Advised):
     POSE_AMBIGUOUS = (
         "pose_ambiguous",
         "Several sensors send a pose, and none is in the range data's stream. Set pose_pid.",
+    )
+    ERROR_UNBOUNDED = (
+        "error_unbounded",
+        "The producer says that an error of the pose is over the most that it can state.",
     )
     IMPLAUSIBLE_HEIGHT = (
         "implausible_height",
@@ -52,6 +60,9 @@ class Code(Advised):
         "video_clock",
         "The video's ST 0604 times are on another clock, so it is matched by PTS.",
     )
+
+
+JUMPS = (Code.POSITION_JUMP, Code.ATTITUDE_JUMP)
 
 
 @dataclass(frozen=True, slots=True)

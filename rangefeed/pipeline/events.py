@@ -24,6 +24,8 @@ class View:
     pose: Pose
     camera: FrameCamera
     to_camera: Floats  # 3 × 3, from range pixels to the camera's
+    ground_hae: float | None = None  # the middle height of what it sees
+    doubts: Doubts = ()
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -38,7 +40,6 @@ class Frame:
     parent_shape: Shape | None
     video: VideoMatch | None
     view: View | NoPose
-    has_bad_transform: bool
     doubts: Doubts = ()
 
 
@@ -47,6 +48,7 @@ class Located:
     """The same frame again, once the pose after its time has come too."""
 
     frame: Frame
+    doubts: Doubts = ()  # those that `Frame` did not have
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -56,6 +58,7 @@ class Fix:
     pose: Pose
     ecef: Floats
     accuracy: Accuracy | None
+    doubts: Doubts = ()
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -63,10 +66,10 @@ class Point:
     time_us: int
     measurement: SinglePoint
     kind: Kind
+    from_sensor: bool | None
     stream: StreamId
     program: int | None
     arrived: float
-    parent_shape: Shape | None
     video: VideoMatch | None
     fix: Fix | NoPose
     doubts: Doubts = ()

@@ -37,3 +37,7 @@ class RangeFrame:
 
     security: str | None = None
     """The source's ST 0102 marking."""
+    measured: bool | None = None
+    """True if a range sensor measured it, False if it was computed; None if that is not sent."""
+    warnings: tuple[str, ...] = ()
+    """Reasons to doubt its place or its video frame, as codes. Empty when nothing is in doubt."""

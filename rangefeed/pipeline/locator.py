@@ -1,96 +1,130 @@
-"""Ties each measurement to its pose."""
+"""Ties each measurement to its pose, and so to the ground."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.codecs.st1002 import RangeSet
-from rangefeed.geometry.projective import Shape, TransformError
-from rangefeed.pipeline import alignment, geolocation
+from rangefeed.geometry.projective import TransformError
+from rangefeed.pipeline import doubts, geolocation
+from rangefeed.pipeline.assembler import Assembled
+from rangefeed.pipeline.doubts import Doubts
 from rangefeed.pipeline.events import Event, Frame, Located, Point, View
 from rangefeed.pipeline.frame import RangeFrame
 from rangefeed.pipeline.matcher import Matched
 from rangefeed.pipeline.options import LineScannerOptions, Options
-from rangefeed.pipeline.pose import NoPose, Pose
-from rangefeed.pipeline.timeline import Program, Timeline
+from rangefeed.pipeline.pose import Calibration, NoPose, Pose
+from rangefeed.pipeline.pose.sensors import Sensors
+from rangefeed.pipeline.transform import Reading
 from rangefeed.pipeline.waiting import Need, WaitingRoom
 
-_GROUND_INTERVAL_US = 1_000_000  # the ground's height only places footprints
-_NO_POSE = NoPose("no ST 0601, ST 1107 or EG 0104 pose has come for this program")
-_NOT_YET = NoPose("the pose is still awaited")
+_Waiting = tuple[Matched, Frame | None]  # with the frame, if that has gone ahead
 
 
 class Locator:
-    """`Frame` never waits for a pose. `Located`, if `locates_frames`, and `Point` do."""
+    """Live, `Frame` never waits for a pose. `Located`, if `locates_frames`, and `Point` do.
+
+    A recording is in no hurry, so there each frame waits, and for one packet more than it needs:
+    that one shows whether the pose before it was sound.
+    """
 
     def __init__(
         self,
         source: str,
         options: Options,
-        timeline: Timeline,
+        sensors: Sensors,
         locates_frames: bool,
         is_recording: bool,
     ) -> None:
         self._source = source
         self._options = options
-        self._timeline = timeline
+        self._sensors = sensors
         self._locates_frames = locates_frames
-        self._ground_us = -_GROUND_INTERVAL_US
+        self._is_recording = is_recording
+        self._misfit: Doubts = ()  # of the last frame: a point's pixel is in the same picture
         scanner = options.collaborative
         self._lag_s = scanner.lag_s if isinstance(scanner, LineScannerOptions) else 0.0
         self._frames = WaitingRoom(self._need_of_frame, options.pose_wait_s + self._lag_s)
         self._points = WaitingRoom(self._need_of_point, options.pose_wait_s)
 
-    def release(self, now: float, everything: bool = False) -> Iterator[Event]:
-        for frame in self._frames.release(now, everything):
-            view = self._view(
-                frame.image, frame.program, frame.parent_shape, frame.has_bad_transform
-            )
-            if isinstance(view, NoPose):
-                yield Fault(Reason.NO_GEOLOCATION, f"frame {frame.image.time_us}: {view.reason}")
-            yield Located(replace(frame, view=view))
-        for point in self._points.release(now, everything):
-            yield self._fixed(point)
-
     @property
     def is_waiting(self) -> bool:
         return bool(self._frames or self._points)
 
-    def _need_of_pose(self, program: Program, time_us: int) -> Need:
-        if (poses := self._timeline.poses(program)) is None:
-            return Need.UNSEEN
-        return Need.MET if poses.has_reached(time_us) else Need.COMING
-
-    def _need_of_frame(self, frame: Frame, _: float) -> Need:
-        return self._need_of_pose(frame.program, frame.image.time_us + round(self._lag_s * 1e6))
-
-    def _need_of_point(self, point: Point, _: float) -> Need:
-        return self._need_of_pose(point.program, point.time_us)
-
     def add(self, matched: Matched, now: float) -> Iterator[Event]:
-        (content, stream, program, arrived), video, parent = matched
+        content, early = matched.measurement.content, None
         if isinstance(content, RangeSet):
-            if content.point:
-                point = Point(
-                    content.time_us,
-                    content.point,
-                    content.kind,
-                    stream,
-                    program,
-                    arrived,
-                    parent,
-                    video,
-                    _NOT_YET,
-                )
-                self._points.add(point, point.time_us, now, 0)
+            self._points.add(matched, content.time_us, now, 0)
             return
-        transform = None
-        if sent := content.transformation:
+        if not self._is_recording:
+            early, faults = self._frame(matched, content)
+            yield from faults
+            yield early
+        if self._is_recording or self._locates_frames:
+            self._frames.add((matched, early), content.time_us, now, 2 * content.range.nbytes)
+
+    def release(self, now: float, everything: bool = False) -> Iterator[Event]:
+        for matched, early in self._frames.release(now, everything):
+            content = matched.measurement.content
+            assert isinstance(content, Assembled)
+            frame, faults = self._frame(matched, content)
+            if early is None:
+                yield from faults
+                yield frame
+            if self._locates_frames:
+                if isinstance(frame.view, NoPose):
+                    detail = f"frame {content.time_us}: {frame.view.reason}"
+                    yield Fault(Reason.NO_GEOLOCATION, detail)
+                told = (early or frame).image.warnings
+                yield Located(frame, tuple(d for d in frame.doubts if d.code not in told))
+        for matched in self._points.release(now, everything):
+            yield self._point(matched)
+
+    def _need_of_frame(self, waiting: _Waiting, _: float) -> Need:
+        return self._need(waiting[0], round(self._lag_s * 1e6))
+
+    def _need_of_point(self, matched: Matched, _: float) -> Need:
+        return self._need(matched, 0)
+
+    def _need(self, matched: Matched, lag_us: int) -> Need:
+        content, stream, program, _ = matched.measurement
+        poses = self._sensors.poses(stream, program)
+        if not poses.timelines:
+            return Need.UNSEEN
+        has_come = poses.have_reached(content.time_us + lag_us, beyond=self._is_recording)
+        return Need.MET if has_come else Need.COMING
+
+    def _pose(self, matched: Matched) -> Pose | NoPose:
+        content, stream, program, _ = matched.measurement
+        return self._sensors.poses(stream, program).at(content.time_us)
+
+    def _frame(self, matched: Matched, content: Assembled) -> tuple[Frame, list[Fault]]:
+        (_, stream, program, arrived), video, parent = matched
+        pose, transform, faults = self._pose(matched), None, []
+        misfit: Doubts = ()
+        if content.transformation:
+            lens = pose.optics if isinstance(pose, Pose) else None
+            size, pitch = (
+                (lens.shape, lens.pixel) if isinstance(lens, Calibration) else (None, None)
+            )
             rows, columns = content.range.shape
+            sent = content.transformation
+            reading = Reading(sent, (rows, columns), size or parent, self._options, pitch)
             try:
-                transform = alignment.pixel_transform(sent, (rows, columns), parent, self._options)
+                transform = reading.matrix()
             except TransformError as error:
-                yield Fault(Reason.BAD_TRANSFORM, str(error))
+                faults.append(Fault(Reason.BAD_TRANSFORM, str(error)))
+            else:
+                misfit = reading.check(transform, size) or reading.check(transform, parent)
+        self._misfit = misfit
+        if transform is None and (content.transformation or content.has_bad_transformation):
+            view: View | NoPose = geolocation.BAD_TRANSFORM
+        else:
+            # Without a transform, a collaborative sensor's video says nothing of this one.
+            shape = None if self._options.collaborative and transform is None else parent
+            view = geolocation.view_of(content.range, content.kind, transform, pose, shape)
+        found = doubts.merged(view.doubts, misfit, video.doubts if video else ())
+        if isinstance(view, View) and view.ground_hae is not None and not found:
+            self._sensors.ground_hae = view.ground_hae
         image = RangeFrame(
             time_us=content.time_us,
             range=content.range,
@@ -100,46 +134,31 @@ class Locator:
             transform=transform,
             source=self._source,
             pid=stream.pid,
-            security=self._timeline.marking,
+            security=self._sensors.marking(content.time_us),
+            measured=content.from_sensor,
+            warnings=doubts.codes(found),
         )
-        is_bad = transform is None and (sent is not None or content.has_bad_transformation)
-        view = self._view(image, program, parent, is_bad)
-        frame = Frame(
-            image,
+        sections = content.sections
+        return Frame(image, stream, program, sections, arrived, parent, video, view, found), faults
+
+    def _point(self, matched: Matched) -> Point:
+        (content, stream, program, arrived), video, shape = matched
+        assert isinstance(content, RangeSet) and content.point
+        sent, pose = content.point, self._pose(matched)
+        fix = geolocation.fix_of(sent, content.kind, pose, shape)
+        camera = pose.camera(shape) if isinstance(pose, Pose) else pose
+        misfit = () if sent.row is None and sent.column is None else self._misfit
+        return Point(
+            content.time_us,
+            geolocation.centred(
+                sent, shape if isinstance(camera, NoPose) else camera.interior.shape
+            ),
+            content.kind,
+            content.from_sensor,
             stream,
             program,
-            content.sections,
             arrived,
-            parent,
             video,
-            view,
-            is_bad,
-            video.doubts if video else (),
+            fix,
+            doubts.merged(fix.doubts, misfit, video.doubts if video else ()),
         )
-        yield frame
-        if isinstance(view, View) and abs(image.time_us - self._ground_us) >= _GROUND_INTERVAL_US:
-            self._ground_us, height = image.time_us, geolocation.centre_height(image, view)
-            self._timeline.ground_hae = self._timeline.ground_hae if height is None else height
-        if self._locates_frames:
-            self._frames.add(frame, image.time_us, now, 2 * image.range.nbytes)
-
-    def _pose(self, program: Program, time_us: int) -> Pose | NoPose:
-        poses = self._timeline.poses(program)
-        return poses.pose_at(time_us, self._options.pose) if poses else _NO_POSE
-
-    def _view(
-        self, image: RangeFrame, program: Program, parent: Shape | None, has_bad_transform: bool
-    ) -> View | NoPose:
-        if has_bad_transform:
-            return geolocation.BAD_TRANSFORM
-        if self._options.collaborative and image.transform is None:
-            parent = None  # the video is another camera's, so it says nothing of this one
-        return geolocation.view_of(image, self._pose(program, image.time_us), parent)
-
-    def _fixed(self, point: Point) -> Point:
-        shape = point.parent_shape
-        pose = self._pose(point.program, point.time_us)
-        fix = geolocation.fix_of(point.measurement, point.kind, pose, shape)
-        camera = pose.camera(shape) if isinstance(pose, Pose) else pose
-        shape = shape if isinstance(camera, NoPose) else camera.interior.shape
-        return replace(point, measurement=geolocation.centred(point.measurement, shape), fix=fix)

@@ -67,7 +67,7 @@ class Options(Settings):
     rtp_window: int = Field(default=64, ge=1, le=1024)
     rtp_wait_s: Seconds = 0.1
 
-    transform_axes: Literal["row_column", "column_row"] = "row_column"
+    transform_axes: Literal["row_column", "column_row", "x_right_y_up"] = "row_column"
     transform_units: Literal["pixels", "mm"] = "pixels"
     transform_first_pixel: float = 0.5
     range_pixel_mm: PositiveFloat | None = None
@@ -90,6 +90,8 @@ class Options(Settings):
 
     @model_validator(mode="after")
     def _millimetres_need_pitches(self) -> "Options":
-        if self.transform_units == "mm" and not (self.range_pixel_mm and self.video_pixel_mm):
+        if self.transform_units == "mm" and not self.range_pixel_mm:
             raise ValueError('transform_units = "mm" needs range_pixel_mm and video_pixel_mm')
+        if self.transform_axes == "x_right_y_up" and self.transform_units != "mm":
+            raise ValueError('transform_axes = "x_right_y_up" needs transform_units = "mm"')
         return self

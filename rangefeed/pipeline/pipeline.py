@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 from rangefeed.codecs import klv, st0601, st1002, video
 from rangefeed.codecs.faults import DecodeError
@@ -14,8 +15,8 @@ from rangefeed.pipeline.ingest.reader import Reader
 from rangefeed.pipeline.locator import Locator
 from rangefeed.pipeline.matcher import Matched, Matcher
 from rangefeed.pipeline.options import Options
+from rangefeed.pipeline.pose.sensors import Sensors
 from rangefeed.pipeline.range_streams import Gathered, Measurement, RangeStreams
-from rangefeed.pipeline.timeline import Timeline
 from rangefeed.pipeline.video_match import Anchor
 from rangefeed.pipeline.video_timeline import VideoTimeline
 
@@ -39,7 +40,7 @@ class Pipeline:
         self.source = source
         self.options = options or Options()
         self.limits = limits
-        self.timeline = Timeline(self.options, limits)
+        self.sensors = Sensors(self.options, limits, is_recording)
         self.video = VideoTimeline(source, self.options)
         self.packets: Counter[tuple[StreamId, bytes]] = Counter()  # sound ones, by key
         self._locates_frames = locates_frames
@@ -54,12 +55,12 @@ class Pipeline:
         self.ranges = RangeStreams(options, limits, self._is_recording)
         self._matcher = Matcher(options, self.video, self._video_is_declared, self._is_recording)
         self._locator = Locator(
-            self.source, options, self.timeline, self._locates_frames, self._is_recording
+            self.source, options, self.sensors, self._locates_frames, self._is_recording
         )
 
     def follow(self, companion: "Pipeline") -> None:
         """Takes video from another source, and its pose too if this one sends none."""
-        self.video.companion, self.timeline.companion = companion.video, companion.timeline
+        self.video.companion, self.sensors.companion = companion.video, companion.sensors
 
     @property
     def is_waiting(self) -> bool:
@@ -113,25 +114,28 @@ class Pipeline:
             yield error.fault
             return
         if found is not None:
-            yield from self._read_metadata(found, packet)
-        if isinstance(found, st0601.UasSet):
-            for holder in (found, *found.segments):
-                for nested in holder.range_sets:
-                    yield from self._read_range(nested, packet, now, found.time_us)
+            yield from self._read_metadata(found, packet, now)
 
-    def _read_metadata(self, found: sets.Metadata, packet: KlvPacket) -> Iterator[Event]:
-        timeline, program = self.timeline, packet.program
+    def _read_metadata(
+        self, found: sets.Metadata, packet: KlvPacket, now: float
+    ) -> Iterator[Event]:
         if (time_us := getattr(found, "time_us", None)) is not None:
+            if self.sensors.starts_over(packet.stream, time_us):
+                yield from self._release(now, everything=True)  # while their poses are still held
             self._note_time(time_us, packet, is_pose=True)
-        shape = self.video.video_shape(program)
-        update = timeline.own_poses(program).add(
-            found, time_us=self._latest_time_us, shape=shape, ground_hae=timeline.ground_hae
-        )
+        shape = self.video.video_shape(packet.program)
+        update = self.sensors.add(found, packet, self._latest_time_us, shape)
         yield from update.faults
         if update.platform:
-            yield update.platform
+            yield replace(update.platform, stream=packet.stream)
         for registration in update.registrations:
             yield Registered(registration, shape)
+        for branch in update.branches:
+            for nested in (
+                branch.found.range_sets if isinstance(branch.found, st0601.UasSet) else ()
+            ):
+                holder = replace(packet, stream=packet.stream._replace(substream=branch.path))
+                yield from self._read_range(nested, holder, now, time_us)
 
     def _read_range(
         self, value: klv.Buffer, packet: KlvPacket, now: float, parent_time_us: int | None
@@ -147,7 +151,9 @@ class Pipeline:
     def _note_time(self, time_us: int, packet: KlvPacket, is_pose: bool) -> None:
         self._latest_time_us = time_us
         if packet.pts is not None:
-            self.video.add_anchor(packet.program, Anchor(time_us, packet.pts, is_pose))
+            self.video.add_anchor(
+                packet.program, Anchor(time_us, packet.pts, is_pose, packet.has_own_pts)
+            )
 
     def _match(self, items: Iterable[Gathered], now: float) -> Iterator[Event]:
         for item in items:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.pipeline.assembler import Dropped
 from rangefeed.pipeline.doubts import Code
-from rangefeed.pipeline.events import Event, Frame, Point
+from rangefeed.pipeline.events import Event, Frame, Located, Point
 from rangefeed.pipeline.ingest.events import VideoFrame
 from rangefeed.pipeline.pose import Platform
 
@@ -29,7 +29,7 @@ class Tally:
         return self.frames["complete"] + self.frames["incomplete"]
 
     def add(self, event: Event) -> None:
-        if isinstance(event, Frame | Point | Platform):
+        if isinstance(event, Frame | Located | Point | Platform):
             for doubt in event.doubts:
                 self.warnings[doubt.code] += 1
                 self.first_warnings.setdefault(doubt.code, doubt.detail)

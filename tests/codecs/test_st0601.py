@@ -1,6 +1,7 @@
 import base64
 import random
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -60,9 +61,9 @@ def test_agrees_with_kwiver_on_every_tag_that_is_read():
                 expected = pytest.approx(expected, rel=1e-12, abs=1e-12)
             assert ours.values[st0601.FIELDS[tag].name] == expected, tag
         sdcc = theirs[102]
-        assert ours.covariances == (
-            st1010.Covariance(*(tuple(sdcc[part]) for part in ("members", "sigma", "rho"))),
-        )
+        (pack,) = ours.covariances
+        np.testing.assert_equal(pack.sigmas, [sigma or np.nan for sigma in sdcc["sigma"]])
+        assert (pack.tags, pack.correlations) == (tuple(sdcc["members"]), tuple(sdcc["rho"]))
         assert ours.security.banner == "UNCLASSIFIED//TEST-CAVEAT//REL TO US"
         assert (len(ours.range_sets), len(ours.amendments[0].registrations)) == (1, 1)
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,20 +36,28 @@ def euler_axes(parent: Floats, heading: float, child: Floats) -> Floats:
     return np.array([parent[:, 2], parent @ (-math.sin(angle), math.cos(angle), 0), child[:, 0]])
 
 
-def combine(
-    terms: Sequence[Term], packs: Iterable[Covariance]
-) -> tuple[Floats | None, tuple[str, ...]]:
-    """The pose covariance and the names of its terms. Each comes from the first pack to have it."""
+class Errors(NamedTuple):
+    covariance: Floats | None = None
+    known: tuple[str, ...] = ()  # the names of its terms
+    unbounded: tuple[str, ...] = ()  # terms that are over the most that their sigma can state
+
+
+def combine(terms: Sequence[Term], packs: Iterable[Covariance]) -> Errors:
+    """Each term comes from the first pack to have it, even if that says it is not measured."""
     by_tag = {tag: term for term in terms for tag in term.tags}
-    covariance, known = np.zeros((6, 6)), set()
+    covariance = np.zeros((6, 6))
+    sigmas: dict[str, float] = {}
     for pack in packs:
         members, effects = [], []
         for index, tag in enumerate(pack.tags):
-            if (term := by_tag.get(tag)) and term.name not in known:
-                known.add(term.name)
-                members.append(index)
-                effects.append(term.effect)
+            if (term := by_tag.get(tag)) and term.name not in sigmas:
+                sigmas[term.name] = pack.sigmas[index]
+                if math.isfinite(pack.sigmas[index]):
+                    members.append(index)
+                    effects.append(term.effect)
         if members:
             partials = np.transpose(effects)
             covariance += partials @ pack.matrix[np.ix_(members, members)] @ partials.T
-    return covariance if known else None, tuple(t.name for t in terms if t.name in known)
+    known = tuple(t.name for t in terms if math.isfinite(sigmas.get(t.name, math.nan)))
+    unbounded = tuple(name for name, sigma in sigmas.items() if sigma == math.inf)
+    return Errors(covariance if known else None, known, unbounded)

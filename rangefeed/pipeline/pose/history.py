@@ -1,29 +1,44 @@
 """One standard's recent samples, in time order, whatever the sender's clock does."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from operator import attrgetter
+from typing import NamedTuple
 
 from rangefeed.codecs.faults import Fault, Reason
-from rangefeed.pipeline.pose.model import Amendment, NoPose, Pose
-from rangefeed.pipeline.pose.state import Report, State
+from rangefeed.pipeline.doubts import Doubts
+from rangefeed.pipeline.pose.model import NoPose, Pose
+from rangefeed.pipeline.pose.motion import Motion
+from rangefeed.pipeline.pose.tree import Branch, Path, Tree, is_passing, parent_of
 
 REORDER_US = 1_000_000
 _MIN_LEAP_US = 5_000_000
 TIME_OF = attrgetter("time_us")
 
 
+class View(NamedTuple):
+    pose: Pose | NoPose  # from the values as they are held
+    motion: Motion | None
+
+
 @dataclass(frozen=True, slots=True)
 class Sample:
     time_us: int
-    state: State
-    base: Pose | NoPose
-    amended: tuple[tuple[Amendment, Pose | NoPose], ...]
-    position_us: int | None  # when the position was last sent, and not merely held
-    height_us: int | None  # the same, counting a height sent alone
-    attitude_us: int | None
-    is_moving: bool
+    tree: Tree
+    views: Mapping[Path, View]
+    settled: dict[Path, Pose | NoPose] = field(default_factory=dict)  # a cache, for `Track`
+
+    def leg(self, path: Path) -> int | None:
+        """None where the node has no pose."""
+        pose, motion = self.views.get(path, (None, None))
+        return motion.leg if motion and isinstance(pose, Pose) else None
+
+    def doubts(self, path: Path) -> Doubts:
+        """Of how the node, or a parent of it, has moved."""
+        _, motion = self.views.get(path, (None, None))
+        own = motion.doubts if motion else ()
+        return (*own, *self.doubts(parent_of(path))) if is_passing(path) else own
 
 
 class History:
@@ -35,16 +50,19 @@ class History:
         self._span_us, self._max_samples = span_us, max_samples
         self._leap_us = max(_MIN_LEAP_US, 2 * max_age_us)
         self._samples: list[Sample] = []
-        self._state = State()  # every value at its newest, late arrivals included
+        self._tree = Tree()  # every value at its newest, late arrivals included
         self._stray: Sample | None = None
 
     @property
     def samples(self) -> Sequence[Sample]:
         return self._samples
 
-    def runs(self) -> list[Sequence[Sample]]:
-        """Each list of samples that share one clock."""
-        return [self._samples, [self._stray]] if self._stray else [self._samples]
+    def runs(self, time_us: int) -> list[Sequence[Sample]]:
+        """Each list of samples that share one clock, the likelier to be that of `time_us` first."""
+        if not self._stray:
+            return [self._samples]
+        is_of_stray = abs(time_us - self._stray.time_us) < REORDER_US // 2
+        return [[self._stray], self._samples] if is_of_stray else [self._samples, [self._stray]]
 
     def previous(self, time_us: int) -> Sample | None:
         """The sample that a set of this time follows, or adds to."""
@@ -53,14 +71,14 @@ class History:
         index = bisect_right(self._samples, time_us, key=TIME_OF)
         return self._samples[index - 1] if index else None
 
-    def state_after(self, time_us: int, report: Report) -> State:
+    def tree_after(self, time_us: int, branches: Sequence[Branch]) -> Tree:
         """All values at `time_us`, given a set of that time."""
         previous = self.previous(time_us)
         if previous and previous is self._samples[-1]:
-            return self._state.updated(time_us, report)
-        return (previous.state if previous else State()).updated(time_us, report)
+            return self._tree.updated(time_us, branches)
+        return (previous.tree if previous else Tree()).updated(time_us, branches)
 
-    def add(self, sample: Sample, report: Report) -> list[Fault]:
+    def add(self, sample: Sample, branches: Sequence[Branch]) -> list[Fault]:
         faults, stray = [], self._stray
         if stray and self._continues_stray(sample.time_us):
             if sample.time_us == stray.time_us:
@@ -71,14 +89,14 @@ class History:
                 faults.append(Fault(Reason.CLOCK_JUMP, detail))
                 self._samples.clear()
             self._samples.append(stray)
-            self._state = stray.state
+            self._tree = stray.tree
         elif not self._fits(sample.time_us):
             self._stray = sample
             return [_dropped(stray)] if stray else []
         elif stray:
             faults.append(_dropped(stray))
         self._stray = None
-        self._state = self._state.updated(sample.time_us, report)
+        self._tree = self._tree.updated(sample.time_us, branches)
         self._insert(sample)
         return faults
 

@@ -8,13 +8,24 @@ import numpy as np
 from rangefeed.geometry.distortion import Distortion
 from rangefeed.geometry.frame_camera import FrameCamera, Interior
 from rangefeed.geometry.sensor import Floats
+from rangefeed.pipeline.doubts import Doubts
 
 Shape = tuple[int, int]
 # "base", "first", "last", an amend set's index from 0, or an ST 1601 algorithm's name.
 PoseChoice = str | int
 
+# A pose that may be off by more than these is in doubt. Half a degree is under 1% of the range.
+SLACK_M, SLACK_DEG = 10.0, 0.5
+MAX_TURN_AHEAD_US = 250_000  # a turret can reverse far sooner than an aircraft
+
+_SWERVE = 10.0  # m/s², as in a turn banked at 45°
 _MAX_SIDE = 65535
 _MAX_TANGENT = 250.0  # of a corner's angle from the line of sight: 89.8°
+
+
+def swerve_m(age_us: int) -> float:
+    """How far an aircraft may have left the line that it was flying."""
+    return _SWERVE * (age_us / 1e6) ** 2 / 2
 
 
 class Standard(StrEnum):
@@ -38,10 +49,15 @@ class Method(StrEnum):
     EXTRAPOLATED = "extrapolated"
     HELD = "held"
 
+    @classmethod
+    def least(cls, *methods: "Method") -> "Method":
+        return next(method for method in reversed(cls) if method in methods)
+
 
 @dataclass(frozen=True, slots=True)
 class NoPose:
     reason: str
+    doubts: Doubts = ()
 
 
 _NO_SHAPE = NoPose("the video's image size is not known")
@@ -67,6 +83,8 @@ class Calibration:
     pixel: tuple[float, float]
     principal: tuple[float, float]  # from the image's centre
     distortion: Distortion | None
+    # ST 1107 tag 33: where it is sent, the first pixel's outer corner from the plane's centre.
+    corner: tuple[float, float] | None = None
 
     def interior(self, shape: Shape | None) -> Interior | NoPose:
         if not (shape := self.shape or shape):
@@ -74,10 +92,11 @@ class Calibration:
         if max(shape) > _MAX_SIDE:
             return NoPose(f"an image of {shape[0]} × {shape[1]} pixels is not plausible")
         (height, width), (down, right) = self.pixel, self.principal
+        top, left = self.corner or (-height * shape[0] / 2, -width * shape[1] / 2)
         interior = Interior(
             shape,
             (self.focal / height, self.focal / width),
-            (shape[0] / 2 + down / height, shape[1] / 2 + right / width),
+            ((down - top) / height, (right - left) / width),
             self.distortion.in_focal_lengths(self.focal) if self.distortion else None,
         )
         directions = interior.directions(interior.corners)
@@ -96,6 +115,20 @@ class Amendment:
     algorithm: str | None  # of the first ST 1601 set in it
 
 
+@dataclass(frozen=True, slots=True)
+class Sighting:
+    """The producer's own range to the scene: at the image's centre, unless ST 1107 says where."""
+
+    range: float
+    row: float | None = None
+    column: float | None = None
+
+    def pixel(self, camera: FrameCamera) -> Floats:
+        rows, columns = camera.interior.shape
+        row = rows / 2 if self.row is None else self.row
+        return np.array([row, columns / 2 if self.column is None else self.column])
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Pose:
     time_us: int
@@ -112,6 +145,8 @@ class Pose:
     method: Method = Method.EXACT
     age_us: int = 0  # how far it was extrapolated or held
     notes: tuple[str, ...] = ()  # what was assumed or fallen back on, in plain words
+    doubts: Doubts = ()
+    sighting: Sighting | None = None
 
     def camera(self, shape: Shape | None) -> FrameCamera | NoPose:
         """`shape` is the video's (rows, columns). ST 1107's own size takes precedence."""

@@ -2,15 +2,24 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from rangefeed.geometry import geodesy, geoid
 from rangefeed.geometry.footprint import Corner, footprint, intersect_level
 from rangefeed.geometry.rotation import to_angles
 from rangefeed.geometry.sensor import Floats
 from rangefeed.pipeline.doubts import Doubts
-from rangefeed.pipeline.pose.model import Datum, FieldOfView, NoPose, Pose, Shape, Standard
-from rangefeed.pipeline.pose.readers import metric_position, read_optics
+from rangefeed.pipeline.ingest.events import StreamId
+from rangefeed.pipeline.pose.model import (
+    Datum,
+    FieldOfView,
+    NoPose,
+    Pose,
+    Shape,
+    Sighting,
+    Standard,
+)
+from rangefeed.pipeline.pose.readers import is_null_island, metric_position, read_optics
 from rangefeed.pipeline.pose.state import CENTRE_HEIGHT, PITCH, ROLL, SENSOR_HEIGHT, State
 
 _IDENTITY = (
@@ -56,6 +65,7 @@ class Platform:
     footprint: tuple[Corner, ...] | None  # clockwise from the image's top left
     footprint_is_computed: bool
     doubts: Doubts = ()
+    stream: StreamId = field(default_factory=StreamId)
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,14 +80,14 @@ def describe(
     standard: Standard, time_us: int | None, state: State, pose: Pose | NoPose, scene: Scene
 ) -> Platform:
     position = _position(standard, state)
-    centre = sent_centre = _place(state, "centre", CENTRE_HEIGHT)
-    corners = sent_corners = _sent_corners(state, sent_centre)
+    centre = stated_centre = sent_centre(state)
+    corners = stated_corners = sent_corners(state, stated_centre)
     look = None
     if isinstance(pose, Pose) and position:
         ned = geodesy.ned_to_ecef(position.latitude, position.longitude)
         look = to_angles(ned.T @ pose.rotation)
         if not (centre and corners):
-            seen = _seen_centre(pose, state.number("slant_range"), scene.ground_hae)
+            seen = _seen_centre(pose, state, scene)
             centre = centre or seen
             heights = (centre and centre.hae, seen and seen.hae, scene.ground_hae)
             height = next((known for known in heights if isinstance(known, float | int)), None)
@@ -100,9 +110,9 @@ def describe(
         vertical_fov=vertical_fov,
         slant_range=state.number("slant_range"),
         centre=centre,
-        centre_is_computed=centre is not sent_centre,
+        centre_is_computed=centre is not stated_centre,
         footprint=corners,
-        footprint_is_computed=corners is not sent_corners,
+        footprint_is_computed=corners is not stated_corners,
     )
 
 
@@ -119,7 +129,7 @@ def _position(standard: Standard, state: State) -> Place | None:
 
 def _place(state: State, prefix: str, heights: tuple[str, ...]) -> Place | None:
     latitude, longitude = state.number(f"{prefix}_latitude"), state.number(f"{prefix}_longitude")
-    if latitude is None or longitude is None:
+    if latitude is None or longitude is None or is_null_island(latitude, longitude):
         return None
     longitude = _wrapped(longitude)
     if (hae := state.number(*heights[:-1])) is not None:
@@ -139,12 +149,16 @@ def _place_of(ecef: Floats) -> Place | None:
     return Place(latitude, longitude, hae, msl, Datum.ELLIPSOID)
 
 
-def _sent_corners(state: State, centre: Place | None) -> tuple[Corner, ...] | None:
+def sent_centre(state: State) -> Place | None:
+    return _place(state, "centre", CENTRE_HEIGHT)
+
+
+def sent_corners(state: State, centre: Place | None) -> tuple[Corner, ...] | None:
     def corner(number: int) -> Corner:
         names = (f"corner_{number}_latitude", f"corner_{number}_longitude")
         latitude, longitude = map(state.number, names)
         if latitude is not None and longitude is not None:
-            return latitude, _wrapped(longitude)
+            return None if is_null_island(latitude, longitude) else (latitude, _wrapped(longitude))
         north, east = (state.number(f"{name}_offset") for name in names)
         if north is None or east is None or not centre or abs(centre.latitude + north) > 90:
             return None
@@ -154,10 +168,17 @@ def _sent_corners(state: State, centre: Place | None) -> tuple[Corner, ...] | No
     return corners if any(corners) else None
 
 
-def _seen_centre(pose: Pose, slant_range: float | None, ground_hae: float | None) -> Place | None:
-    line_of_sight = pose.rotation[:, 0]
-    if slant_range and slant_range > 0:
-        return _place_of(pose.position + slant_range * line_of_sight)
+def _seen_centre(pose: Pose, state: State, scene: Scene) -> Place | None:
+    line_of_sight, ground_hae = pose.rotation[:, 0], scene.ground_hae
+    if (slant_range := state.number("slant_range") or 0) > 0:
+        sighting = Sighting(slant_range, state.number("range_row"), state.number("range_column"))
+        if sighting.row is None and sighting.column is None:
+            return _place_of(pose.position + slant_range * line_of_sight)
+        # ST 1107 measured it at another pixel, so it gives only the ground's height.
+        if not isinstance(camera := pose.camera(scene.shape), NoPose):
+            ray = camera.image_to_ray(sighting.pixel(camera))[1]
+            seen = _place_of(pose.position + slant_range * ray)
+            ground_hae = seen.hae if seen else ground_hae
     if ground_hae is None:
         return None
     return _place_of(intersect_level(pose.position, line_of_sight, ground_hae))
@@ -181,7 +202,7 @@ def _field_of_view(
     if isinstance(optics, FieldOfView | NoPose) or not (shape := optics.shape or shape):
         return None, None
     vertical, horizontal = (
-        2 * math.degrees(math.atan2(count * size / 2, optics.focal))
+        2 * math.degrees(math.atan2(abs(count * size) / 2, optics.focal))
         for count, size in zip(shape, optics.pixel, strict=True)
     )
     return horizontal, vertical

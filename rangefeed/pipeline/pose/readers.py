@@ -3,17 +3,18 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from rangefeed.codecs import st0601, st1107
 from rangefeed.geometry import geodesy, geoid
-from rangefeed.geometry.distortion import Distortion
 from rangefeed.geometry.rotation import from_angles
 from rangefeed.geometry.sensor import Floats
-from rangefeed.pipeline.pose.error_model import Term, combine, euler_axes, shift, turn
+from rangefeed.pipeline.doubts import Code, Doubt
+from rangefeed.pipeline.pose.calibration import read_calibration
+from rangefeed.pipeline.pose.error_model import Errors, Term, combine, euler_axes, shift, turn
 from rangefeed.pipeline.pose.model import (
-    Calibration,
     Datum,
     FieldOfView,
     NoPose,
@@ -21,7 +22,7 @@ from rangefeed.pipeline.pose.model import (
     Pose,
     Standard,
 )
-from rangefeed.pipeline.pose.state import IS_TRANSFORMED, PITCH, ROLL, SENSOR_HEIGHT, State
+from rangefeed.pipeline.pose.state import IS_UNCHECKED, PITCH, ROLL, SENSOR_HEIGHT, State
 
 Needs = Sequence[Sequence[str]]  # quantities, each by the names of its forms
 _PLACE: Needs = (("sensor_latitude",), ("sensor_longitude",), SENSOR_HEIGHT)
@@ -30,14 +31,6 @@ _GIMBAL: Needs = (("sensor_azimuth",), ("sensor_elevation",))
 _LOOK: Needs = (("angle_to_north",), ("obliquity",))
 _ECEF: Needs = (("ecef_x",), ("ecef_y",), ("ecef_z",))
 _ABSOLUTE: Needs = (("azimuth",), ("pitch",), ("roll",))
-
-# A set that holds one of these names reports the position, or the attitude, afresh.
-POSITION_NAMES = ("sensor_latitude", "sensor_longitude", "ecef_x", "ecef_y", "ecef_z")
-ATTITUDE_NAMES = (
-    *(name for forms in (*_BODY, *_GIMBAL, *_LOOK, *_ABSOLUTE) for name in forms),
-    "sensor_roll",
-    "image_roll",
-)
 
 _TAGS: dict[Standard, Mapping[str, int]] = {
     Standard.ST0601: st0601.TAGS,
@@ -52,17 +45,39 @@ _UAS_ERRORS = (
 _METRIC_ERRORS = ("ecef_x", "ecef_y", "ecef_z", "azimuth", "pitch", "roll")
 _MAX_FOV = 179.5
 _MIN_RADIUS = 6.3e6  # far below any ground: a receiver with no fix sends the Earth's centre
+_NO_FIX = NoPose(
+    "the position is 0, 0, which a receiver sends while it has no fix",
+    (Doubt(Code.NO_FIX, "latitude and longitude are both 0"),),
+)
 _NO_ROLL = "the sensor's roll was not sent, and is taken as zero"
 
 
-def read_pose(
-    standard: Standard, time_us: int, state: State, sigmas_in_metres: bool
-) -> Pose | NoPose:
+class Leniency(NamedTuple):
+    sigmas_in_metres: bool = False  # those of ST 0601's latitude and longitude
+    level_flight: bool = False  # a pitch or roll that is never sent is zero
+
+
+STRICT = Leniency()
+
+
+def read_pose(standard: Standard, leniency: Leniency, time_us: int, state: State) -> Pose | NoPose:
     if standard is Standard.ST1107:
-        return _metric_pose(time_us, state)
-    if standard is Standard.ST0601:
-        return _uas_pose(time_us, state, sigmas_in_metres)
-    return _predator_pose(time_us, state)
+        pose = _metric_pose(time_us, state)
+    elif is_null_island(state.number("sensor_latitude"), state.number("sensor_longitude")):
+        return _NO_FIX
+    elif standard is Standard.ST0601:
+        pose = _uas_pose(time_us, state, leniency)
+    else:
+        pose = _predator_pose(time_us, state)
+    if isinstance(pose, Pose) and IS_UNCHECKED in state.values:
+        doubt = Doubt(Code.CHECKSUM_IGNORED, f"an {standard} set fails its checksum")
+        return replace(pose, doubts=(*pose.doubts, doubt))
+    return pose
+
+
+def is_null_island(latitude: float | None, longitude: float | None) -> bool:
+    """What producers send for a place that they do not know."""
+    return latitude == 0 and longitude == 0
 
 
 def metric_position(state: State) -> Floats | NoPose:
@@ -70,13 +85,16 @@ def metric_position(state: State) -> Floats | NoPose:
     if isinstance(found, NoPose):
         return found
     if math.hypot(*found) < _MIN_RADIUS:
-        return NoPose("the ST 1107 position is deep inside the Earth")
+        detail = "the ST 1107 position is deep inside the Earth"
+        return NoPose(detail, (Doubt(Code.NO_FIX, detail),))
+    if found[1] == found[2] == 0:
+        return _NO_FIX
     return np.array(found)
 
 
 def read_optics(standard: Standard, state: State) -> Optics:
     if standard is Standard.ST1107:
-        return _calibration(state)
+        return read_calibration(state)
     found = _require(standard, state, ("horizontal_fov",))
     if isinstance(found, NoPose):
         return found
@@ -110,18 +128,26 @@ def _with_errors(
     pose: Pose, state: State, needed: Sequence[str], terms: Callable[[], Sequence[Term]]
 ) -> Pose:
     packs = [pack for _, pack in state.covariances]
-    covariance, known = combine(terms(), packs) if packs else (None, ())
+    covariance, known, unbounded = combine(terms(), packs) if packs else Errors()
     unknown = tuple(name for name in needed if name not in known)
+    if unbounded:
+        doubt = Doubt(Code.ERROR_UNBOUNDED, f"the sigma of {unbounded[0]} is above its maximum")
+        pose = replace(pose, doubts=(*pose.doubts, doubt))
     return replace(pose, covariance=covariance, known_errors=known, unknown_errors=unknown)
 
 
-def _uas_pose(time_us: int, state: State, sigmas_in_metres: bool) -> Pose | NoPose:
+def _uas_pose(time_us: int, state: State, leniency: Leniency) -> Pose | NoPose:
+    unsent = [forms[-1] for forms in (PITCH, ROLL) if state.last_sent_us(forms) is None]
+    if unsent and leniency.level_flight:
+        level = dict.fromkeys(unsent, 0)
+        state = State({**state.values, **level}, {**state.sent_us, **level}, state.covariances)
     # Many turrets have no roll axis and never send the tag. One that cleared it is in doubt.
     has_roll = "sensor_roll" in state.values
     needs = (*_PLACE, *_BODY, *_GIMBAL, *[("sensor_roll",)] * has_roll)
     found = _require(Standard.ST0601, state, *needs)
     if isinstance(found, NoPose):
-        return found
+        hint = "; assume_level_flight takes pitch and roll as zero"
+        return NoPose(found.reason + hint) if unsent and not leniency.level_flight else found
     latitude, longitude, height, heading, pitch, roll, azimuth, elevation = found[:8]
     position, datum = _locate(state, latitude, longitude, height)
     ned = geodesy.ned_to_ecef(latitude, longitude)
@@ -130,7 +156,7 @@ def _uas_pose(time_us: int, state: State, sigmas_in_metres: bool) -> Pose | NoPo
 
     def terms() -> list[Term]:
         north, east, down = ned.T
-        if not sigmas_in_metres:
+        if not leniency.sigmas_in_metres:
             north_m, east_m = geodesy.metres_per_degree(latitude, height)
             north, east = north * north_m, east * east_m
         axes = np.vstack([euler_axes(ned, heading, body), euler_axes(body, azimuth, camera)])
@@ -142,6 +168,9 @@ def _uas_pose(time_us: int, state: State, sigmas_in_metres: bool) -> Pose | NoPo
 
     optics, notes = read_optics(Standard.ST0601, state), () if has_roll else (_NO_ROLL,)
     pose = Pose(time_us, Standard.ST0601, position, camera, body, optics, datum, notes=notes)
+    if unsent:
+        detail = f"{' and '.join(unsent).replace('_', ' ')}: never sent, and taken as zero"
+        pose = replace(pose, doubts=(Doubt(Code.ASSUMED_LEVEL, detail),))
     return _with_errors(pose, state, _UAS_ERRORS, terms)
 
 
@@ -170,10 +199,6 @@ def _predator_pose(time_us: int, state: State) -> Pose | NoPose:
     )
 
 
-def _or_zeros(state: State, prefix: str, suffixes: str) -> tuple[float, ...]:
-    return tuple(state.number(f"{prefix}_{suffix}") or 0.0 for suffix in suffixes)
-
-
 def _metric_pose(time_us: int, state: State) -> Pose | NoPose:
     found = _require(Standard.ST1107, state, *_ECEF, *_ABSOLUTE)
     if isinstance(found, NoPose):
@@ -183,9 +208,9 @@ def _metric_pose(time_us: int, state: State) -> Pose | NoPose:
         return reference_point
     ned = geodesy.ned_to_ecef(*geodesy.to_geodetic(reference_point)[:2])
     reference = ned @ from_angles(*found[3:])
-    boresight = _or_zeros(state, "boresight_angle", "zyx")
+    boresight = state.or_zeros("boresight_angle", "zyx")
     camera = reference @ from_angles(*boresight)
-    lever = reference @ _or_zeros(state, "boresight_offset", "xyz")
+    lever = reference @ state.or_zeros("boresight_offset", "xyz")
 
     def terms() -> list[Term]:
         def named(*tags: int) -> tuple[list[str], list[tuple[int]]]:
@@ -200,30 +225,6 @@ def _metric_pose(time_us: int, state: State) -> Pose | NoPose:
             *map(turn, *named(18, 17, 16), math.pi * euler_axes(reference, boresight[0], camera)),
         ]
 
-    position, optics = reference_point + lever, _calibration(state)
+    position, optics = reference_point + lever, read_calibration(state)
     pose = Pose(time_us, Standard.ST1107, position, camera, None, optics, Datum.ELLIPSOID)
     return _with_errors(pose, state, _METRIC_ERRORS, terms)
-
-
-def _calibration(state: State) -> Calibration | NoPose:
-    needs = (("focal_length_extended", "focal_length"), ("pixel_width",))
-    found = _require(Standard.ST1107, state, *needs)
-    if isinstance(found, NoPose):
-        return found
-    focal, width = found
-    if focal <= 0:
-        return NoPose("the ST 1107 focal length is zero")
-    if state.number(IS_TRANSFORMED):
-        return NoPose("ST 1107 tag 33 transforms the image, which is not supported")
-    rows, columns = state.number("rows"), state.number("columns")
-    up, right = _or_zeros(state, "principal", "yx")
-    affine = (state.number("affine_scale") or 0.0, state.number("affine_skew") or 0.0)
-    radial, decentering = _or_zeros(state, "radial", "0123"), _or_zeros(state, "decentering", "123")
-    distortion = Distortion(radial, decentering, affine)
-    return Calibration(
-        (int(rows), int(columns)) if rows and columns else None,
-        focal,
-        (state.number("pixel_height") or width, width),
-        (-up, right),
-        None if distortion == Distortion() else distortion,
-    )

@@ -5,8 +5,11 @@ from dataclasses import dataclass
 from rangefeed.codecs.st1601 import GeoRegistration
 from rangefeed.geometry import geodesy
 from rangefeed.geometry.sensor import Floats
+from rangefeed.pipeline.doubts import Doubts, merged
 from rangefeed.pipeline.pose.model import NoPose, Pose, Shape
 from rangefeed.pipeline.pose.platform import Platform
+
+NO_AMENDMENT = NoPose("the ST 1601 set is not in an amend set")
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -29,6 +32,11 @@ class Registration:
     amended: Platform | None
     base_pose: Pose | NoPose
     amended_pose: Pose | NoPose
+    packet_doubts: Doubts = ()
+
+    @property
+    def doubts(self) -> Doubts:
+        return merged(self.base_pose.doubts, self.amended_pose.doubts, self.packet_doubts)
 
     def residuals(self, shape: Shape | None) -> Residuals:
         """`shape` is the video's (rows, columns)."""

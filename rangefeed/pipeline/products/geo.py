@@ -7,6 +7,7 @@ from typing import Any
 from rangefeed.geometry import geodesy, geoid
 from rangefeed.geometry.footprint import Corner
 from rangefeed.geometry.sensor import Floats
+from rangefeed.pipeline import doubts
 from rangefeed.pipeline.events import Fix, Registered, View
 from rangefeed.pipeline.pose import NoPose, Place, Platform, Pose
 from rangefeed.pipeline.products import geo_messages, messages
@@ -117,6 +118,9 @@ def platform_fields(platform: Platform) -> Fields:
         "centre_is_computed": platform.centre_is_computed,
         "footprint": _polygon(platform.footprint),
         "footprint_is_computed": platform.footprint_is_computed,
+        "pid": platform.stream.pid,
+        "service": platform.stream.service,
+        "warnings": doubts.codes(platform.doubts),
     }
 
 
@@ -159,4 +163,5 @@ def registration_fields(event: Registered) -> Fields:
         "no_residual_reason": reasons[0] if reasons else None,
         "base": registration.base and _attitude_fields(registration.base),
         "amended": registration.amended and _attitude_fields(registration.amended),
+        "warnings": doubts.codes(registration.doubts),
     }

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from rangefeed.pipeline.products.messages import Array, Measured, Message, Model, PoseUsed
+from rangefeed.pipeline.products.messages import Array, Measured, Message, Model, PoseUsed, Warnings
 
 Pair = tuple[float | None, float | None]
 Matrix = list[list[float | None]]
@@ -80,6 +80,10 @@ class PlatformMessage(Attitude, Message):
     footprint: Polygon | None
     """Null unless all four corners meet the ground."""
     footprint_is_computed: bool
+    pid: int | None
+    """With `service`, tells apart the sensors of one source."""
+    service: int
+    warnings: Warnings
 
 
 class TiePoint(Model):
@@ -117,3 +121,4 @@ class RegistrationMessage(Message):
     no_residual_reason: str | None
     base: Attitude | None
     amended: Attitude | None
+    warnings: Warnings

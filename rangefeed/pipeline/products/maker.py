@@ -12,7 +12,7 @@ from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.geometry import cloud
 from rangefeed.geometry.projective import TransformError
 from rangefeed.geometry.rsm_sensor import RsmSensor
-from rangefeed.pipeline import alignment, collaborative, geolocation
+from rangefeed.pipeline import alignment, collaborative, doubts, geolocation
 from rangefeed.pipeline.chore import HEAVY_PIXELS
 from rangefeed.pipeline.events import Event, Frame, Located, Point, Registered, View
 from rangefeed.pipeline.options import Options
@@ -81,9 +81,9 @@ class ProductMaker:
         self._run, self._numbers = run, itertools.count(1)
         self._next_preview: float | None = None
 
-    def envelope(self) -> Fields:
+    def envelope(self, time_us: int | None = None) -> Fields:
         """The fields of every message."""
-        source, marking = self._pipeline.source, self._pipeline.timeline.marking
+        source, marking = self._pipeline.source, self._pipeline.sensors.marking(time_us)
         return {"source": source, "id": f"{self._run}-{next(self._numbers)}", "security": marking}
 
     def is_heavy(self, event: Event) -> bool:
@@ -109,11 +109,15 @@ class ProductMaker:
 
     def _measured(self, event: Frame | Point) -> Fields:
         content = event.image if isinstance(event, Frame) else event
-        fields = self.envelope() | {"pid": event.stream.pid, "service": event.stream.service}
-        if isinstance(event, Frame) and event.image.security:
-            fields["security"] = event.image.security  # as it was when the frame came
-        video = geo.video_used(event.video)
-        return fields | {"time_us": content.time_us, "kind": content.kind, "video": video}
+        return {
+            **self.envelope(content.time_us),
+            **event.stream._asdict(),
+            "time_us": content.time_us,
+            "kind": content.kind,
+            "measured": event.image.measured if isinstance(event, Frame) else event.from_sensor,
+            "video": geo.video_used(event.video),
+            "warnings": doubts.codes(event.doubts),
+        }
 
     def _frame(self, frame: Frame) -> Iterator[Product]:
         if "frame" not in self._wanted and "range" not in self._wanted:
@@ -207,8 +211,8 @@ class ProductMaker:
             yield from self._projected(frame, view)
 
     def _projected(self, frame: Frame, view: View) -> Iterator[Product | Fault]:
-        options, poses = self._options, self._pipeline.timeline.poses(frame.program)
-        if options.collaborative is None or poses is None:
+        options, poses = self._options, self._pipeline.sensors.poses(frame.stream, frame.program)
+        if options.collaborative is None:
             return
         sensor = collaborative.sensor_for(frame, options, poses, self._rsm)
         if isinstance(sensor, NoPose):

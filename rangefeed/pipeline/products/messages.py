@@ -11,6 +11,14 @@ Array = Annotated[
 ]
 
 
+Warnings = Annotated[
+    list[str],
+    Field(
+        description="Codes of the reasons to doubt a place or a match. Empty if there are none.",
+    ),
+]
+
+
 class Model(BaseModel):
     model_config = ConfigDict(
         arbitrary_types_allowed=True,
@@ -65,8 +73,13 @@ class Measured(Message):
     """The range stream's transport stream PID; null for bare KLV."""
     service: int
     """Tells apart range streams that share a PID; 0 for the first."""
+    substream: str
+    """The ST 0601 segment or amend set that holds it, such as "segment 1"; empty for none."""
     kind: Literal["perspective", "depth"]
+    measured: bool | None
+    """True if a range sensor measured it, false if it was computed; null if that is not sent."""
     video: VideoUsed | None
+    warnings: Warnings
 
 
 class FrameMessage(Measured):

@@ -57,7 +57,7 @@ class FlightWriter:
         track.append(
             [longitude, message.latitude, *([] if message.height is None else [message.height])]
         )
-        warnings = getattr(message, "warnings", ())
+        warnings = tuple(message.warnings)
         self._labels[message.source] |= Labels.of(message.security, warnings)
 
     def _feature(self, kind: str, geometry: object, properties: Mapping[str, object]) -> None:

@@ -12,6 +12,7 @@ from rangefeed.service.web.history import History
 from rangefeed.service.web.watch import Watch
 from rangefeed.service.web.wire import Fields
 
+_WARNING_SHOWN_S = 10.0
 _LOSSES = (Reason.RTP_LOSS, Reason.CONTINUITY, Reason.TRUNCATED, Reason.CRC, Reason.INCOMPLETE)
 
 
@@ -28,7 +29,7 @@ def overview(source: SourceRunner, deliveries: Deliveries) -> Fields:
         "state": state_of(source),
         "silent_s": None if heard is None else time.monotonic() - heard,
         "frame_age_s": None if source.last_frame is None else time.time() - source.last_frame,
-        "marking": source.pipeline.timeline.marking,
+        "marking": source.pipeline.sensors.marking(),
         "frames": source.tally.frames_out,
         "bytes": source.receiver.bytes,
         "losses": sum(source.tally.faults[reason] for reason in _LOSSES),
@@ -44,6 +45,11 @@ def detail(source: SourceRunner, history: History, watch: Watch) -> Fields:
         "platform": history.platform and geo.platform_fields(history.platform),
         "track": list(history.track),
         "point_range": point and point.measurement.range,
+        "warnings": [
+            {"code": code.value, "advice": code.advice, "detail": doubt.detail}
+            for code, doubt in history.warnings.items()
+            if now - doubt.at < _WARNING_SHOWN_S
+        ],
         "faults": [
             {
                 "reason": reason.value,

@@ -11,6 +11,7 @@ from rangefeed.codecs.st1010 import Covariance
 from rangefeed.geometry import cloud, geodesy
 from rangefeed.geometry.rotation import to_vector
 from rangefeed.pipeline.pose import NoPose, PoseTimeline
+from rangefeed.pipeline.pose.readers import Leniency
 from tests.support.needs import corpus
 from tests.support.poses import LEVEL, METRIC, START, angles_of, at, metric, uas
 from tests.support.recordings import klv_packets
@@ -78,8 +79,24 @@ def test_st1107_boresight_and_interior():
 
 def test_st1107_cameras_that_cannot_be_trusted_are_refused():
     assert "lens" in pose_of(metric(0, METRIC | {"radial_1": -0.01})).camera(None).reason
-    chip = klv.encode_item(33, st1202.encode(st1202.Transformation((0, 0, 9, 0, 0, 0, 0, 0))))
-    assert "tag 33" in pose_of(metric(0, METRIC, chip)).camera(None).reason
+    sheared = st1202.Transformation((0, 0.1, 0, 0, 0, 0, 0, 0), st1202.Kind.CHIPPING)
+    for item in (st1202.encode(sheared), b"\x01\x03abc"):
+        pose = pose_of(metric(0, METRIC, klv.encode_item(33, item)))
+        assert "tag 33" in pose.camera((9, 9)).reason
+
+
+def test_st1107_tag_33_states_the_mapping_or_a_chip():
+    def rays(coefficients, kind, shape, pixel):
+        item = klv.encode_item(33, st1202.encode(st1202.Transformation(coefficients, kind)))
+        interior = pose_of(metric(0, METRIC, item)).camera(shape).interior
+        return interior.directions(np.array(pixel, float))
+
+    # Row 100 and column 1800 of 1000 × 2000 are 4 mm up and 8 mm right, behind a lens of 50 mm.
+    right = (1, 8 / 50, -4 / 50)
+    default = (1, 0.01, -10, -0.01, 1, 5, 0, 0)
+    assert_allclose(rays(default, st1202.Kind.PIXEL_TO_IMAGE, None, (100, 1800)), right, atol=1e-6)
+    zoomed = (0.5, 0, 50, 0, 0.5, 1500, 0, 0)  # twice enlarged, from row 50 and column 1500
+    assert_allclose(rays(zoomed, st1202.Kind.CHIPPING, (400, 800), (100, 600)), right, atol=1e-6)
 
 
 @pytest.mark.parametrize(("obliquity", "elevation"), [(-35, -35), (215, -35), (35, None)])
@@ -130,7 +147,7 @@ def test_covariance_agrees_with_monte_carlo_over_the_tags(codec, make, values, t
 
 
 def test_covariances_hold_combine_and_clear():
-    timeline = PoseTimeline(sigmas_in_metres=True)
+    timeline = PoseTimeline(leniency=Leniency(sigmas_in_metres=True))
     timeline.add(uas(0, LEVEL, covariance=Covariance((13, 104), (3.0, 9.0))))
     timeline.add(uas(1, LEVEL, covariance=Covariance((104,), (5.0,))))
     pose = timeline.pose_at(at(1))

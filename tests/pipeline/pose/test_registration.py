@@ -95,7 +95,7 @@ def test_an_occasional_amendment_follows_the_aircraft_and_then_lapses(is_late):
     pose = timeline.pose_at(at(1.5), "first")
     assert place_of(pose)[0] == pytest.approx(48.001 + 7.5e-4, abs=1e-6)
     assert angles_of(pose)[0] == pytest.approx(2, abs=1e-3)
-    assert "1.500 s away" in pose.notes[0]
+    assert "another packet" in pose.notes[0]
     assert timeline.pose_at(at(3), "first").amendment is None
 
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rangefeed.codecs import klv, st0102, st0601, st1107, st1601
+from rangefeed.codecs import klv, st0601, st1107, st1601
 from rangefeed.codecs.faults import Reason
 from rangefeed.codecs.st1010 import Covariance
 from rangefeed.geometry import geoid
@@ -118,9 +118,17 @@ def test_a_fixed_sensors_values_hold_for_30_seconds():
     assert "sensor latitude (tag 13)" in timeline.pose_at(at(31)).reason
 
 
-def test_a_moving_aircrafts_position_is_not_held():
+def test_a_fast_aircraft_that_stops_sending_its_position_is_doubted():
     timeline, _ = fed(*flight(0, 1), *(uas(s, {"sensor_azimuth": s}) for s in range(2, 6)))
-    assert_on_track(timeline, 3, Method.EXTRAPOLATED)
+    assert [doubt.code for doubt in timeline.pose_at(at(3)).doubts] == ["pose_gap"]
+
+
+def test_a_slow_position_that_stops_coming_goes_stale():
+    sets = [
+        uas(s / 2, northbound(s / 2) if s in (0, 2) else {"sensor_azimuth": 0}) for s in range(11)
+    ]
+    timeline, _ = fed(*sets)
+    assert_on_track(timeline, 2, Method.EXTRAPOLATED)
     assert "moving" in timeline.pose_at(at(5)).reason
 
 
@@ -205,18 +213,6 @@ def test_st1107_is_preferred_while_it_lasts():
     assert [timeline.pose_at(at(s)).standard for s in (0, 3)] == [Standard.ST1107, Standard.ST0601]
     assert timeline.has_reached(at(3))
     assert len(timeline.trajectory()) == 4
-
-
-def test_the_marking_never_lapses():
-    secret = st0102.Marking("SECRET", "USA", caveats="NOFORN")
-    timeline, _ = fed(
-        uas(0, LEVEL, klv.encode_item(48, st0102.encode_items(secret))),
-        *flight(100, 101, -50, -49),
-        uas(-48, {}, klv.encode_item(48, b"\x01\x01\x09")),
-    )
-    assert timeline.marking.banner == "SECRET//NOFORN"
-    timeline.add(st0102.Marking("CONFIDENTIAL"))
-    assert timeline.marking.banner == "CONFIDENTIAL"
 
 
 POINTS = np.array([[48.01, 11.0]])

@@ -1,0 +1,90 @@
+"""Our line of sight against what the producer says that it sees."""
+
+import math
+
+import numpy as np
+
+from rangefeed.geometry import geodesy
+from rangefeed.geometry.sensor import Floats
+from rangefeed.pipeline.doubts import Code, Doubt, Doubts
+from rangefeed.pipeline.pose.model import FieldOfView, NoPose, Pose, Sighting
+from rangefeed.pipeline.pose.platform import sent_centre, sent_corners
+from rangefeed.pipeline.pose.state import CENTRE, State
+
+# A producer works out its centre from the same angles, so the two differ by rounding and by the
+# lag between its fields. Half a degree is under 1% of the range.
+_CENTRE_SLACK_DEG, _CENTRE_SLACK_M = 0.5, 5.0
+# Corners come without heights, and may lie on terrain: a share of the image's half diagonal.
+_CORNER_SLACK = 0.3
+_LEAST_DEPRESSION = math.sin(math.radians(5))  # nearer the horizon, producers clamp a corner
+# The slant range may be a laser's, to a roof, while the centre is on a map's bare ground.
+_RANGE_SLACK, _RANGE_SLACK_M = 0.1, 50.0
+_FRESH_US = 250_000  # a turret has barely moved in this time
+
+
+def check_centre(pose: Pose, state: State) -> Doubts:
+    if (centre := sent_centre(state)) is None:
+        return ()
+    target = geodesy.to_ecef(centre.latitude, centre.longitude, centre.hae or 0.0) - pose.position
+    ray = pose.rotation[:, 0]
+    distance = float(np.linalg.norm(target))
+    if centre.hae is None:  # seen from above, the ray must pass over it
+        up = geodesy.enu_to_ecef(centre.latitude, centre.longitude)[:, 2]
+        target, ray = target - (target @ up) * up, ray - (ray @ up) * up
+    doubts = []
+    miss = _miss(target, ray)
+    if miss > _CENTRE_SLACK_M + math.radians(_CENTRE_SLACK_DEG) * distance:
+        detail = f"the line of sight misses the frame centre by {miss:.0f} m"
+        doubts.append(Doubt(Code.CENTRE_MISMATCH, detail))
+    slant = state.number("slant_range")
+    is_comparable = centre.hae is not None and state.sent_us.get("slant_range") == pose.time_us
+    if slant and is_comparable and not ranges_agree(slant, distance):
+        detail = f"the slant range is {slant:.0f} m, and the frame centre {distance:.0f} m away"
+        doubts.append(Doubt(Code.SLANT_RANGE_MISMATCH, detail))
+    return tuple(doubts)
+
+
+def check_corners(pose: Pose, state: State) -> Doubts:
+    centre = sent_centre(state)
+    corners = sent_corners(state, centre)
+    if not (corners and centre and centre.hae is not None and len(set(corners)) > 1):
+        return ()
+    has_both_angles = isinstance(pose.optics, FieldOfView) and pose.optics.vertical
+    if not has_both_angles or isinstance(camera := pose.camera((1, 1)), NoPose):
+        return ()
+    rays = camera.image_to_ray(camera.interior.corners)[1]
+    half_diagonal = math.dist(rays[0], pose.rotation[:, 0])
+    slack = math.radians(_CENTRE_SLACK_DEG) + _CORNER_SLACK * half_diagonal
+    down = geodesy.ned_to_ecef(centre.latitude, centre.longitude)[:, 2]
+    for number, (corner, ray) in enumerate(zip(corners, rays, strict=True), start=1):
+        if corner and ray @ down > _LEAST_DEPRESSION:
+            target = geodesy.to_ecef(*corner, centre.hae) - pose.position
+            if (miss := _miss(target, ray)) > _CENTRE_SLACK_M + slack * math.hypot(*target):
+                detail = f"the ray of corner {number} misses the one sent by {miss:.0f} m"
+                return (Doubt(Code.CORNER_MISMATCH, detail),)
+    return ()
+
+
+def sighting(pose: Pose, state: State) -> Sighting | None:
+    """The range that a measurement should find."""
+
+    def is_fresh(*names: str) -> bool:
+        return pose.time_us - (state.last_sent_us(names) or 0) <= _FRESH_US
+
+    if (slant := state.number("slant_range")) and slant > 0 and is_fresh("slant_range"):
+        return Sighting(slant, state.number("range_row"), state.number("range_column"))
+    centre = sent_centre(state) if is_fresh(*CENTRE) else None
+    if centre is None or centre.hae is None:
+        return None
+    ecef = geodesy.to_ecef(centre.latitude, centre.longitude, centre.hae)
+    return Sighting(math.dist(ecef, pose.position))
+
+
+def ranges_agree(first: float, second: float) -> bool:
+    return abs(first - second) <= _RANGE_SLACK_M + _RANGE_SLACK * min(first, second)
+
+
+def _miss(target: Floats, ray: Floats) -> float:
+    """How far a half line from the origin passes from a point."""
+    along = max(0.0, float(target @ ray)) / (float(ray @ ray) or 1.0)
+    return math.dist(target, along * ray)

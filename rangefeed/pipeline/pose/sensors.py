@@ -1,0 +1,170 @@
+"""A source's sensors, each the pose of one KLV stream, and which of them a range stream is."""
+
+import math
+from dataclasses import dataclass, replace
+
+from rangefeed.codecs.limits import Limits
+from rangefeed.codecs.st0102 import Marking, strictest
+from rangefeed.codecs.st0601 import UasSet
+from rangefeed.codecs.st1107 import MetricSet
+from rangefeed.codecs.st1601 import GeoRegistration
+from rangefeed.pipeline import doubts
+from rangefeed.pipeline.bounded import bounded
+from rangefeed.pipeline.doubts import Code, Doubt
+from rangefeed.pipeline.ingest.events import KlvPacket, StreamId
+from rangefeed.pipeline.options import Options
+from rangefeed.pipeline.pose.markings import Markings
+from rangefeed.pipeline.pose.model import SLACK_DEG, SLACK_M, NoPose, Pose, Shape, Standard
+from rangefeed.pipeline.pose.motion import angle_between
+from rangefeed.pipeline.pose.readers import Leniency
+from rangefeed.pipeline.pose.state import BODY, PLACE, POINTING, SENSOR_HEIGHT, PoseSet
+from rangefeed.pipeline.pose.timeline import NO_POSE, PoseTimeline, Update
+from rangefeed.pipeline.pose.tree import ROOT, Path
+
+# Longer than a frame can wait for its video.
+_LIVE_HISTORY_US, _RECORDING_HISTORY_US = 15_000_000, 75_000_000
+_OF_AIRCRAFT = (*PLACE, *SENSOR_HEIGHT, *BODY)
+
+
+@dataclass(slots=True)
+class _Sensor:
+    timeline: PoseTimeline
+    program: int | None = None
+    sends_pointing: bool = False
+    sends_place: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Poses:
+    """Those that may be a range stream's. There are several only if nothing tells them apart."""
+
+    timelines: tuple[PoseTimeline, ...]
+    path: Path
+    options: Options
+
+    def at(self, time_us: int) -> Pose | NoPose:
+        found = [each.pose_at(time_us, self.options.pose, self.path) for each in self.timelines]
+        poses = [pose for pose in found if isinstance(pose, Pose)]
+        if not poses:
+            return found[0] if found else NO_POSE
+        best = min(poses, key=lambda pose: list(Standard).index(pose.standard))
+        for other in poses:
+            apart, turn = math.dist(best.position, other.position), angle_between(best, other)
+            if apart > SLACK_M or turn > SLACK_DEG:
+                detail = f"two streams give poses {apart:.0f} m and {turn:.1f}° apart"
+                ambiguous = (Doubt(Code.POSE_AMBIGUOUS, detail),)
+                return replace(best, doubts=doubts.merged(best.doubts, ambiguous))
+        return best
+
+    def have_reached(self, time_us: int, beyond: int = 0) -> bool:
+        return any(each.has_reached(time_us, self.path, beyond) for each in self.timelines)
+
+    def trajectory(self) -> tuple[Pose, ...]:
+        tracks = (each.trajectory(self.options.pose, self.path) for each in self.timelines)
+        return next(filter(None, tracks), ())
+
+
+class Sensors:
+    def __init__(self, options: Options, limits: Limits, is_recording: bool) -> None:
+        self.companion: Sensors | None = None  # of the source that carries our video
+        self.ground_hae: float | None = None  # where the last range frame fell
+        self._options, self._limits = options, limits
+        self._history_us = _RECORDING_HISTORY_US if is_recording else _LIVE_HISTORY_US
+        self._sensors: dict[StreamId, _Sensor] = {}
+        self._markings = Markings()
+
+    def add(
+        self,
+        found: PoseSet | GeoRegistration | Marking,
+        packet: KlvPacket,
+        time_us: int | None,
+        shape: Shape | None,
+    ) -> Update:
+        """`time_us` is for a set that has no time of its own."""
+        if isinstance(found, Marking):
+            self._markings.add(packet.stream, found, time_us)
+            return Update(faults=found.faults)
+        if isinstance(found, GeoRegistration):
+            timelines = self.poses(packet.stream, packet.program).timelines
+            return next(iter(timelines), PoseTimeline()).add(found, time_us=time_us)
+        sensor = bounded(self._sensors, packet.stream, self._new_sensor)
+        update = sensor.timeline.add(
+            found,
+            time_us=time_us,
+            shape=shape,
+            ground_hae=self.ground_hae,
+            is_unchecked=packet.is_unchecked,
+        )
+        sensor.program = packet.program
+        for branch in update.branches:
+            values = branch.found.values
+            sensor.sends_pointing |= any(name in values for name in POINTING)
+            sensor.sends_place |= any(name in values for name in PLACE)
+        self._note_markings(found, (packet.stream, type(found)), time_us)
+        if isinstance(found, UasSet) and not sensor.sends_pointing:
+            self._share_aircraft(found, packet)
+        return update
+
+    def poses(self, stream: StreamId, program: int | None) -> Poses:
+        """The stream's own; else those of its PID, its program, its source or the companion."""
+        own = StreamId(stream.pid, stream.service)
+        pid = stream.pid if self._options.pose_pid is None else self._options.pose_pid
+        sensors = {key: s for key, s in self._sensors.items() if not s.timeline.is_empty}
+        if not sensors and self.companion:
+            sensors = self.companion._sensors
+        if stream.substream and own in sensors:
+            return Poses((sensors[own].timeline,), stream.substream, self._options)
+        if self._options.pose_pid is not None:
+            sensors = {key: sensor for key, sensor in sensors.items() if key.pid == pid}
+
+        def distance(key: StreamId) -> tuple[bool, ...]:
+            sensor = sensors[key]
+            is_elsewhere = program is not None and sensor.program not in (None, program)
+            is_ours = sensor is self._sensors.get(key)
+            return (
+                is_elsewhere,
+                not sensor.sends_pointing,
+                key.pid != pid or not is_ours,
+                key != own,
+            )
+
+        least = min(map(distance, sensors), default=None)
+        nearest = [sensors[key].timeline for key in sensors if distance(key) == least]
+        return Poses(tuple(nearest), ROOT, self._options)
+
+    def starts_over(self, stream: StreamId, time_us: int) -> bool:
+        """Whether a set of this time may be the first of a new run, which replaces the old."""
+        return stream in self._sensors and self._sensors[stream].timeline.is_past(time_us)
+
+    def marking(self, time_us: int | None = None) -> str | None:
+        """The highest of this source and its companion."""
+        theirs = self.companion._markings.at(time_us) if self.companion else None
+        found = strictest(filter(None, [self._markings.at(time_us), theirs]))
+        return found.banner if found else None
+
+    def _note_markings(
+        self, found: PoseSet, carrier: tuple[object, ...], time_us: int | None
+    ) -> None:
+        """Also in sets past the limit on nested ones, whose values are dropped."""
+        if not isinstance(found, MetricSet) and found.security:
+            self._markings.add(carrier, found.security, time_us)
+        if isinstance(found, UasSet):
+            for place, child in enumerate((*found.amendments, *found.segments)):
+                self._note_markings(child, (*carrier, child.substream or place), time_us)
+
+    def _share_aircraft(self, found: UasSet, packet: KlvPacket) -> None:
+        """Some autopilots and gimbals each send their own half of the pose."""
+        values = {name: found.values[name] for name in _OF_AIRCRAFT if name in found.values}
+        for other in self._sensors.values() if values else ():
+            if other.program == packet.program and other.sends_pointing and not other.sends_place:
+                other.timeline.add(UasSet(found.time_us, values), is_unchecked=packet.is_unchecked)
+
+    def _new_sensor(self) -> _Sensor:
+        options = self._options
+        leniency = Leniency(options.pose_sigmas_in_metres, options.assume_level_flight)
+        max_age_us = round(options.pose_max_age_s * 1e6)
+        return _Sensor(
+            PoseTimeline(
+                max_age_us, history_us=self._history_us, leniency=leniency, limits=self._limits
+            )
+        )

@@ -1,0 +1,190 @@
+"""One node's pose at the time of each packet, with all that is to be doubted in it."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from rangefeed.pipeline import doubts
+from rangefeed.pipeline.doubts import Code, Doubt, Doubts
+from rangefeed.pipeline.pose import crosscheck, omitted
+from rangefeed.pipeline.pose.history import TIME_OF, Sample
+from rangefeed.pipeline.pose.model import Method, NoPose, Pose
+from rangefeed.pipeline.pose.omitted import QUANTITIES, Filling
+from rangefeed.pipeline.pose.state import BODY, CENTRE, OUTLINE, PLACE, POINTING, State
+from rangefeed.pipeline.pose.tree import Path, is_amend, is_passing, parent_of
+
+ReadPose = Callable[[int, State], Pose | NoPose]
+
+_CHECKS = ((CENTRE, crosscheck.check_centre), (OUTLINE, crosscheck.check_corners))
+_MAX_LOOK_BACK = 8  # packets, for one whose pose is settled enough to be checked
+_NO_NODE = NoPose("the nearest packet has no such segment or amend set")
+
+
+class _Filled(NamedTuple):
+    state: State
+    fillings: tuple[Filling, ...]  # from the root down
+    notes: tuple[str, ...] = ()
+
+
+class Track:
+    def __init__(
+        self, samples: Sequence[Sample], path: Path, read: ReadPose, max_age_us: int
+    ) -> None:
+        self.samples, self.max_age_us = samples, max_age_us
+        self._path, self._read = path, read
+
+    def pose(self, index: int) -> Pose | NoPose:
+        sample = self.samples[index]
+        if (pose := sample.settled.get(self._path)) is not None:
+            return pose
+        filled = self._filled(index, self._path)
+        if filled is None:
+            return _NO_NODE
+        pose = self._unchecked(index, filled)
+        if isinstance(pose, Pose):
+            found = [self._check(index, filled, *check) for check in _CHECKS]
+            sighting = crosscheck.sighting(pose, filled.state)
+            pose = replace(pose, doubts=doubts.merged(pose.doubts, *found), sighting=sighting)
+        if not any(f.is_open or f.changes for f in filled.fillings) and self._path in sample.views:
+            sample.settled[self._path] = pose
+        return pose
+
+    def leg(self, index: int) -> int | None:
+        sample, path = self.samples[index], self._path
+        while is_passing(path):
+            path = parent_of(path)
+        return sample.leg(path)
+
+    def is_open(self, index: int) -> bool:
+        """Whether a packet that is yet to come may alter this pose."""
+        filled = self._filled(index, self._path)
+        return filled is not None and any(filling.is_open for filling in filled.fillings)
+
+    def _unchecked(self, index: int, filled: _Filled) -> Pose | NoPose:
+        sample, (state, fillings, notes) = self.samples[index], filled
+        time_us, view = sample.time_us, sample.views.get(self._path)
+        if any(filling.is_stale for filling in fillings):
+            age_s = (time_us - (state.last_sent_us(PLACE) or 0)) / 1e6
+            return NoPose(
+                f"the position is stale: it was last sent {age_s:.3f} s before, "
+                "by a platform that was moving"
+            )
+        is_as_held = view and not notes and not any(filling.changes for filling in fillings)
+        pose = view.pose if view and is_as_held else self._read(time_us, state)
+        if isinstance(pose, NoPose):
+            return pose
+        found = [*pose.doubts, *sample.doubts(self._path)]
+        if unsure := next((filling.unsure for filling in fillings if filling.unsure), None):
+            found.append(Doubt(Code.POSE_GAP, f"the {unsure} was changing, and was not sent"))
+        method, age_us = _method(time_us, state, fillings)
+        return replace(
+            pose,
+            method=method,
+            age_us=age_us,
+            amendment=self._nearest_with_node(index, self._path).tree.amendment(self._path),
+            notes=(*pose.notes, *notes),
+            doubts=tuple(found),
+        )
+
+    def _check(
+        self,
+        index: int,
+        own: _Filled,
+        names: tuple[str, ...],
+        check: Callable[[Pose, State], Doubts],
+    ) -> Doubts:
+        """The verdict on the last packet that sent `names` stands until the next one."""
+        sent_us = own.state.last_sent_us(names)
+        if names is CENTRE and any(filling.centre_stands for filling in own.fillings):
+            sent_us = self.samples[index].time_us
+        for _ in range(_MAX_LOOK_BACK):
+            if sent_us is None:
+                break
+            then = bisect_left(self.samples, sent_us, hi=index, key=TIME_OF)
+            filled = own if then == index else self._filled(then, self._path)
+            if filled is None or self.samples[then].time_us != sent_us:
+                break
+            if not any(filling.is_provisional or filling.unsure for filling in filled.fillings):
+                pose = self._unchecked(then, filled)
+                return check(pose, filled.state) if isinstance(pose, Pose) else ()
+            filled = self._filled(then - 1, self._path) if then else None
+            sent_us = filled.state.last_sent_us(names) if filled else None
+        return ()
+
+    def _filled(self, index: int, path: Path) -> _Filled | None:
+        sample = self.samples[index]
+        if path not in sample.views:
+            return self._borrowed(index, path) if is_passing(path) else None
+        node = sample.tree.nodes[path]
+        filling = omitted.fill(self.samples, index, path, self.max_age_us)
+        own = node.own.shifted(filling.changes) if filling.changes else node.own
+        if not path:
+            return _Filled(own, (filling,))
+        if (parent := self._filled(index, parent_of(path))) is None:
+            return None
+        if is_amend(path) and node.reported_us < sample.time_us:
+            then = bisect_left(self.samples, node.reported_us, key=TIME_OF)
+            for quantity, change in self._drift(then, index, path, own):
+                is_held = not change.keys() & filling.changes.keys()
+                if is_held and math.hypot(*change.values()) > quantity.slack:
+                    filling.unsure = "amended pose"
+        return _Filled(own.under(parent.state), (*parent.fillings, filling), parent.notes)
+
+    def _borrowed(self, index: int, path: Path) -> _Filled | None:
+        """Where only some packets are amended, the nearest correction is applied to the others."""
+        lender, time_us = self._nearest_with_node(index, path), self.samples[index].time_us
+        parent = self._filled(index, parent_of(path))
+        if path not in lender.views or parent is None:
+            return None
+        own = lender.tree.nodes[path].own
+        then = bisect_left(self.samples, lender.time_us, key=TIME_OF)
+        for _, change in self._drift(then, index, path, own):
+            own = own.shifted(change)
+        own = replace(own, sent_us=dict.fromkeys(own.sent_us, time_us))
+        note = "the correction is that of an amend set in another packet"
+        return _Filled(own.under(parent.state), parent.fillings, (note,))
+
+    def _drift(
+        self, then: int, now: int, path: Path, own: State
+    ) -> list[tuple[omitted.Quantity, dict[str, float]]]:
+        """How the parent has changed, from one packet to another, in what `own` overrides."""
+        start, end = (self._filled(index, parent_of(path)) for index in (then, now))
+        drifts = []
+        for quantity in QUANTITIES if start and end else ():
+            assert start and end
+            if change := quantity.change(start.state, end.state):
+                forms = {n: n if quantity.is_place else own.form(*quantity.names) for n in change}
+                named = {f: change[n] for n, f in forms.items() if f and own.form(f)}
+                drifts.append((quantity, named))
+        return drifts
+
+    def _nearest_with_node(self, index: int, path: Path) -> Sample:
+        """Failing any within the maximum age, the sample itself."""
+        sample = self.samples[index]
+        if path in sample.views:
+            return sample
+        holders = (
+            s for s in near(self.samples, sample.time_us, self.max_age_us) if path in s.views
+        )
+        return next(holders, sample)
+
+
+def near(samples: Sequence[Sample], time_us: int, reach_us: int) -> list[Sample]:
+    """The nearest first."""
+    start, stop = (
+        bisect_left(samples, at, key=TIME_OF) for at in (time_us - reach_us, time_us + reach_us + 1)
+    )
+    return sorted(samples[start:stop], key=lambda sample: abs(sample.time_us - time_us))
+
+
+def _method(time_us: int, state: State, fillings: Sequence[Filling]) -> tuple[Method, int]:
+    """The lesser of how the position and the attitude came about, and for how long."""
+    found = [(Method.EXACT, 0)]
+    for names in (PLACE, (*BODY, *POINTING)):
+        age_us = time_us - (state.last_sent_us(names) or time_us)
+        used = [f.methods[name] for f in fillings for name in names if name in f.methods]
+        method = Method.least(*used) if used else Method.HELD if age_us > 0 else Method.EXACT
+        found.append((method, 0 if method is Method.INTERPOLATED else max(age_us, 0)))
+    return Method.least(*(method for method, _ in found)), max(age for _, age in found)
