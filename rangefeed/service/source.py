@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.pipeline.chore import Chore
-from rangefeed.pipeline.events import Event, Frame, Point
+from rangefeed.pipeline.events import Event, Frame, Located, Point
 from rangefeed.pipeline.pipeline import Pipeline
 from rangefeed.pipeline.products.maker import (
     RETAINED_NAMES,
@@ -171,5 +171,8 @@ class SourceRunner:
             self._warnings.fault(self.name, event)
         elif isinstance(event, Frame | Point):
             self.last_frame = time.time()
+        if isinstance(event, Frame | Located | Point):
+            for doubt in event.doubts:
+                self._warnings.warn(doubt.code, f"{doubt.detail}. {doubt.code.advice}", self.name)
         for observe in self.observers:
             observe(event)

@@ -35,10 +35,22 @@ function showFaults(faults) {
   });
 }
 
-export function showDetail({ name, platform, point_range: pointRange, faults }, address) {
+function showWarnings(warnings) {
+  const list = byId("warnings");
+  while (list.children.length > warnings.length) list.lastChild.remove();
+  warnings.forEach(({ code, advice, detail }, index) => {
+    const cells = () => [element("strong", ""), element("span", "quiet")];
+    const row = list.children[index] ?? list.appendChild(element("p", "alert mild", ...cells()));
+    setText(row.children[0], `Places are in doubt. ${advice} `);
+    setText(row.children[1], `${code}: ${detail}`);
+  });
+}
+
+export function showDetail({ name, platform, point_range: pointRange, warnings, faults }, address) {
   document.title = joined(name, "rangefeed");
   setText(byId("name"), name);
   setText(byId("identity"), joined(...Object.values(platform?.identity ?? {}), address));
   showFacts(platform, pointRange);
+  showWarnings(warnings);
   showFaults(faults);
 }
