@@ -12,6 +12,7 @@ from rangefeed.codecs import klv, st0102, st0601
 from rangefeed.geometry import projective
 from rangefeed.simulator.flight import Flight
 from rangefeed.simulator.stream import Simulation
+from tests.support import flights
 from tests.support.needs import program
 from tests.support.peers import Daemon, Mosquitto, free_port, send
 from tests.support.streams import T0, cut, frame_sets, run
@@ -198,3 +199,14 @@ def test_the_page_works_behind_its_token(page, mosquitto):
         page.goto(f"{daemon.http}/?token=s3cret")
         expect(page.locator("#source-alert")).to_contain_text("uav has never been heard")
         assert "s3cret" not in page.url
+
+
+def test_a_place_in_doubt_gets_a_notice(page, mosquitto):
+    flown = flights.moments()
+    with Daemon(mosquitto.url, "--set", "defaults.video_size=[180, 240]").ready() as daemon:
+        page.goto(daemon.http)
+        feed(daemon, flights.stream(flown))
+        expect(page.locator("#warnings")).to_contain_text(
+            "does not land on the middle of the video"
+        )
+        assert daemon.metric("warnings_total", code="transform_misfit") > 0
