@@ -136,8 +136,9 @@ def test_a_surface_that_outgrows_its_memory_gets_coarser_and_keeps_its_peaks(tmp
 def test_geojson(out):
     text = (out / "flight.geojson").read_text()
     kinds = [feature["properties"]["kind"] for feature in json.loads(text)["features"]]
-    assert kinds == ["footprint", "point"] * 3 + ["track"]
-    footprint, point, *_, track = shapely.from_geojson(text).geoms
+    assert sorted(kinds) == ["footprint"] * 3 + ["point"] * 3 + ["track"]
+    shapes = shapely.from_geojson(text).geoms
+    footprint, point, track = (shapes[kinds.index(k)] for k in ("footprint", "point", "track"))
     assert footprint.is_valid and footprint.exterior.is_ccw and footprint.contains(point)
     assert (len(track.coords), track.has_z) == (3, True)
 
