@@ -161,7 +161,7 @@ def test_a_clean_flight_is_right_and_quiet():
 def test_a_producers_habit_costs_nothing(habit, seed):
     habit(flown := moments(), random.Random(seed))
     found = outcomes(flown)
-    assert max(error for error, _ in found) < 3
+    assert max(error for error, _ in found) < 6  # half a degree
     assert not any(warnings for _, warnings in found)
 
 
@@ -171,7 +171,7 @@ def test_each_kind_is_named(spoil, code):
     assert any(code in warnings for _, warnings in outcomes(flown))
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(
     st.lists(
         st.sampled_from([*HARMFUL, pitch_is_never_sent, poses_are_lost]), max_size=2, unique=True

@@ -108,7 +108,7 @@ def test_no_frame_waits_on_a_stream_without_video_or_whose_video_has_stopped():
     assert (result.indices, result.faults) == ([0, 1], [])
     feed, pipeline = Feed(), Pipeline()
     list(pipeline.feed_datagrams([feed.picture(0)], 10.0))
-    assert matches(pipeline.feed_datagrams([feed.range(3_000_000)], 13.0)) == [None]
+    assert matches(pipeline.feed_datagrams([feed.range(3_000_000, index=75)], 13.0)) == [None]
 
 
 def test_video_that_is_far_off_by_pts_too_delays_a_frame_only_until_its_next_picture():

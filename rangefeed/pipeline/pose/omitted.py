@@ -74,7 +74,6 @@ class Filling:
     changes: dict[str, float] = field(default_factory=dict)
     methods: dict[str, Method] = field(default_factory=dict)  # by name
     is_open: bool = False  # a packet that is yet to come may alter this
-    is_provisional: bool = False  # and probably will, so it is too early to check it
     unsure: str | None = None  # a quantity that may be off by more than its slack
     is_stale: bool = False  # the position is old, and the platform was moving
     centre_stands: bool = False  # the frame centre was left out because it has not changed
@@ -173,7 +172,6 @@ class _Gap:
         if self._waited_us <= self._max_age_us and not self._after:
             is_due = self._waited_us <= self._patience * (cadence_us or self._max_age_us)
             filling.is_open |= is_due or self._speed > _MOVING_SPEED
-            filling.is_provisional |= is_due and self._is_slow
         is_flying_on = self._is_slow and self._speed > (
             _MOVING_SPEED if is_awaited else _STOPPING_SPEED
         )

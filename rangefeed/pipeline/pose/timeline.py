@@ -167,11 +167,8 @@ class PoseTimeline:
         ):
             faults += history.add(Sample(time_us, tree, views), branches)
             run = history.runs(time_us)[0]
-            checked = Track(run, ROOT, read, self._max_age_us)
-            doubts = checked.pose(bisect_left(run, time_us, key=TIME_OF)).doubts
-
-        # A platform message gives the values as they were sent, so no gap is bridged in it.
-        doubts = tuple(doubt for doubt in doubts if doubt.code is not Code.POSE_GAP)
+            track = Track(run, ROOT, read, self._max_age_us)
+            doubts = track.doubts_as_sent(bisect_left(run, time_us, key=TIME_OF))
 
         def platform(path: Path) -> Platform:
             return describe(standard, time_us, tree.state(path), views[path].pose, scene)

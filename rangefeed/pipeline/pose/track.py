@@ -18,7 +18,12 @@ from rangefeed.pipeline.pose.tree import Path, is_amend, is_passing, parent_of
 ReadPose = Callable[[int, State], Pose | NoPose]
 
 _CHECKS = ((CENTRE, crosscheck.check_centre), (OUTLINE, crosscheck.check_corners))
-_MAX_LOOK_BACK = 8  # packets, for one whose pose is settled enough to be checked
+_OF_ESTIMATE = (
+    Code.POSE_GAP,
+    Code.CENTRE_MISMATCH,
+    Code.CORNER_MISMATCH,
+    Code.SLANT_RANGE_MISMATCH,
+)
 _NO_NODE = NoPose("the nearest packet has no such segment or amend set")
 
 
@@ -50,6 +55,12 @@ class Track:
         if not any(f.is_open or f.changes for f in filled.fillings) and self._path in sample.views:
             sample.settled[self._path] = pose
         return pose
+
+    def doubts_as_sent(self, index: int) -> Doubts:
+        """Without those that come of our estimate of what the packet left out."""
+        found = self.pose(index).doubts
+        of_estimate = _OF_ESTIMATE if found and self.is_open(index) else (Code.POSE_GAP,)
+        return tuple(doubt for doubt in found if doubt.code not in of_estimate)
 
     def leg(self, index: int) -> int | None:
         sample, path = self.samples[index], self._path
@@ -99,19 +110,14 @@ class Track:
         sent_us = own.state.last_sent_us(names)
         if names is CENTRE and any(filling.centre_stands for filling in own.fillings):
             sent_us = self.samples[index].time_us
-        for _ in range(_MAX_LOOK_BACK):
-            if sent_us is None:
-                break
-            then = bisect_left(self.samples, sent_us, hi=index, key=TIME_OF)
-            filled = own if then == index else self._filled(then, self._path)
-            if filled is None or self.samples[then].time_us != sent_us:
-                break
-            if not any(filling.is_provisional or filling.unsure for filling in filled.fillings):
-                pose = self._unchecked(then, filled)
-                return check(pose, filled.state) if isinstance(pose, Pose) else ()
-            filled = self._filled(then - 1, self._path) if then else None
-            sent_us = filled.state.last_sent_us(names) if filled else None
-        return ()
+        if sent_us is None:
+            return ()
+        then = bisect_left(self.samples, sent_us, hi=index, key=TIME_OF)
+        filled = own if then == index else self._filled(then, self._path)
+        if filled is None or self.samples[then].time_us != sent_us:
+            return ()
+        pose = self._unchecked(then, filled)
+        return check(pose, filled.state) if isinstance(pose, Pose) else ()
 
     def _filled(self, index: int, path: Path) -> _Filled | None:
         sample = self.samples[index]
