@@ -10,7 +10,7 @@ from benchmarks import reference
 from rangefeed.codecs import video
 from rangefeed.codecs.mpegts import psi
 from rangefeed.codecs.mpegts.mux import Muxer, klv_stream
-from rangefeed.pipeline.pacing import DATAGRAM_BYTES
+from rangefeed.files.send_times import DATAGRAM_BYTES
 from rangefeed.simulator import metadata
 from rangefeed.simulator.flight import Flight
 from rangefeed.simulator.stream import Simulation

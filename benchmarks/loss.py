@@ -6,8 +6,8 @@ import numpy as np
 
 from benchmarks import decode, reference
 from rangefeed.codecs import st1002
+from rangefeed.files.send_times import cut
 from rangefeed.pipeline.events import Frame
-from rangefeed.pipeline.pacing import cut
 from rangefeed.pipeline.pipeline import Pipeline
 
 _FRAMES = 2000

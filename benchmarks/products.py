@@ -7,7 +7,7 @@ from benchmarks import decode, reference
 from benchmarks.timing import compare, medians
 from rangefeed import RangeFrame
 from rangefeed.geometry import cloud, projective
-from rangefeed.pipeline import alignment
+from rangefeed.pipeline.align import alignment
 from rangefeed.simulator.flight import Flight
 
 _VIDEO_SHAPE = (1080, 1920)

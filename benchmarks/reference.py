@@ -7,8 +7,8 @@ import numpy as np
 from rangefeed.codecs import klv, st1002, st1202
 from rangefeed.codecs.mpegts import psi
 from rangefeed.codecs.mpegts.mux import Muxer, klv_stream
+from rangefeed.pipeline.frames.encoder import Encoding, section_packs
 from rangefeed.simulator.flight import Flight
-from rangefeed.simulator.range_encoder import Encoding, section_packs
 
 SHAPE = (512, 512)
 START_US = 1_800_000_000_000_000

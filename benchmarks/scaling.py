@@ -8,7 +8,7 @@ from pathlib import Path
 from benchmarks import reference
 from benchmarks.timing import medians
 from rangefeed.pipeline.pipeline import Pipeline
-from rangefeed.pipeline.products.maker import ProductMaker
+from rangefeed.products.maker import ProductMaker
 
 _READ = """
 import re, sys, time

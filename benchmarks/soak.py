@@ -12,8 +12,8 @@ from collections.abc import Iterator
 import psutil
 
 from benchmarks import live, load
-from rangefeed.pipeline.pacing import DATAGRAM_BYTES
-from rangefeed.pipeline.products.maker import NAMES
+from rangefeed.files.send_times import DATAGRAM_BYTES
+from rangefeed.products.maker import NAMES
 
 _MINUTES, _SOURCES = 20, 4
 _OUTAGE_S = 5

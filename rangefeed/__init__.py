@@ -7,15 +7,15 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from rangefeed.pipeline.frame import RangeFrame
+    from rangefeed.files.reading import read
+    from rangefeed.pipeline.frames.range_frame import RangeFrame
     from rangefeed.service.mqtt.subscriber import subscribe
-    from rangefeed.service.reading import read
 
 __all__ = ["RangeFrame", "read", "subscribe"]
 
 _HOMES = {
-    "RangeFrame": "rangefeed.pipeline.frame",
-    "read": "rangefeed.service.reading",
+    "RangeFrame": "rangefeed.pipeline.frames.range_frame",
+    "read": "rangefeed.files.reading",
     "subscribe": "rangefeed.service.mqtt.subscriber",
 }
 

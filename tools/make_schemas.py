@@ -13,8 +13,8 @@ from pydantic import BaseModel
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
 from pydantic_core import core_schema
 
-from rangefeed.pipeline.products import geo_messages, maker, messages
-from rangefeed.service.config import SERVICE_LEVEL, Mqtt
+from rangefeed.config.settings import SERVICE_LEVEL, Mqtt
+from rangefeed.products import geo_messages, maker, messages
 
 Json = dict[str, Any]
 

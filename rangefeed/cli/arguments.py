@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
-from rangefeed.service import urls
-from rangefeed.service.errors import UserError
+from rangefeed.config import urls
+from rangefeed.config.errors import UserError
 
 Input = Annotated[
     str,

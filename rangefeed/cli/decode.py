@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from rangefeed.cli.arguments import Assignments, ConfigFile, Input, SourceName
-from rangefeed.service.errors import UserError
+from rangefeed.config.errors import UserError
 
 _FORMATS = ("npz", "tiff", "png", "las", "laz", "ply", "dsm", "geojson")
 _OTHER_NAMES = {"tif": "tiff", "geotiff": "dsm"}
@@ -39,10 +39,10 @@ def decode(
 
     Example: rangefeed decode flight.ts --out frames --geolocate --format npz,laz,dsm
     """
-    from rangefeed.cli.decode_job import Job
-    from rangefeed.service import config_loader
-    from rangefeed.service.export.exporter import GROUND_FORMATS, Exporter
-    from rangefeed.service.inputs import Recording
+    from rangefeed.config import loader
+    from rangefeed.files.decode_job import Job
+    from rangefeed.files.export.exporter import GROUND_FORMATS, Exporter
+    from rangefeed.files.recordings import Recording
 
     names = {
         _OTHER_NAMES.get(n, n)
@@ -54,6 +54,6 @@ def decode(
         raise UserError("--format and --aligned need --out DIR")
     if cell is not None and not 0.001 <= cell <= 10_000:
         raise UserError("--cell must be between 0.001 and 10000 metres")
-    settings = config_loader.load(config, assignments=assignments or ())
+    settings = loader.load(config, assignments=assignments or ())
     job = Job(Recording(path), settings, source, geolocate or bool(names & GROUND_FORMATS), aligned)
     job.run(Exporter(out, names, geolocate, cell) if out else None)

@@ -22,14 +22,15 @@ def demo(
     Example: rangefeed demo --seconds 30
     """
     from rangefeed.cli import demo_flight
-    from rangefeed.service import config_loader, event_loop, logs
+    from rangefeed.config import loader
+    from rangefeed.service import event_loop, logs
 
     tree = {
         "sources": {demo_flight.SOURCE: demo_flight.SOURCE_SETTINGS},
         "broker": broker,
         "http": http,
     }
-    config = config_loader.validate(tree)
+    config = loader.validate(tree)
     logs.configure(config.log)
     if not event_loop.run(demo_flight.fly(config, seconds)):
         raise typer.Exit(1)

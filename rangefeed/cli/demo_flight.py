@@ -9,13 +9,13 @@ import time
 import aiomqtt
 import numpy as np
 
-from rangefeed.pipeline.products import cbor
-from rangefeed.service.config import Config
+from rangefeed.config.errors import UserError
+from rangefeed.config.settings import Config
+from rangefeed.config.urls import UdpUrl
+from rangefeed.products import cbor
 from rangefeed.service.daemon import Daemon, open_daemon, stop_on_signals
-from rangefeed.service.errors import UserError
+from rangefeed.service.links.udp import sender
 from rangefeed.service.mqtt.client import Client, connect
-from rangefeed.service.udp import sender
-from rangefeed.service.urls import UdpUrl
 from rangefeed.simulator.stream import Simulation
 
 SOURCE = "demo"

@@ -22,11 +22,12 @@ def inspect(
 
     Example: rangefeed inspect udp://239.1.1.1:5000
     """
-    from rangefeed.cli import survey, survey_text
-    from rangefeed.service import config_loader
+    from rangefeed.cli import survey_text
+    from rangefeed.config import loader
+    from rangefeed.files import survey
 
-    settings = config_loader.load(config, assignments=assignments or ())
-    options, limits = config_loader.options_for(settings, source), settings.limits.as_limits()
+    settings = loader.load(config, assignments=assignments or ())
+    options, limits = loader.options_for(settings, source), settings.limits.as_limits()
     if "://" in path:
         findings = [survey.of_url(udp_url(path), seconds, options, limits)]
     else:

@@ -20,12 +20,12 @@ def intersect(
     """
     import numpy as np
 
+    from rangefeed.config.csv_tables import read_table
+    from rangefeed.config.errors import UserError, printable
+    from rangefeed.config.sensor_descriptions import read_sensor
+    from rangefeed.files.intersection_table import problem_of, to_csv
+    from rangefeed.files.output_files import OutputFiles
     from rangefeed.geometry import intersection
-    from rangefeed.service.csv_tables import read_table
-    from rangefeed.service.errors import UserError, printable
-    from rangefeed.service.intersection_table import problem_of, to_csv
-    from rangefeed.service.output_files import OutputFiles
-    from rangefeed.service.sensor_descriptions import read_sensor
 
     def report(problem: str) -> None:
         typer.echo(printable(problem), err=True)

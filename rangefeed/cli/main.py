@@ -8,8 +8,8 @@ from typing import Annotated, NoReturn
 import typer
 
 from rangefeed.cli import decode, demo, inspect, intersect, replay, run, simulate
+from rangefeed.config.errors import UserError, printable
 from rangefeed.service import memory
-from rangefeed.service.errors import UserError, printable
 
 _USAGE_ERROR, _INTERRUPTED = 2, 130
 

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from rangefeed.cli.arguments import Input, udp_url
-from rangefeed.service.errors import UserError
+from rangefeed.config.errors import UserError
 
 
 def replay(
@@ -21,9 +21,9 @@ def replay(
 
     Example: rangefeed replay flight.ts udp://127.0.0.1:5000 --loop
     """
-    from rangefeed.service import playback
-    from rangefeed.service.inputs import STANDARD_INPUT
-    from rangefeed.service.udp import sender
+    from rangefeed.files import playback
+    from rangefeed.files.recordings import STANDARD_INPUT
+    from rangefeed.service.links.udp import sender
 
     target = udp_url(url)
     if loop and path == STANDARD_INPUT:

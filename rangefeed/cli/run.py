@@ -37,7 +37,8 @@ def run(
 
     Example: rangefeed run uav1=udp://239.1.1.1:5000 --broker mqtt://localhost
     """
-    from rangefeed.service import config_loader, daemon, event_loop, logs
+    from rangefeed.config import loader
+    from rangefeed.service import daemon, event_loop, logs
 
     flags = {
         "broker": broker,
@@ -46,8 +47,8 @@ def run(
         "spool.directory": spool,
         "record.directory": record,
     }
-    settings = config_loader.load(config, sources or (), flags, assignments or (), _DEFAULT_SOURCE)
+    settings = loader.load(config, sources or (), flags, assignments or (), _DEFAULT_SOURCE)
     logs.configure(settings.log)
-    for name in config_loader.unknown_variables():
+    for name in loader.unknown_variables():
         logs.log.warning("%s is no setting, and is ignored", name)
     event_loop.run(daemon.serve(settings))

@@ -11,7 +11,7 @@ from typing import Annotated, Literal
 import typer
 
 from rangefeed.cli.arguments import image_shape, udp_url
-from rangefeed.service.errors import UserError
+from rangefeed.config.errors import UserError
 
 # A fixed start, so that the same command makes the same file.
 _FILE_START_US = 1_767_225_600_000_000  # 2026-01-01
@@ -55,11 +55,11 @@ def simulate(
 
     Example: rangefeed simulate udp://127.0.0.1:5000 --seconds 60 --loss 0.001
     """
-    from rangefeed.service.output_files import OutputFiles
-    from rangefeed.service.udp import sender
+    from rangefeed.files.output_files import OutputFiles
+    from rangefeed.pipeline.frames.encoder import Encoding
+    from rangefeed.service.links.udp import sender
     from rangefeed.simulator import other_sensors
     from rangefeed.simulator.flight import Flight
-    from rangefeed.simulator.range_encoder import Encoding
     from rangefeed.simulator.stream import Simulation, lossy
 
     shape = image_shape(size, 1, 4096)

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 
-from rangefeed.cli.report import counted
-from rangefeed.cli.survey import Findings
-from rangefeed.service.errors import printable
+from rangefeed.config.errors import printable
+from rangefeed.files.summaries import counted
+from rangefeed.files.survey import Findings
 
 
 def render(found: Findings) -> str:

@@ -9,12 +9,12 @@ from rangefeed.geometry.accuracy import Accuracy
 from rangefeed.geometry.frame_camera import FrameCamera
 from rangefeed.geometry.projective import Shape
 from rangefeed.geometry.sensor import Floats
-from rangefeed.pipeline.chore import Chore
+from rangefeed.pipeline.align.video_match import VideoMatch
 from rangefeed.pipeline.doubts import Doubts
-from rangefeed.pipeline.frame import RangeFrame
-from rangefeed.pipeline.ingest.events import KeyFrame, StreamId, VideoFrame
+from rangefeed.pipeline.frames.chore import Chore
+from rangefeed.pipeline.frames.range_frame import RangeFrame
+from rangefeed.pipeline.ingest.ingested import KeyFrame, StreamId, VideoFrame
 from rangefeed.pipeline.pose import NoPose, Platform, Pose, Registration
-from rangefeed.pipeline.video_match import VideoMatch
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -8,17 +8,17 @@ from rangefeed.codecs import klv, st0601, st1002, video
 from rangefeed.codecs.faults import DecodeError
 from rangefeed.codecs.limits import DEFAULT_LIMITS, Limits
 from rangefeed.codecs.splitter import key_of
-from rangefeed.pipeline import sets
+from rangefeed.pipeline.align.locator import Locator
+from rangefeed.pipeline.align.video_match import Anchor
+from rangefeed.pipeline.align.video_matcher import Matched, Matcher
+from rangefeed.pipeline.align.video_timeline import VideoTimeline
 from rangefeed.pipeline.events import Event, Registered
-from rangefeed.pipeline.ingest.events import Ingested, KlvPacket, StreamId, VideoFrame
+from rangefeed.pipeline.frames.range_streams import Gathered, Measurement, RangeStreams
+from rangefeed.pipeline.ingest import klv_sets
+from rangefeed.pipeline.ingest.ingested import Ingested, KlvPacket, StreamId, VideoFrame
 from rangefeed.pipeline.ingest.reader import Reader
-from rangefeed.pipeline.locator import Locator
-from rangefeed.pipeline.matcher import Matched, Matcher
 from rangefeed.pipeline.options import Options
 from rangefeed.pipeline.pose.sensors import Sensors
-from rangefeed.pipeline.range_streams import Gathered, Measurement, RangeStreams
-from rangefeed.pipeline.video_match import Anchor
-from rangefeed.pipeline.video_timeline import VideoTimeline
 
 _MAX_TALLIES = 256
 
@@ -101,7 +101,7 @@ class Pipeline:
         key, value = key_of(packet.data), klv.packet_value(packet.data)
         tally = (packet.stream, key)
         if tally not in self.packets and len(self.packets) >= _MAX_TALLIES:
-            tally = (StreamId(), key if key in sets.NAMES else b"")
+            tally = (StreamId(), key if key in klv_sets.NAMES else b"")
         self.packets[tally] += 1
         if packet.after_break:
             self.ranges.note_break(packet.stream)
@@ -109,7 +109,7 @@ class Pipeline:
             yield from self._read_range(value, packet, now, None)
             return
         try:
-            found = sets.decode_metadata(key, value, self.limits)
+            found = klv_sets.decode_metadata(key, value, self.limits)
         except DecodeError as error:
             yield error.fault
             return
@@ -117,7 +117,7 @@ class Pipeline:
             yield from self._read_metadata(found, packet, now)
 
     def _read_metadata(
-        self, found: sets.Metadata, packet: KlvPacket, now: float
+        self, found: klv_sets.Metadata, packet: KlvPacket, now: float
     ) -> Iterator[Event]:
         if (time_us := getattr(found, "time_us", None)) is not None:
             if self.sensors.starts_over(packet.stream, time_us):

@@ -8,10 +8,12 @@ import signal
 from collections.abc import AsyncIterator
 from importlib.metadata import version
 
-from rangefeed.pipeline.products.maker import Product
-from rangefeed.pipeline.products.messages import ServiceStatusMessage
-from rangefeed.service import credentials, http, memory, tcp
-from rangefeed.service.config import SERVICE_LEVEL, Config
+from rangefeed.config import credentials
+from rangefeed.config.settings import SERVICE_LEVEL, Config
+from rangefeed.config.urls import Address, BrokerUrl
+from rangefeed.products.maker import Product
+from rangefeed.products.messages import ServiceStatusMessage
+from rangefeed.service import listening, memory
 from rangefeed.service.logs import Warnings, log
 from rangefeed.service.metrics import Deliveries, Metrics
 from rangefeed.service.mqtt.client import Login
@@ -21,9 +23,9 @@ from rangefeed.service.mqtt.publisher import Publisher
 from rangefeed.service.mqtt.spool import Spool
 from rangefeed.service.mqtt.spooler import Spooler
 from rangefeed.service.recorder import Recorder
-from rangefeed.service.source import SourceRunner
+from rangefeed.service.source_runner import SourceRunner
 from rangefeed.service.status import State, StatusMeter
-from rangefeed.service.urls import Address, BrokerUrl
+from rangefeed.service.web import http_server
 from rangefeed.service.web.live import Live
 from rangefeed.service.web.routes import add_page
 
@@ -149,7 +151,7 @@ class Daemon:
 async def open_daemon(config: Config) -> AsyncIterator[Daemon]:
     """Binds every port first, so that a mistake is the only thing printed."""
     async with contextlib.AsyncExitStack() as stack:
-        http_socket = stack.enter_context(tcp.listen(config.http, "HTTP"))
+        http_socket = stack.enter_context(listening.listen(config.http, "HTTP"))
         url = config.broker or BrokerUrl(
             await stack.enter_async_context(embedded_broker(config.mqtt.embedded))
         )
@@ -165,9 +167,9 @@ async def open_daemon(config: Config) -> AsyncIterator[Daemon]:
         metrics = Metrics(
             daemon.sources.values(), daemon.publisher, daemon.deliveries, daemon.recorder
         )
-        app = http.make_app(metrics, daemon.publisher, token)
+        app = http_server.make_app(metrics, daemon.publisher, token)
         add_page(app, Live(daemon.sources, daemon.publisher, daemon.deliveries))
-        await stack.enter_async_context(http.serve(app, http_socket))
+        await stack.enter_async_context(http_server.serve(app, http_socket))
         _announce(daemon)
         yield daemon
 

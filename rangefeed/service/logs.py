@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 
 from rangefeed.codecs.faults import Fault, Reason
-from rangefeed.service.config import Log
-from rangefeed.service.errors import printable
+from rangefeed.config.errors import printable
+from rangefeed.config.settings import Log
 
 _SUM_INTERVAL_S = 10.0
 _MAX_DEVIATIONS = 1024

@@ -11,14 +11,14 @@ from prometheus_client.metrics import disable_created_metrics
 from prometheus_client.registry import Collector
 
 from rangefeed.codecs.faults import Reason
-from rangefeed.pipeline import sets
 from rangefeed.pipeline.doubts import Code
+from rangefeed.pipeline.ingest import klv_sets
+from rangefeed.products.tally import FRAME_OUTCOMES
 from rangefeed.service.mqtt.outbox import Message, Outcome
 from rangefeed.service.mqtt.publisher import Publisher
 from rangefeed.service.recorder import Recorder
-from rangefeed.service.source import SourceRunner
+from rangefeed.service.source_runner import SourceRunner
 from rangefeed.service.status import state_of
-from rangefeed.service.tally import FRAME_OUTCOMES
 
 _LATENCY_BUCKETS_S = (0.002, 0.005, 0.01, 0.015, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
 
@@ -95,9 +95,9 @@ def _family(
 
 
 def _packets_by_set(source: SourceRunner) -> dict[str, int]:
-    counts = dict.fromkeys([*sets.NAMES.values(), sets.OTHER], 0)
+    counts = dict.fromkeys([*klv_sets.NAMES.values(), klv_sets.OTHER], 0)
     for (_, key), count in source.pipeline.packets.items():
-        counts[sets.NAMES.get(key, sets.OTHER)] += count
+        counts[klv_sets.NAMES.get(key, klv_sets.OTHER)] += count
     return counts
 
 

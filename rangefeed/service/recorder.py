@@ -16,7 +16,7 @@ from queue import SimpleQueue
 from urllib.parse import quote
 
 from rangefeed.codecs import ip, pcap
-from rangefeed.service.errors import UserError
+from rangefeed.config.errors import UserError
 
 _OUR_FILE = re.compile(r"\d{8}T\d{6}\.\d{6}Z\.pcap")
 _MAX_FILE_BYTES, _MAX_QUEUED_BYTES = 64 * 2**20, 64 * 2**20

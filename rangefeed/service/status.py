@@ -5,8 +5,8 @@ from collections import deque
 from typing import Literal, NamedTuple
 
 from rangefeed.codecs.faults import Reason
-from rangefeed.pipeline.products.messages import StatusMessage
-from rangefeed.service.source import SourceRunner
+from rangefeed.products.messages import StatusMessage
+from rangefeed.service.source_runner import SourceRunner
 
 STALE_AFTER_S = 3.0
 _RATE_SAMPLES = 5

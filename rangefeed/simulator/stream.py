@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from rangefeed.codecs import st1002
 from rangefeed.codecs.mpegts import pes, psi
 from rangefeed.codecs.mpegts.mux import Muxer, klv_stream
-from rangefeed.pipeline.pacing import Timed, cut
+from rangefeed.files.send_times import Timed, cut
+from rangefeed.pipeline.frames.encoder import Encoding, encode_frame
 from rangefeed.simulator import metadata, other_sensors, video
 from rangefeed.simulator.flight import Flight, look, picture
-from rangefeed.simulator.range_encoder import Encoding, encode_frame
 
 PMT_PID, VIDEO_PID, KLV_PID = 0x1000, 0x100, 0x101
 _PCR_LEAD = pes.CLOCK_HZ // 2

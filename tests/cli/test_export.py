@@ -11,8 +11,8 @@ import shapely
 from plyfile import PlyData
 from pyproj import Transformer
 
+from rangefeed.files.export.surface import Surface
 from rangefeed.geometry import geodesy
-from rangefeed.service.export.surface import Surface
 from rangefeed.simulator import terrain
 from tests.support.corpus import answers, assert_right
 from tests.support.needs import corpus

@@ -8,9 +8,9 @@ import typer
 from typer.testing import CliRunner
 
 from rangefeed.cli.intersect import intersect
+from rangefeed.config.errors import UserError
+from rangefeed.config.sensor_descriptions import read_sensor
 from rangefeed.geometry import geodesy
-from rangefeed.service.errors import UserError
-from rangefeed.service.sensor_descriptions import read_sensor
 from rangefeed.simulator.nitf import write_rsm
 from tests.support.needs import ROOT
 from tests.support.scanners import SITE

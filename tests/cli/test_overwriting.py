@@ -2,7 +2,7 @@
 
 import pytest
 
-from rangefeed.service.export.exporter import Exporter
+from rangefeed.files.export.exporter import Exporter
 from tests.support.exports import located_frames
 from tests.support.peers import cli
 

@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rangefeed.codecs.faults import Reason
+from rangefeed.files.decoding import Decoding
+from rangefeed.files.recordings import Recording
 from rangefeed.pipeline.options import Options
-from rangefeed.service.inputs import Recording
-from rangefeed.service.offline import Decoding
 from tests.support.streams import Result, cut, flight, ipv4, pcap, transport, udp_over_ipv4
 
 PACKETS = [udp_over_ipv4(datagram) for datagram in cut(transport(flight(3)))]

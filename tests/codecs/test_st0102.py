@@ -5,7 +5,7 @@ from stanag4609 import st0102 as oracle
 from rangefeed.codecs import eg0104, klv, st0102
 from rangefeed.codecs.limits import DEFAULT_LIMITS
 from rangefeed.codecs.st0102 import Marking
-from rangefeed.pipeline.sets import decode_metadata
+from rangefeed.pipeline.ingest.klv_sets import decode_metadata
 from tests.support.fuzz import damaged
 
 FULL = Marking("TOP SECRET", "USA", "SI/TK", "ORCON", "USA GBR", object_countries="CAN")

@@ -3,7 +3,7 @@
 import re
 from pathlib import PurePosixPath
 
-from rangefeed.service import config_loader
+from rangefeed.config import loader
 from tests.support.deployment import DEPLOY, output_of, read_yaml
 from tests.support.needs import ROOT
 
@@ -41,7 +41,7 @@ def test_every_port_is_on_loopback_by_default():
 
 def test_the_daemon_config_agrees_with_the_services_around_it():
     path = SERVICES["rangefeed"]["environment"]["RANGEFEED_CONFIG"]
-    config = config_loader.load(mounted_at("rangefeed", path))
+    config = loader.load(mounted_at("rangefeed", path))
     assert mounted_at("rangefeed", config.spool.directory) == "spool"
     assert str(config.broker.address.port) in published(config.broker.address.host)
     (port,) = (source.url.address.port for source in config.sources.values())

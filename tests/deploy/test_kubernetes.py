@@ -6,7 +6,7 @@ import sys
 import pytest
 import yaml
 
-from rangefeed.service import config_loader
+from rangefeed.config import loader
 from tests.support.deployment import DEPLOY, DeployedMosquitto, output_of
 from tests.support.needs import ROOT
 from tests.support.peers import Daemon, Process, send
@@ -42,8 +42,8 @@ def pod_configs(built, folder):
             for variable in container["env"]:
                 value = variable.get("value", name).replace("$(RANGEFEED_INSTANCE)", name)
                 patch.setenv(variable["name"], value.replace(mount, str(folder)))
-            assert config_loader.unknown_variables() == []
-            configs[name] = config_loader.load()
+            assert loader.unknown_variables() == []
+            configs[name] = loader.load()
     assert len(list(folder.iterdir())) == len(configs), "a shard has no pod"
     return configs
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from rangefeed.service import config_loader
+from rangefeed.config import loader
 from tests.support.deployment import DEPLOY, output_of, replaced
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="systemd is Linux's")
@@ -27,7 +27,7 @@ def test_systemd_rates_its_exposure_at_two_of_ten_or_less():
 
 
 def test_the_config_fits_the_unit_and_the_kernel_setting():
-    config = config_loader.load(DEPLOY / "systemd/rangefeed.toml")
+    config = loader.load(DEPLOY / "systemd/rangefeed.toml")
     state = re.search(r"^StateDirectory=(.+)", UNIT.read_text(), re.MULTILINE)[1]
     assert config.spool.directory.is_relative_to(Path("/var/lib", state))
     setting = (DEPLOY / "systemd/60-rangefeed.conf").read_text()

@@ -27,12 +27,12 @@ from rangefeed.codecs import (
 )
 from rangefeed.codecs.faults import DecodeError
 from rangefeed.codecs.limits import Limits
-from rangefeed.pipeline import pacing
+from rangefeed.files import send_times
+from rangefeed.pipeline.frames.encoder import Encoding
 from rangefeed.pipeline.options import Options
 from rangefeed.pipeline.pipeline import Pipeline
-from rangefeed.pipeline.products.maker import NAMES, Product, ProductMaker
+from rangefeed.products.maker import NAMES, Product, ProductMaker
 from rangefeed.simulator.flight import Flight
-from rangefeed.simulator.range_encoder import Encoding
 from rangefeed.simulator.stream import Simulation
 from tests.codecs import test_captures, test_rsm
 from tests.support import streams
@@ -87,7 +87,7 @@ def publish(pieces, options=OPTIONS[0], wanted=set(NAMES) - {"preview"}):
 
 def transport(data):
     publish([data])
-    list(pacing.timed_datagrams([data]))
+    list(send_times.timed_datagrams([data]))
 
 
 def datagrams(data):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from rangefeed.geometry import plane
-from rangefeed.simulator.range_encoder import Encoding, encode_frame
+from rangefeed.pipeline.frames.encoder import Encoding, encode_frame
 from tests.support.streams import T0, run
 
 

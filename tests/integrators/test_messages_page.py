@@ -3,7 +3,7 @@
 import json
 import re
 
-from rangefeed.pipeline.products.maker import NAMES
+from rangefeed.products.maker import NAMES
 from tests.support.needs import ROOT
 
 

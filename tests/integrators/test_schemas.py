@@ -9,7 +9,7 @@ import pytest
 from jsonschema import Draft7Validator
 from paho.mqtt.publish import single
 
-from rangefeed.pipeline.products.maker import NAMES
+from rangefeed.products.maker import NAMES
 from rangefeed.simulator import other_sensors
 from rangefeed.simulator.flight import Flight
 from rangefeed.simulator.stream import Simulation

@@ -4,8 +4,8 @@ import pytest
 from rangefeed.codecs import st1002
 from rangefeed.codecs.faults import Reason
 from rangefeed.codecs.limits import Limits
-from rangefeed.pipeline.assembler import Dropped
 from rangefeed.pipeline.events import Point
+from rangefeed.pipeline.frames.assembler import Dropped
 from rangefeed.pipeline.pipeline import Pipeline
 from tests.support.streams import Result, flight, frame_sets, pack, range_set, run, transport
 

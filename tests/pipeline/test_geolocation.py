@@ -7,7 +7,7 @@ from rangefeed.codecs import klv, st0102, st0601, st1002
 from rangefeed.geometry import geodesy
 from rangefeed.pipeline.events import Frame, Located
 from rangefeed.pipeline.pipeline import Pipeline
-from rangefeed.pipeline.products import preview
+from rangefeed.products import preview
 from rangefeed.simulator import terrain
 from rangefeed.simulator.flight import Flight
 from rangefeed.simulator.stream import Simulation

@@ -14,8 +14,8 @@ CONFINED = """
 import json, resource, sys
 import psutil
 from rangefeed.pipeline.pipeline import Pipeline
-from rangefeed.pipeline.products.maker import NAMES, ProductMaker
-from rangefeed.service.tally import Tally
+from rangefeed.products.maker import NAMES, ProductMaker
+from rangefeed.products.tally import Tally
 
 pipeline, tally = Pipeline(), Tally()
 maker = ProductMaker(pipeline, NAMES)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rangefeed.codecs.faults import Reason
-from rangefeed.pipeline.assembler import Dropped
+from rangefeed.pipeline.frames.assembler import Dropped
 from tests.support.links import datagrams_of, impair
 from tests.support.streams import flight, run
 

@@ -8,7 +8,7 @@ import pytest
 from rangefeed.codecs import klv, rtp, st0601, st1002, st1107
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.codecs.mpegts import pes
-from rangefeed.pipeline.ingest.events import KlvPacket
+from rangefeed.pipeline.ingest.ingested import KlvPacket
 from rangefeed.pipeline.ingest.reader import Reader
 from rangefeed.pipeline.options import Options
 from tests.support.needs import program

@@ -5,17 +5,18 @@ import random
 
 import pytest
 
-from rangefeed.cli.survey import Survey
 from rangefeed.codecs import klv, rtp, st1002
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.codecs.limits import DEFAULT_LIMITS
-from rangefeed.pipeline import frame_order, waiting
+from rangefeed.files import playback
+from rangefeed.files.survey import Survey
+from rangefeed.pipeline.align import waiting
 from rangefeed.pipeline.events import Frame, Point
-from rangefeed.pipeline.ingest.events import KlvPacket, StreamId, VideoFrame
+from rangefeed.pipeline.frames import frame_order
+from rangefeed.pipeline.frames.range_streams import Measurement, RangeStreams
+from rangefeed.pipeline.ingest.ingested import KlvPacket, StreamId, VideoFrame
 from rangefeed.pipeline.options import Options
 from rangefeed.pipeline.pipeline import Pipeline
-from rangefeed.pipeline.range_streams import Measurement, RangeStreams
-from rangefeed.service import playback
 from rangefeed.service.web.progress import Progress
 from tests.support.streams import (
     T0,

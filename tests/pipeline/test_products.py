@@ -10,9 +10,9 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from rangefeed.codecs import st1202
 from rangefeed.codecs.faults import Reason
 from rangefeed.pipeline.pipeline import Pipeline
-from rangefeed.pipeline.products import preview
-from rangefeed.pipeline.products.maker import DEFAULT_NAMES, ProductMaker
-from rangefeed.pipeline.products.summary import summarise
+from rangefeed.products import preview
+from rangefeed.products.maker import DEFAULT_NAMES, ProductMaker
+from rangefeed.products.summary import summarise
 from tests.support.products import products as all_products
 from tests.support.streams import T0, flight, frame_sets, pack, range_set, scene
 

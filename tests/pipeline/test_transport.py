@@ -12,7 +12,7 @@ from rangefeed.codecs import rtp, st1002, st1303
 from rangefeed.codecs.faults import Reason
 from rangefeed.codecs.mpegts import pes, psi
 from rangefeed.codecs.mpegts.mux import Muxer, klv_stream
-from rangefeed.pipeline.ingest.events import KlvPacket, VideoFrame
+from rangefeed.pipeline.ingest.ingested import KlvPacket, VideoFrame
 from rangefeed.pipeline.pipeline import Pipeline
 from rangefeed.simulator.flight import Flight
 from rangefeed.simulator.stream import Simulation

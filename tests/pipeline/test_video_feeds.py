@@ -9,14 +9,14 @@ from rangefeed.codecs import st0601, video
 from rangefeed.codecs.faults import Reason
 from rangefeed.codecs.mpegts import psi
 from rangefeed.codecs.mpegts.mux import Muxer, klv_stream
-from rangefeed.pipeline.anchors import Anchor
+from rangefeed.pipeline.align.anchors import Anchor
+from rangefeed.pipeline.align.video_timeline import VideoTimeline
 from rangefeed.pipeline.doubts import Code
 from rangefeed.pipeline.events import Frame
-from rangefeed.pipeline.ingest.events import KeyFrame, KlvPacket, VideoFrame
+from rangefeed.pipeline.ingest.ingested import KeyFrame, KlvPacket, VideoFrame
 from rangefeed.pipeline.ingest.reader import Reader
 from rangefeed.pipeline.options import Options
 from rangefeed.pipeline.pipeline import Pipeline
-from rangefeed.pipeline.video_timeline import VideoTimeline
 from tests.support import needs
 from tests.support.streams import PID, T0, Result, cut, pack, range_set
 

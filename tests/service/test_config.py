@@ -2,9 +2,9 @@ import tomllib
 
 import pytest
 
-from rangefeed.service import config_loader, urls
-from rangefeed.service.config import Config
-from rangefeed.service.errors import UserError
+from rangefeed.config import loader, urls
+from rangefeed.config.errors import UserError
+from rangefeed.config.settings import Config
 from tests.support.needs import ROOT
 
 TEXT = """broker = "mqtt://broker.example"
@@ -25,9 +25,9 @@ def file(tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
 def test_files_saved_on_windows(file, encoding):
-    expected = config_loader.load(file)
+    expected = loader.load(file)
     file.write_bytes(TEXT.replace("\n", "\r\n").encode(encoding))
-    assert config_loader.load(file) == expected
+    assert loader.load(file) == expected
     source = expected.sources["Süd"]
     assert (source.frame_timeout_s, source.swap_plane_axes, source.url.interface) == (
         2,
@@ -38,10 +38,10 @@ def test_files_saved_on_windows(file, encoding):
 
 def test_a_code_page_matters_only_in_values(file):
     file.write_bytes("# für Süd\nhttp = '127.0.0.1:1'".encode("cp1252"))
-    assert config_loader.load(file).http.port == 1
+    assert loader.load(file).http.port == 1
     file.write_bytes(f"# für Süd\n{TEXT}".encode("cp1252"))
     with pytest.raises(UserError, match="line 5: not UTF-8"):
-        config_loader.load(file)
+        loader.load(file)
 
 
 def test_flags_outrank_variables_which_outrank_the_file(file, monkeypatch):
@@ -52,7 +52,7 @@ def test_flags_outrank_variables_which_outrank_the_file(file, monkeypatch):
     monkeypatch.setenv("RANGEFEED_SOURCES", "b=udp://:2 udp://@239.1.1.2:3")
     monkeypatch.setenv("RANGEFEED_SOURCES__SÜD__FRAME_TIMEOUT_S", "3")
     monkeypatch.setenv("RANGEFEED_PORT", "tcp://set-by-kubernetes")
-    config = config_loader.load(
+    config = loader.load(
         None, ["udp://127.0.0.1:4"], {"broker": "mqtts://flag"}, ["limits.packet_bytes=1MiB"]
     )
     assert (str(config.broker), str(config.http)) == ("mqtts://flag:8883", "[::1]:1")
@@ -62,7 +62,7 @@ def test_flags_outrank_variables_which_outrank_the_file(file, monkeypatch):
     )
     timeouts = {name: source.frame_timeout_s for name, source in config.sources.items()}
     assert timeouts == {"Süd": 3, "b": 2, "udp-239.1.1.2-3": 2, "udp-4": 2}
-    assert config_loader.unknown_variables() == ["RANGEFEED_PORT"]
+    assert loader.unknown_variables() == ["RANGEFEED_PORT"]
 
 
 @pytest.mark.parametrize(
@@ -84,7 +84,7 @@ def test_flags_outrank_variables_which_outrank_the_file(file, monkeypatch):
 def test_each_mistake_is_one_line_that_names_it(file, text, cause):
     file.write_text(text)
     with pytest.raises(UserError) as error:
-        config_loader.load(file)
+        loader.load(file)
     assert cause in str(error.value)
     assert "\n" not in str(error.value) and "hunter2" not in str(error.value)
 
@@ -97,6 +97,6 @@ def test_names_that_are_no_topic_level(name):
 
 def test_the_example_file_shows_every_key_with_its_default():
     text = (ROOT / "rangefeed.example.toml").read_text()
-    assert [key for key in set(config_loader._keys(Config)) if key not in text] == []
+    assert [key for key in set(loader._keys(Config)) if key not in text] == []
     example = Config.model_validate(tomllib.loads(text))
     assert dict(example) | {"sources": {}} == dict(Config())

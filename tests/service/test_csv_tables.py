@@ -1,7 +1,7 @@
 import pytest
 
-from rangefeed.service.csv_tables import read_table
-from rangefeed.service.errors import UserError
+from rangefeed.config.csv_tables import read_table
+from rangefeed.config.errors import UserError
 
 
 @pytest.fixture

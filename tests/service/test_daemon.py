@@ -10,7 +10,7 @@ import pytest
 
 import rangefeed
 from rangefeed.codecs import st1002
-from rangefeed.service import playback
+from rangefeed.files import playback
 from tests.support.corpus import RANGE_STREAMS, assert_right
 from tests.support.needs import corpus, program
 from tests.support.peers import (

@@ -6,8 +6,8 @@ import numpy as np
 import tifffile
 from plyfile import PlyData
 
+from rangefeed.files.export.exporter import Exporter
 from rangefeed.pipeline.doubts import Code, Doubt
-from rangefeed.service.export.exporter import Exporter
 from tests.support.exports import located_frames
 
 

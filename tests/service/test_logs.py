@@ -4,8 +4,8 @@ import logging
 import pytest
 
 from rangefeed.codecs.faults import Fault, Reason
+from rangefeed.config.settings import Log
 from rangefeed.service import logs
-from rangefeed.service.config import Log
 
 
 @pytest.fixture(autouse=True)

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from rangefeed.service.output_files import OutputFiles
+from rangefeed.files.output_files import OutputFiles
 
 
 def contents(folder):

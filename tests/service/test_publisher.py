@@ -5,13 +5,13 @@ import asyncio
 import numpy as np
 import pytest
 
-from rangefeed.pipeline.products.payload import gather
-from rangefeed.service.config import Mqtt
+from rangefeed.config.settings import Mqtt
+from rangefeed.config.urls import parse_broker
+from rangefeed.products.payload import gather
 from rangefeed.service.logs import Warnings
 from rangefeed.service.mqtt.client import Login
 from rangefeed.service.mqtt.outbox import Message, Outbox, Outcome
 from rangefeed.service.mqtt.publisher import Publisher
-from rangefeed.service.urls import parse_broker
 from tests.support.peers import Subscriber, wait_for
 
 

@@ -3,7 +3,7 @@ import json
 import pytest
 
 import rangefeed
-from rangefeed.service import playback
+from rangefeed.files import playback
 from rangefeed.service.recorder import Recorder, folder_name
 from tests.support.peers import Daemon, cli, send
 from tests.support.streams import cut, flight, time_of, transport

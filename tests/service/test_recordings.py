@@ -10,9 +10,9 @@ import pytest
 
 from rangefeed.codecs import ip, pcap, rtp
 from rangefeed.codecs.faults import Reason
+from rangefeed.files.decoding import Decoding
+from rangefeed.files.recordings import Recording
 from rangefeed.pipeline.options import Options
-from rangefeed.service.inputs import Recording
-from rangefeed.service.offline import Decoding
 from tests.support.needs import program
 from tests.support.peers import RANGEFEED
 from tests.support.streams import Result, cut, flight, ipv4, transport, udp_over_ipv4

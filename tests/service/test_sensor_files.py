@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from rangefeed.codecs import rsm
+from rangefeed.config.errors import UserError
+from rangefeed.config.rsm_files import read_rsm
 from rangefeed.geometry.ground_systems import Geodetic, LocalFrame
-from rangefeed.service.errors import UserError
-from rangefeed.service.sensor_files import read_rsm
 from rangefeed.simulator.nitf import nitf_bytes, write_rsm
 from tests.support.scanners import SITE, airborne, ground
 

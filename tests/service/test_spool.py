@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from rangefeed.pipeline.products.payload import gather
-from rangefeed.service.errors import UserError
+from rangefeed.config.errors import UserError
+from rangefeed.products.payload import gather
 from rangefeed.service.mqtt.outbox import Message, Outcome
 from rangefeed.service.mqtt.spool import Spool
 from tests.support.peers import Daemon, Mosquitto, Subscriber, free_port, send, wait_for

@@ -6,8 +6,8 @@ import sys
 
 import pytest
 
-from rangefeed.service.udp import receiver
-from rangefeed.service.urls import parse_udp
+from rangefeed.config.urls import parse_udp
+from rangefeed.service.links.udp import receiver
 from tests.support.needs import ROOT, program
 from tests.support.peers import send, wait_for
 
@@ -65,9 +65,9 @@ exec "$@"
 """
 LISTEN = """
 import json, sys, time
-from rangefeed.service.errors import UserError
-from rangefeed.service.udp import receiver, sender
-from rangefeed.service.urls import parse_udp
+from rangefeed.config.errors import UserError
+from rangefeed.service.links.udp import receiver, sender
+from rangefeed.config.urls import parse_udp
 
 listen, send = json.loads(sys.argv[1])
 receivers = [receiver.Receiver(parse_udp(url), 2**16) for url in listen]

@@ -7,12 +7,12 @@ import numpy as np
 
 from rangefeed.codecs import st0601, st1002
 from rangefeed.geometry import cloud, geodesy
-from rangefeed.pipeline import geolocation
+from rangefeed.pipeline.align import geolocation
 from rangefeed.pipeline.events import Frame, Point, View
+from rangefeed.pipeline.frames.encoder import Encoding, encode_frame
 from rangefeed.pipeline.options import Options
 from rangefeed.pipeline.pipeline import Pipeline
 from rangefeed.simulator.flight import Flight, look
-from rangefeed.simulator.range_encoder import Encoding, encode_frame
 from tests.support.streams import T0, muxer
 
 FLIGHT, COUNT, STEP_US = Flight((6, 8), (360, 480)), 30, 100_000

@@ -8,7 +8,7 @@ from rangefeed.codecs.faults import Fault
 from rangefeed.geometry import geodesy
 from rangefeed.pipeline.options import Options
 from rangefeed.pipeline.pipeline import Pipeline
-from rangefeed.pipeline.products.maker import NAMES, Product, ProductMaker, needs_located_frames
+from rangefeed.products.maker import NAMES, Product, ProductMaker, needs_located_frames
 from rangefeed.simulator import terrain
 from tests.support.peers import parse
 

@@ -13,9 +13,9 @@ from rangefeed.codecs.limits import DEFAULT_LIMITS
 from rangefeed.codecs.mpegts import psi
 from rangefeed.codecs.mpegts.mux import Muxer, klv_stream
 from rangefeed.pipeline.events import Frame
+from rangefeed.pipeline.frames.encoder import Encoding, encode_frame
 from rangefeed.pipeline.options import Options
 from rangefeed.pipeline.pipeline import Pipeline
-from rangefeed.simulator.range_encoder import Encoding, encode_frame
 
 T0 = 1_700_000_000_000_000
 PID = 0x101

@@ -10,7 +10,7 @@ from rangefeed.codecs import klv, st0601, st1002, st1107
 from rangefeed.codecs.faults import DecodeError, Fault, Reason
 from rangefeed.codecs.klv import Buffer
 from rangefeed.codecs.splitter import Checks, key_of
-from rangefeed.pipeline.sets import NAMES
+from rangefeed.pipeline.ingest.klv_sets import NAMES
 
 _WAIVABLE: dict[bytes, Callable[[Buffer], bool]] = {
     st0601.KEY: st0601.checksum_ok,

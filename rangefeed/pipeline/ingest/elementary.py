@@ -7,7 +7,7 @@ from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.codecs.klv import Buffer
 from rangefeed.codecs.mpegts import pes, psi
 from rangefeed.codecs.splitter import Splitter
-from rangefeed.pipeline.ingest.events import KlvPacket, StreamId
+from rangefeed.pipeline.ingest.ingested import KlvPacket, StreamId
 
 
 class Timing(NamedTuple):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from rangefeed.codecs import video
 from rangefeed.codecs.mpegts import pes, psi
-from rangefeed.pipeline.ingest.events import KeyFrame, VideoFrame
+from rangefeed.pipeline.ingest.ingested import KeyFrame, VideoFrame
 
 _MAX_PICTURE_HEAD = 2**16
 _MAX_KEY_FRAME = 8 * 2**20

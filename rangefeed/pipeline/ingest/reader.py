@@ -8,7 +8,7 @@ from rangefeed.codecs.klv import KEY_PREFIX
 from rangefeed.codecs.splitter import CUT_OFF, IsForeign, Splitter
 from rangefeed.pipeline.ingest import checksums
 from rangefeed.pipeline.ingest.elementary import KlvReader
-from rangefeed.pipeline.ingest.events import Ingested, KlvPacket, StreamId
+from rangefeed.pipeline.ingest.ingested import Ingested, KlvPacket, StreamId
 from rangefeed.pipeline.ingest.transport import TransportReader
 from rangefeed.pipeline.ingest.wrapping import (
     PROBE_BYTES,

@@ -11,7 +11,7 @@ from rangefeed.codecs.mpegts.demux import Demuxer, Gap, Payload
 from rangefeed.codecs.mpegts.framing import Framer
 from rangefeed.codecs.splitter import Splitter
 from rangefeed.pipeline.ingest.elementary import KlvReader, MetadataStream
-from rangefeed.pipeline.ingest.events import Ingested
+from rangefeed.pipeline.ingest.ingested import Ingested
 from rangefeed.pipeline.ingest.pictures import VideoStream
 
 _MAX_TRACKS = 128

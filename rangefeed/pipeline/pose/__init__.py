@@ -1,6 +1,6 @@
 """Where a source's camera was and how it pointed, at any time, from its metadata."""
 
-from rangefeed.pipeline.pose.model import (
+from rangefeed.pipeline.pose.camera_pose import (
     Amendment,
     Calibration,
     Datum,
@@ -12,8 +12,8 @@ from rangefeed.pipeline.pose.model import (
     Standard,
 )
 from rangefeed.pipeline.pose.platform import Place, Platform
+from rangefeed.pipeline.pose.pose_timeline import PoseTimeline, Update
 from rangefeed.pipeline.pose.registration import Registration, Residuals
-from rangefeed.pipeline.pose.timeline import PoseTimeline, Update
 
 __all__ = [
     "Amendment",

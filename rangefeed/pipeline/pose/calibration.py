@@ -6,8 +6,8 @@ import numpy as np
 
 from rangefeed.codecs.st1202 import Kind, Transformation
 from rangefeed.geometry.distortion import Distortion
-from rangefeed.pipeline.pose.model import Calibration, NoPose
-from rangefeed.pipeline.pose.state import FOCAL_LENGTH, TRANSFORMATIONS, State
+from rangefeed.pipeline.pose.camera_pose import Calibration, NoPose
+from rangefeed.pipeline.pose.held_values import FOCAL_LENGTH, TRANSFORMATIONS, State
 
 _SQUARE = 1e-6  # of a pixel, for each pixel across: what float32 coefficients leave of a zero
 

@@ -7,9 +7,9 @@ import numpy as np
 from rangefeed.geometry import geodesy
 from rangefeed.geometry.sensor import Floats
 from rangefeed.pipeline.doubts import Code, Doubt, Doubts
-from rangefeed.pipeline.pose.model import FieldOfView, NoPose, Pose, Sighting
+from rangefeed.pipeline.pose.camera_pose import FieldOfView, NoPose, Pose, Sighting
+from rangefeed.pipeline.pose.held_values import CENTRE, State
 from rangefeed.pipeline.pose.platform import sent_centre, sent_corners
-from rangefeed.pipeline.pose.state import CENTRE, State
 
 # A producer works out its centre from the same angles, so the two differ by rounding and by the
 # lag between its fields. Half a degree is under 1% of the range.

@@ -6,8 +6,7 @@ from dataclasses import replace
 from rangefeed.geometry.rotation import slerp
 from rangefeed.pipeline import doubts
 from rangefeed.pipeline.doubts import Code, Doubt
-from rangefeed.pipeline.pose.history import TIME_OF
-from rangefeed.pipeline.pose.model import (
+from rangefeed.pipeline.pose.camera_pose import (
     MAX_TURN_AHEAD_US,
     SLACK_DEG,
     SLACK_M,
@@ -19,8 +18,9 @@ from rangefeed.pipeline.pose.model import (
     Pose,
     swerve_m,
 )
+from rangefeed.pipeline.pose.held_values import HOLD_US
 from rangefeed.pipeline.pose.motion import angle_between
-from rangefeed.pipeline.pose.state import HOLD_US
+from rangefeed.pipeline.pose.samples import TIME_OF
 from rangefeed.pipeline.pose.track import Track
 
 _MAX_ZOOM_STEP = 0.2  # a larger change between two samples is a switch of lens

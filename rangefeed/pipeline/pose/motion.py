@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass, replace
 
 from rangefeed.pipeline.doubts import Code, Doubt, Doubts
-from rangefeed.pipeline.pose.model import Pose
-from rangefeed.pipeline.pose.state import HOLD_US, PLACE, POSE, State
+from rangefeed.pipeline.pose.camera_pose import Pose
+from rangefeed.pipeline.pose.held_values import HOLD_US, PLACE, POSE, State
 
 _TOP_SPEED = 340.0  # m/s: range sensors fly below the speed of sound
 _SPEED_MARGIN = 50.0  # m/s, over twice the last speed; the doubling allows for uneven time stamps

@@ -12,9 +12,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from rangefeed.pipeline.pose.history import TIME_OF, Sample
-from rangefeed.pipeline.pose.model import MAX_TURN_AHEAD_US, SLACK_DEG, SLACK_M, Method, swerve_m
-from rangefeed.pipeline.pose.state import (
+from rangefeed.pipeline.pose.camera_pose import (
+    MAX_TURN_AHEAD_US,
+    SLACK_DEG,
+    SLACK_M,
+    Method,
+    swerve_m,
+)
+from rangefeed.pipeline.pose.held_values import (
     BODY,
     CENTRE,
     ECEF,
@@ -26,7 +31,8 @@ from rangefeed.pipeline.pose.state import (
     SENSOR_HEIGHT,
     State,
 )
-from rangefeed.pipeline.pose.tree import Path
+from rangefeed.pipeline.pose.samples import TIME_OF, Sample
+from rangefeed.pipeline.pose.substreams import Path
 
 _METRES_PER_DEGREE = 111_000
 _JITTER = 1.5  # intervals of one cadence differ by less

@@ -9,8 +9,8 @@ from rangefeed.geometry.footprint import Corner, footprint, intersect_level
 from rangefeed.geometry.rotation import to_angles
 from rangefeed.geometry.sensor import Floats
 from rangefeed.pipeline.doubts import Doubts
-from rangefeed.pipeline.ingest.events import StreamId
-from rangefeed.pipeline.pose.model import (
+from rangefeed.pipeline.ingest.ingested import StreamId
+from rangefeed.pipeline.pose.camera_pose import (
     Datum,
     FieldOfView,
     NoPose,
@@ -19,8 +19,8 @@ from rangefeed.pipeline.pose.model import (
     Sighting,
     Standard,
 )
+from rangefeed.pipeline.pose.held_values import CENTRE_HEIGHT, PITCH, ROLL, SENSOR_HEIGHT, State
 from rangefeed.pipeline.pose.readers import is_null_island, metric_position, read_optics
-from rangefeed.pipeline.pose.state import CENTRE_HEIGHT, PITCH, ROLL, SENSOR_HEIGHT, State
 
 _IDENTITY = (
     "mission_id",

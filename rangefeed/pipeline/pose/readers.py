@@ -13,16 +13,9 @@ from rangefeed.geometry.rotation import from_angles
 from rangefeed.geometry.sensor import Floats
 from rangefeed.pipeline.doubts import Code, Doubt
 from rangefeed.pipeline.pose.calibration import read_calibration
+from rangefeed.pipeline.pose.camera_pose import Datum, FieldOfView, NoPose, Optics, Pose, Standard
 from rangefeed.pipeline.pose.error_model import Errors, Term, combine, euler_axes, shift, turn
-from rangefeed.pipeline.pose.model import (
-    Datum,
-    FieldOfView,
-    NoPose,
-    Optics,
-    Pose,
-    Standard,
-)
-from rangefeed.pipeline.pose.state import IS_UNCHECKED, PITCH, ROLL, SENSOR_HEIGHT, State
+from rangefeed.pipeline.pose.held_values import IS_UNCHECKED, PITCH, ROLL, SENSOR_HEIGHT, State
 
 Needs = Sequence[Sequence[str]]  # quantities, each by the names of its forms
 _PLACE: Needs = (("sensor_latitude",), ("sensor_longitude",), SENSOR_HEIGHT)

@@ -6,7 +6,7 @@ from rangefeed.codecs.st1601 import GeoRegistration
 from rangefeed.geometry import geodesy
 from rangefeed.geometry.sensor import Floats
 from rangefeed.pipeline.doubts import Doubts, merged
-from rangefeed.pipeline.pose.model import NoPose, Pose, Shape
+from rangefeed.pipeline.pose.camera_pose import NoPose, Pose, Shape
 from rangefeed.pipeline.pose.platform import Platform
 
 NO_AMENDMENT = NoPose("the ST 1601 set is not in an amend set")

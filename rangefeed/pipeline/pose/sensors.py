@@ -9,17 +9,17 @@ from rangefeed.codecs.st0601 import UasSet
 from rangefeed.codecs.st1107 import MetricSet
 from rangefeed.codecs.st1601 import GeoRegistration
 from rangefeed.pipeline import doubts
-from rangefeed.pipeline.bounded import bounded
 from rangefeed.pipeline.doubts import Code, Doubt
-from rangefeed.pipeline.ingest.events import KlvPacket, StreamId
+from rangefeed.pipeline.ingest.bounded import bounded
+from rangefeed.pipeline.ingest.ingested import KlvPacket, StreamId
 from rangefeed.pipeline.options import Options
+from rangefeed.pipeline.pose.camera_pose import SLACK_DEG, SLACK_M, NoPose, Pose, Shape, Standard
+from rangefeed.pipeline.pose.held_values import BODY, PLACE, POINTING, SENSOR_HEIGHT, PoseSet
 from rangefeed.pipeline.pose.markings import Markings
-from rangefeed.pipeline.pose.model import SLACK_DEG, SLACK_M, NoPose, Pose, Shape, Standard
 from rangefeed.pipeline.pose.motion import angle_between
+from rangefeed.pipeline.pose.pose_timeline import NO_POSE, PoseTimeline, Update
 from rangefeed.pipeline.pose.readers import Leniency
-from rangefeed.pipeline.pose.state import BODY, PLACE, POINTING, SENSOR_HEIGHT, PoseSet
-from rangefeed.pipeline.pose.timeline import NO_POSE, PoseTimeline, Update
-from rangefeed.pipeline.pose.tree import ROOT, Path
+from rangefeed.pipeline.pose.substreams import ROOT, Path
 
 # Longer than a frame can wait for its video.
 _LIVE_HISTORY_US, _RECORDING_HISTORY_US = 15_000_000, 75_000_000

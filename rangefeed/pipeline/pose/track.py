@@ -9,11 +9,11 @@ from typing import NamedTuple
 from rangefeed.pipeline import doubts
 from rangefeed.pipeline.doubts import Code, Doubt, Doubts
 from rangefeed.pipeline.pose import crosscheck, omitted
-from rangefeed.pipeline.pose.history import TIME_OF, Sample
-from rangefeed.pipeline.pose.model import Method, NoPose, Pose
+from rangefeed.pipeline.pose.camera_pose import Method, NoPose, Pose
+from rangefeed.pipeline.pose.held_values import BODY, CENTRE, OUTLINE, PLACE, POINTING, State
 from rangefeed.pipeline.pose.omitted import QUANTITIES, Filling
-from rangefeed.pipeline.pose.state import BODY, CENTRE, OUTLINE, PLACE, POINTING, State
-from rangefeed.pipeline.pose.tree import Path, is_amend, is_passing, parent_of
+from rangefeed.pipeline.pose.samples import TIME_OF, Sample
+from rangefeed.pipeline.pose.substreams import Path, is_amend, is_passing, parent_of
 
 ReadPose = Callable[[int, State], Pose | NoPose]
 

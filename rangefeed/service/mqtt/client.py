@@ -18,8 +18,8 @@ from typing import Any
 import aiomqtt
 from paho.mqtt.client import MQTT_ERR_SUCCESS, MQTT_LOG_ERR
 
-from rangefeed.pipeline.products.payload import Payload, Pieces
-from rangefeed.service.urls import BrokerUrl
+from rangefeed.config.urls import BrokerUrl
+from rangefeed.products.payload import Payload, Pieces
 
 MAX_PACKET_BYTES = 2**28 - 1  # the most that MQTT can frame
 PACKET_TOO_LARGE, _FIRST_REFUSAL = 0x95, 0x80

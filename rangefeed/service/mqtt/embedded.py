@@ -7,10 +7,10 @@ import sys
 from asyncio.subprocess import PIPE, Process
 from collections.abc import AsyncIterator
 
-from rangefeed.service.errors import UserError
+from rangefeed.config.errors import UserError
+from rangefeed.config.urls import Address
+from rangefeed.service.listening import listen
 from rangefeed.service.logs import log
-from rangefeed.service.tcp import listen
-from rangefeed.service.urls import Address
 
 _USUAL = Address("127.0.0.1", 1883)
 _RESTART_PAUSE_S, _EXIT_TIMEOUT_S = 1.0, 3.0

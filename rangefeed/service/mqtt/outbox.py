@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import StrEnum
 
-from rangefeed.pipeline.products.payload import Payload
+from rangefeed.products.payload import Payload
 
 _OVERHEAD_BYTES = 256  # of the objects around a payload
 

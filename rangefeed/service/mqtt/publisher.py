@@ -10,7 +10,7 @@ from functools import partial
 
 import aiomqtt
 
-from rangefeed.service.config import Mqtt
+from rangefeed.config.settings import Mqtt
 from rangefeed.service.logs import Warnings, log
 from rangefeed.service.mqtt.client import PACKET_TOO_LARGE, Client, Login, connect
 from rangefeed.service.mqtt.hang_ups import HangUps

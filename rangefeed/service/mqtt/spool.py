@@ -15,7 +15,7 @@ from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
 
-from rangefeed.service.errors import UserError
+from rangefeed.config.errors import UserError
 from rangefeed.service.mqtt.outbox import Message, Outcome
 
 FORMAT = "rangefeed spool 1\n"

@@ -8,9 +8,9 @@ from collections.abc import AsyncGenerator
 
 import aiomqtt
 
-from rangefeed.pipeline.frame import RangeFrame
-from rangefeed.pipeline.products import cbor
-from rangefeed.service import urls
+from rangefeed.config import urls
+from rangefeed.pipeline.frames.range_frame import RangeFrame
+from rangefeed.products import cbor
 from rangefeed.service.mqtt.client import Login, connect
 
 log = logging.getLogger("rangefeed")

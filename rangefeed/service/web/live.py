@@ -14,9 +14,9 @@ from aiohttp import WSCloseCode, WSMsgType, hdrs, web
 
 from rangefeed.service.metrics import Deliveries
 from rangefeed.service.mqtt.publisher import Publisher
-from rangefeed.service.source import SourceRunner
-from rangefeed.service.web import report, wire
-from rangefeed.service.web.history import History
+from rangefeed.service.source_runner import SourceRunner
+from rangefeed.service.web import figures, wire
+from rangefeed.service.web.recent_events import History
 from rangefeed.service.web.watch import Watch
 
 MAX_VIEWERS = 16
@@ -103,8 +103,10 @@ class Live:
     def _status(self, source: SourceRunner, watch: Watch) -> bytes:
         fields = {
             "clock_s": time.monotonic(),
-            "broker": report.broker(self._publisher),
-            "sources": [report.overview(each, self._deliveries) for each in self._sources.values()],
-            "chosen": report.detail(source, self._histories[source.name], watch),
+            "broker": figures.broker(self._publisher),
+            "sources": [
+                figures.overview(each, self._deliveries) for each in self._sources.values()
+            ],
+            "chosen": figures.detail(source, self._histories[source.name], watch),
         }
         return wire.part("status", fields)

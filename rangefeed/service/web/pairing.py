@@ -3,7 +3,7 @@
 from collections import deque
 from typing import NamedTuple
 
-from rangefeed.pipeline.ingest.events import KeyFrame
+from rangefeed.pipeline.ingest.ingested import KeyFrame
 from rangefeed.service.web.sampling import Sample
 
 _MAX_SAMPLES, _MAX_KEYS, _MAX_KEY_BYTES = 4, 32, 16 * 2**20

@@ -1,8 +1,8 @@
 """Keeps the page from stepping back to a late frame, yet lets it follow a sender's restart."""
 
 from rangefeed.pipeline.events import Frame
-from rangefeed.pipeline.history import JUMP_US
-from rangefeed.pipeline.ingest.events import StreamId
+from rangefeed.pipeline.frames.repeats import JUMP_US
+from rangefeed.pipeline.ingest.ingested import StreamId
 
 
 class Progress:

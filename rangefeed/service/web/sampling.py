@@ -7,9 +7,9 @@ import numpy as np
 
 from rangefeed.geometry.projective import Shape
 from rangefeed.geometry.sensor import Image
+from rangefeed.pipeline.align.video_match import VideoMatch
 from rangefeed.pipeline.events import Frame
-from rangefeed.pipeline.frame import RangeFrame
-from rangefeed.pipeline.video_match import VideoMatch
+from rangefeed.pipeline.frames.range_frame import RangeFrame
 
 MAX_SIDE = 640
 

@@ -7,11 +7,11 @@ from concurrent.futures import Executor
 
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.pipeline.events import Event, Frame, Point
-from rangefeed.pipeline.ingest.events import KeyFrame, StreamId, VideoFrame
+from rangefeed.pipeline.ingest.ingested import KeyFrame, StreamId, VideoFrame
 from rangefeed.service.logs import log
-from rangefeed.service.source import SourceRunner
+from rangefeed.service.source_runner import SourceRunner
 from rangefeed.service.status import STALE_AFTER_S
-from rangefeed.service.web import pictures, wire
+from rangefeed.service.web import key_frames, wire
 from rangefeed.service.web.pairing import Pair, Pairing
 from rangefeed.service.web.progress import Progress
 from rangefeed.service.web.sampling import Sample, sample
@@ -124,9 +124,9 @@ class Watch:
         while True:
             pair = await self._pairs.get()
             try:
-                picture = await loop.run_in_executor(self._decoder, pictures.decode, pair.key)
+                picture = await loop.run_in_executor(self._decoder, key_frames.decode, pair.key)
                 self.overlay = wire.overlay_part(pair, picture)
-            except pictures.PictureError as error:
+            except key_frames.PictureError as error:
                 self._picture_problem = str(error)
             except Exception:
                 log.exception("internal error", extra={"fields": {"source": self._source.name}})

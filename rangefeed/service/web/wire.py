@@ -12,8 +12,8 @@ from pydantic_core import to_json
 
 from rangefeed.geometry.projective import scaling
 from rangefeed.geometry.sensor import Image
+from rangefeed.service.web.key_frames import Picture
 from rangefeed.service.web.pairing import Pair
-from rangefeed.service.web.pictures import Picture
 from rangefeed.service.web.sampling import Sample
 
 Fields = dict[str, Any]

@@ -6,9 +6,9 @@ import json
 import aiohttp
 import pytest
 
-from rangefeed.service.config import Config
+from rangefeed.config.settings import Config
 from rangefeed.service.daemon import open_daemon
-from rangefeed.service.web import live, pictures, wire
+from rangefeed.service.web import key_frames, live, wire
 from rangefeed.simulator.flight import Flight
 from rangefeed.simulator.stream import Simulation
 from tests.support.peers import send
@@ -91,7 +91,7 @@ async def test_nothing_is_kept_encoded_or_decoded_while_nobody_looks(daemon, cli
         assert keeps_key_frames(source)
     await until(lambda: source.observers == observers)
     monkeypatch.setattr(wire, "part", lambda *_, **__: work.append("encode"))
-    monkeypatch.setattr(pictures, "decode", lambda _: work.append("decode"))
+    monkeypatch.setattr(key_frames, "decode", lambda _: work.append("decode"))
     await feed(source, flight(12))
     await until(lambda: source.tally.frames_out == 12)
     assert (work, keeps_key_frames(source)) == ([], False)

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from rangefeed.pipeline.events import Frame
-from rangefeed.pipeline.ingest.events import KeyFrame
+from rangefeed.pipeline.ingest.ingested import KeyFrame
 from rangefeed.pipeline.pipeline import Pipeline
-from rangefeed.service.web import pictures
+from rangefeed.service.web import key_frames
 from rangefeed.service.web.pairing import Pairing
 from rangefeed.service.web.sampling import sample
 from rangefeed.simulator.flight import Flight
@@ -58,7 +58,7 @@ def test_slower_range_gives_its_nearest_frame_within_the_tolerance(flown):
 def test_other_encoders_key_frames_look_as_ffmpeg_shows_them(name):
     path = corpus(f"recordings/{name}")
     (key, *_), _ = events_of(path.read_bytes())
-    picture = pictures.decode(key)
+    picture = key_frames.decode(key)
     with av.open(str(path)) as container:
         frame = next(f for f in container.decode(video=0) if f.pts == key.frame.pts)
     expected = frame.reformat(*picture.shape[::-1], "bgr24").to_ndarray()
@@ -68,7 +68,7 @@ def test_other_encoders_key_frames_look_as_ffmpeg_shows_them(name):
 
 def test_a_damaged_or_huge_key_frame_is_explained(flown):
     key, _ = flown
-    with pytest.raises(pictures.PictureError, match="key frame"):
-        pictures.decode(replace(key, data=key.data[:20]))
-    with pytest.raises(pictures.PictureError, match="too large"):
-        pictures.decode(replace(key, frame=replace(key.frame, shape=(8000, 8000))))
+    with pytest.raises(key_frames.PictureError, match="key frame"):
+        key_frames.decode(replace(key, data=key.data[:20]))
+    with pytest.raises(key_frames.PictureError, match="too large"):
+        key_frames.decode(replace(key, frame=replace(key.frame, shape=(8000, 8000))))

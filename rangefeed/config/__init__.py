@@ -1,0 +1,1 @@
+"""The settings and their loader, URLs, secrets and sensor descriptions. Internal."""

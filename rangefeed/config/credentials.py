@@ -1,0 +1,45 @@
+"""Passwords, tokens and certificates, from where the configuration says they are."""
+
+import ssl
+from pathlib import Path
+
+from pydantic import SecretStr
+
+from rangefeed.config.errors import UserError
+from rangefeed.config.settings import Mqtt
+from rangefeed.config.text_files import read_text
+from rangefeed.config.urls import BrokerUrl
+from rangefeed.service.mqtt.client import Login
+
+
+def secret(given: SecretStr | None, file: Path | None) -> str | None:
+    if file is None:
+        return given.get_secret_value() if given else None
+    if not (text := read_text(file).rstrip("\n")):
+        raise UserError(f"{file} is empty")
+    return text
+
+
+def login(url: BrokerUrl, settings: Mqtt) -> Login:
+    username = settings.username or url.username
+    password = secret(settings.password, settings.password_file) or url.password
+    if password and not username:
+        raise UserError("a broker password needs mqtt.username")
+    return Login(url, username, password, _tls_context(settings) if url.tls else None)
+
+
+def _refuse_to_prompt() -> str:
+    raise UserError("mqtt.key_file is encrypted; store it without a passphrase")
+
+
+def _tls_context(settings: Mqtt) -> ssl.SSLContext:
+    """The broker's certificate and host name are always checked."""
+    names = f"mqtt.ca_file {settings.ca_file}"
+    try:
+        context = ssl.create_default_context(cafile=settings.ca_file)
+        names = f"mqtt.cert_file {settings.cert_file} and its key"
+        if settings.cert_file:
+            context.load_cert_chain(settings.cert_file, settings.key_file, _refuse_to_prompt)
+    except OSError as error:
+        raise UserError(f"cannot load {names}: {error.strerror}") from None
+    return context

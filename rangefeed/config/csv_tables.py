@@ -1,0 +1,180 @@
+"""Tables of numbers in CSV files, as spreadsheets save them."""
+
+import contextlib
+import csv
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from rangefeed.config import headings
+from rangefeed.config.errors import UserError
+from rangefeed.config.text_files import Report, read_text
+
+_DELIMITERS = ",;\t|"
+_MAX_TITLE_LINES = 100
+_MAX_CELL_LINES = 50
+_LIKE_AN_ID = re.compile(r"id$|^(id|point|pt|gcp|n[or]$|num)|name|label")
+# The typographic minus, and full-width digits and signs.
+_PLAIN = {ord("−"): "-"} | {0xFEE0 + ord(char): char for char in "0123456789+-.,"}
+# 1,234 and 1.234 may each be a little over one, or over a thousand.
+_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_NUMBER = {
+    mark: re.compile(
+        rf"[+-]?(\d*|[1-9]\d{{0,2}}([{grouping}\s'\u2019]\d{{3}})+)([{mark}]\d*)?([eE][+-]?\d+)?"
+    )
+    for mark, grouping in (".,", ",.")
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Row:
+    line: int
+    label: str
+    numbers: tuple[float, ...]  # all NaN if there is a problem
+    problem: str = ""
+
+
+def read_table(path: Path, columns: Sequence[str], report: Report) -> list[Row]:
+    """The named columns as numbers in our units, and the column most like ids as text.
+
+    Other columns, blank rows and whatever is above the header are ignored. A bad row is a `Row`
+    with a problem, and costs no other row.
+    """
+    lines = read_text(path, report).split("\n")
+    header_line, delimiter, header = _find_header(path, lines, columns)
+    keys = list(map(headings.plain, header))
+    records = [
+        (line, cells + [""] * (len(header) - len(cells)))
+        for line, cells in _records(lines, header_line, delimiter, len(header))
+        if any(cells) and list(map(headings.plain, cells)) != keys and not _is_comment(cells)
+    ]
+    if records and _is_row_of_units(records[0][1], header, columns):
+        units = records.pop(0)[1]
+        header = [f"{h} ({unit})" if unit else h for h, unit in zip(header, units, strict=False)]
+    try:
+        places, factors = zip(*(_column(header, name) for name in columns), strict=True)
+    except ValueError as error:
+        raise UserError(f"{path}, line {header_line}: {error}") from None
+    label_place = _label_place(keys, places, [cells for _, cells in records])
+    mark = _decimal_mark([cells[place] for _, cells in records for place in places], delimiter)
+    rows = []
+    for line, cells in records:
+        text = "" if label_place is None else cells[label_place]
+        try:
+            if any(cells[len(header) :]):
+                raise ValueError(f"{len(cells)} cells under {len(header)} headings")
+            named = zip(columns, places, factors, strict=True)
+            rows.append(Row(line, text, tuple(_number(n, cells[p], mark) * f for n, p, f in named)))
+        except ValueError as error:
+            rows.append(Row(line, text, (math.nan,) * len(columns), str(error)))
+    return rows
+
+
+def _column(header: list[str], name: str) -> tuple[int, float]:
+    """The place of the plainest heading for `name`, and the factor to our unit."""
+    found = {p: h for p, text in enumerate(header) if (h := headings.recognise(text, [name]))}
+    best, *others = sorted(found, key=lambda place: found[place].rank)
+    if others and found[others[0]].rank == found[best].rank:
+        raise ValueError(f"two columns are named {name}: {header[best]}, {header[others[0]]}")
+    return best, found[best].factor()
+
+
+def _is_row_of_units(cells: list[str], header: list[str], columns: Sequence[str]) -> bool:
+    found = (headings.recognise(text, columns) for text in header)
+    under = [(cell, heading.name) for cell, heading in zip(cells, found, strict=False) if heading]
+    has_number = any(char.isdigit() for cell, _ in under for char in cell)
+    return not has_number and any(headings.is_unit(cell, name) for cell, name in under)
+
+
+def _label_place(keys: list[str], taken: Sequence[int], rows: list[list[str]]) -> int | None:
+    """`id`; else the most varied like it (`Point ID`, not `Image ID`); else the first."""
+    free = [p for p in range(len(keys)) if p not in taken and any(cells[p] for cells in rows)]
+    likely = [place for place in free if _LIKE_AN_ID.search(keys[place])]
+    likely.sort(key=lambda p: (keys[p] != "id", -len({cells[p] for cells in rows})))
+    return next(iter(likely + free), None)
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith("#") and not any(cells[1:])
+
+
+def _split(text: str, delimiter: str, *, strict: bool = False) -> list[str]:
+    """No cells at all if the text is not one record."""
+    try:
+        (cells,) = csv.reader([text], delimiter=delimiter, skipinitialspace=True, strict=strict)
+    except (csv.Error, ValueError):
+        return []
+    return [cell.strip() for cell in cells]
+
+
+def _find_header(
+    path: Path, lines: list[str], columns: Sequence[str]
+) -> tuple[int, str, list[str]]:
+    stated = re.match(r'"?sep=(.)', lines[0], re.IGNORECASE)
+    missing, where = list(columns), str(path)
+    for line, text in enumerate(lines[:_MAX_TITLE_LINES], start=1):
+        for delimiter in stated[1] if stated else _DELIMITERS:
+            header = _split(text, delimiter)
+            found = {h.name for cell in header if (h := headings.recognise(cell, columns))}
+            absent = [name for name in columns if name not in found]
+            if not absent:
+                return line, delimiter, header
+            if len(absent) < len(missing):
+                missing, where = absent, f"{path}, line {line}"
+    raise UserError(f"{where}: no column named {', '.join(missing)}")
+
+
+def _records(
+    lines: list[str], index: int, delimiter: str, width: int
+) -> Iterator[tuple[int, list[str]]]:
+    """Each record and its line. One reader for all would let a stray quote swallow the rest."""
+    while index < len(lines):
+        cells, length = _split(lines[index], delimiter, strict=True), 1
+        if not cells and lines[index]:
+            cells = _split(lines[index], delimiter) or lines[index].split(delimiter)
+            for span in range(2, _MAX_CELL_LINES):
+                joined = _split("\n".join(lines[index : index + span]), delimiter, strict=True)
+                if len(joined) == width:
+                    cells, length = joined, span
+                    break
+        yield index + 1, cells
+        index += length
+
+
+def _decimal_mark(cells: list[str], delimiter: str) -> str | None:
+    """The mark that most of the file's numbers point to, so that one odd cell cannot sway it."""
+    # Spreadsheets choose semicolons where the comma is the decimal mark.
+    usual = "," if delimiter == ";" else "."
+    votes: Counter[str] = Counter()
+    ambiguous: Counter[str] = Counter()
+    for text in (cell.translate(_PLAIN) for cell in cells):
+        if _AMBIGUOUS.fullmatch(text):
+            ambiguous[text[-4]] += 1
+        elif len(marks := [mark for mark in ".," if _NUMBER[mark].fullmatch(text)]) == 1:
+            votes[marks[0]] += 1
+    votes[usual] += ambiguous[usual]
+    for mark, other in (".", ","), (",", "."):
+        # Numbers are taken for thousands only when those that show the mark outnumber them.
+        if votes[mark] > max(votes[other], ambiguous[other]):
+            return mark
+    return None
+
+
+def _number(name: str, cell: str, mark: str | None) -> float:
+    if not cell:
+        raise ValueError(f"{name} is empty")
+    text = cell.translate(_PLAIN)
+    if mark is None and _AMBIGUOUS.fullmatch(text):
+        raise ValueError(
+            f"{name} is {cell!r}, which could be thousands; save it with four decimals"
+        )
+    for decimal in ",." if mark == "," else ".,":
+        if _NUMBER[decimal].fullmatch(text):
+            digits = re.sub(rf"[^\deE+{decimal}-]", "", text).replace(",", ".")
+            with contextlib.suppress(ValueError):
+                if math.isfinite(value := float(digits)):
+                    return value
+    raise ValueError(f"{name} is {cell[:40]!r}, not a number")

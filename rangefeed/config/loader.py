@@ -1,0 +1,146 @@
+"""Builds the configuration: the file, then `RANGEFEED_*` variables, then flags."""
+
+import json
+import os
+import tomllib
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+
+from rangefeed.config import urls
+from rangefeed.config.errors import UserError, explain
+from rangefeed.config.settings import Config, SourceOptions
+from rangefeed.config.text_files import read_toml
+
+PREFIX = "RANGEFEED_"
+CONFIG_VARIABLE = f"{PREFIX}CONFIG"
+
+Tree = dict[str, Any]
+
+
+def load(
+    file: Path | None = None,
+    sources: Iterable[str] = (),
+    flags: Mapping[str, object] | None = None,
+    assignments: Iterable[str] = (),
+    default_source: str | None = None,
+) -> Config:
+    """`flags` and `assignments` (KEY=VALUE) name settings by dotted keys."""
+    file = file or (Path(named) if (named := os.environ.get(CONFIG_VARIABLE)) else None)
+    tree = _anchor_paths(read_toml(file), file.parent) if file else {}
+    _apply_environment(tree)
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        if not equals:
+            raise UserError("--set takes KEY=VALUE, such as mqtt.qos=0")
+        path = key.strip().split(".")
+        _put(tree, path, _structured(path, text))
+    for key, value in (flags or {}).items():
+        if value is not None:
+            _put(tree, key.split("."), value)
+    _add_sources(tree, sources)
+    if default_source and not tree.get("sources"):
+        _add_sources(tree, [default_source])
+    return validate(tree)
+
+
+def validate(tree: Tree) -> Config:
+    try:
+        return Config.model_validate(tree)
+    except ValidationError as error:
+        raise UserError(f"bad configuration: {explain(error, _keys(Config))}") from None
+
+
+def options_for(config: Config, source: str | None) -> SourceOptions:
+    """What an offline command reads with: the named source, the only one, or the defaults."""
+    if source is None:
+        return next(iter(config.sources.values())) if len(config.sources) == 1 else config.defaults
+    if source not in config.sources:
+        raise UserError(f"the configuration has no source named {source!r}")
+    return config.sources[source]
+
+
+def _anchor_paths(tree: Tree, folder: Path) -> Tree:
+    """Paths in a file are relative to that file."""
+    for key, value in tree.items():
+        if isinstance(value, dict):
+            _anchor_paths(value, folder)
+        elif (
+            isinstance(value, str)
+            and key.split("_")[-1] in ("file", "directory")
+            and "://" not in value
+        ):
+            tree[key] = str(folder / value)
+    return tree
+
+
+def unknown_variables() -> list[str]:
+    """These deserve a warning, not an error: Kubernetes sets some for a Service named rangefeed."""
+    return [name for name, path, _ in _variables() if path[0] not in Config.model_fields]
+
+
+def _variables() -> Iterator[tuple[str, list[str], str]]:
+    for name, text in sorted(os.environ.items()):
+        if name.startswith(PREFIX) and name != CONFIG_VARIABLE and text:
+            yield name, name.removeprefix(PREFIX).lower().split("__"), text
+
+
+def _apply_environment(tree: Tree) -> None:
+    for _, path, text in _variables():
+        if path == ["sources"] and not text.lstrip().startswith("{"):
+            _add_sources(tree, text.split())
+        elif path[0] in Config.model_fields:
+            _put(tree, path, _structured(path, text))
+
+
+def _structured(path: list[str], text: str) -> object:
+    """Lists and tables are TOML or JSON; all else stays text for pydantic to convert."""
+    if not text.startswith(("[", "{")) or path[-1] in ("password", "http_token"):
+        return text
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        try:
+            return json.loads(text)
+        except ValueError:
+            return text  # such as [::1]:8102
+
+
+def _put(tree: Tree, path: list[str], value: object) -> None:
+    for depth, key in enumerate(path):
+        # Variables have no case, but the names of sources do.
+        key = key if key in tree else next((k for k in tree if k.lower() == key), key)
+        if depth == len(path) - 1:
+            tree[key] = value
+            return
+        if depth == 1 and path[0] == "sources" and isinstance(tree.get(key), str):
+            tree[key] = {"url": tree[key]}
+        tree = tree.setdefault(key, {})
+        if not isinstance(tree, dict):
+            raise UserError(f"bad configuration: {'.'.join(path[: depth + 1])} is not a table")
+
+
+def _add_sources(tree: Tree, arguments: Iterable[str]) -> None:
+    names = set()
+    for argument in arguments:
+        name, equals, url = argument.partition("=")
+        if not equals or "://" in name:
+            try:
+                name, url = urls.parse_udp(argument).default_name, argument
+            except ValueError as error:
+                raise UserError(f"bad source: {error}") from None
+        if name in names:
+            raise UserError(f"two sources are named {name!r}; name each as NAME=udp://host:port")
+        names.add(name)
+        _put(tree, ["sources", name, "url"], url)
+
+
+def _keys(annotation: object) -> Iterator[str]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        for name, field in annotation.model_fields.items():
+            yield name
+            yield from _keys(field.annotation)
+    for argument in get_args(annotation):
+        yield from _keys(argument)

@@ -1,0 +1,171 @@
+"""The small TOML files that describe a sensor to `rangefeed intersect`."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import (
+    Field,
+    PositiveFloat,
+    PositiveInt,
+    ValidationError,
+    model_validator,
+)
+
+from rangefeed.config import headings
+from rangefeed.config.csv_tables import read_table
+from rangefeed.config.errors import UserError, explain
+from rangefeed.config.rsm_files import read_rsm
+from rangefeed.config.text_files import Report, read_toml
+from rangefeed.geometry import geodesy
+from rangefeed.geometry.frame_camera import FrameCamera, Interior
+from rangefeed.geometry.line_scanner import LineScanner
+from rangefeed.geometry.rotation import from_angles
+from rangefeed.geometry.sensor import Floats, SensorModel
+from rangefeed.geometry.trajectory import Trajectory
+from rangefeed.pipeline.options import Settings
+
+_POSE_COLUMNS = ("time", "latitude", "longitude", "height", "heading", "pitch", "roll")
+
+
+class _Description(Settings):
+    kind: str
+    sigma_px: PositiveFloat = 0.5
+
+
+class _Frame(_Description):
+    latitude: Annotated[float, Field(ge=-90, le=90)]
+    longitude: Annotated[float, Field(ge=-180, le=360)]
+    height: float
+    heading: float
+    pitch: float
+    roll: float = 0.0
+    rows: PositiveInt
+    columns: PositiveInt
+    focal_px: PositiveFloat | None = None
+    horizontal_fov_deg: Annotated[float, Field(gt=0, lt=180)] | None = None
+    principal_point: tuple[float, float] | None = None
+
+    @model_validator(mode="after")
+    def _has_one_focal_length(self) -> Self:
+        if (self.focal_px is None) == (self.horizontal_fov_deg is None):
+            raise ValueError("give one of focal_px and horizontal_fov_deg")
+        return self
+
+    def build(self, path: Path, report: Report) -> SensorModel:
+        shape = (self.rows, self.columns)
+        if self.focal_px:
+            focal = (self.focal_px, self.focal_px)
+        else:
+            focal = Interior.from_field_of_view(shape, self.horizontal_fov_deg or 0.0).focal
+        principal = self.principal_point or (self.rows / 2, self.columns / 2)
+        pose = _pose(
+            self.latitude, self.longitude, self.height, self.heading, self.pitch, self.roll
+        )
+        return FrameCamera(*pose, Interior(shape, focal, principal))
+
+
+class _Scanner(_Description):
+    trajectory: Path
+    first_line_time: float
+    line_period: PositiveFloat
+    columns: PositiveInt
+    focal_px: PositiveFloat
+    lines: PositiveInt | None = None
+    principal_column: float | None = None
+    tilt_deg: Annotated[float, Field(gt=-90, lt=90)] = 0.0
+    lever_arm: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    mounting_deg: tuple[float, float, float] = (0.0, 0.0, 0.0)
+
+    def build(self, path: Path, report: Report) -> SensorModel:
+        scanner = LineScanner(
+            _read_trajectory(path.parent / self.trajectory, report),
+            self.first_line_time,
+            self.line_period,
+            self.columns,
+            self.focal_px,
+            self.lines,
+            self.principal_column,
+            self.tilt_deg,
+            np.array(self.lever_arm),
+            from_angles(*self.mounting_deg),
+        )
+        if scanner.row_range[0] >= scanner.row_range[1]:
+            first, last = scanner.trajectory.times[[0, -1]]
+            raise UserError(
+                f"{path}: no line falls in the trajectory's {first} to {last} s; "
+                "check first_line_time"
+            )
+        return scanner
+
+
+class _Rsm(_Description):
+    file: Path
+
+    def build(self, path: Path, report: Report) -> SensorModel:
+        return read_rsm(path.parent / self.file)
+
+
+_KINDS: dict[str, type[_Frame | _Scanner | _Rsm]] = {
+    "frame": _Frame,
+    "line_scanner": _Scanner,
+    "rsm": _Rsm,
+}
+
+
+def read_sensor(path: Path, report: Report) -> tuple[SensorModel, float]:
+    """The model, and the error of a pixel measured in its image. `report` hears of bad rows."""
+    if path.suffix.lower() in (".ntf", ".nitf", ".nsf"):
+        settings = {"kind": "rsm", "file": path.name}
+    else:
+        settings = read_toml(path, report)
+    stated = headings.plain(str(_in_our_terms(path, settings, ["kind"]).get("kind")))
+    kind = next((kind for name, kind in _KINDS.items() if headings.plain(name) == stated), None)
+    if kind is None:
+        raise UserError(f"{path}: kind must be one of {', '.join(_KINDS)}")
+    try:
+        description = kind.model_validate(_in_our_terms(path, settings, kind.model_fields))
+    except ValidationError as error:
+        raise UserError(f"{path}: {explain(error, kind.model_fields)}") from None
+    return description.build(path, report), description.sigma_px
+
+
+def _in_our_terms(path: Path, settings: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    """With our name for each key and our unit for its value. Unknown keys stay, to be refused."""
+    ours: dict[str, Any] = {}
+    for key, value in settings.items():
+        heading = headings.recognise(key, names)
+        name = heading.name if heading else key
+        if name in ours:
+            raise UserError(f"{path}: {name} is given twice, the second time as {key}")
+        try:
+            factor = heading.factor() if heading else 1
+            ours[name] = value if factor == 1 else float(value) * factor
+        except (ValueError, TypeError) as error:
+            raise UserError(f"{path}: {key}: {error}") from None
+    return ours
+
+
+def _pose(
+    latitude: float, longitude: float, height: float, heading: float, pitch: float, roll: float
+) -> tuple[Floats, Floats]:
+    attitude = geodesy.ned_to_ecef(latitude, longitude) @ from_angles(heading, pitch, roll)
+    return geodesy.to_ecef(latitude, longitude, height), attitude
+
+
+def _read_trajectory(path: Path, report: Report) -> Trajectory:
+    samples: dict[float, tuple[float, ...]] = {}
+    for row in read_table(path, _POSE_COLUMNS, report):
+        time, pose, problem = row.numbers[0], row.numbers[1:], row.problem
+        if abs(pose[0]) > 90 or abs(pose[1]) > 360:
+            problem = "latitude or longitude is out of range"
+        if not problem and samples.setdefault(time, pose) != pose:
+            problem = f"time {time} already has another pose"
+        if problem:
+            report(f"{path}, line {row.line}: {problem}")
+    if len(samples) < 2:
+        raise UserError(f"{path}: a trajectory needs at least two good rows")
+    times = sorted(samples)
+    positions, rotations = zip(*(_pose(*samples[time]) for time in times), strict=True)
+    return Trajectory(times, positions, rotations)

@@ -1,0 +1,155 @@
+"""The shape of the configuration. `rangefeed.example.toml` explains each key."""
+
+import socket
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    ByteSize,
+    Field,
+    IPvAnyNetwork,
+    PlainValidator,
+    PositiveInt,
+    SecretStr,
+    field_validator,
+    model_validator,
+)
+
+from rangefeed.codecs.limits import DEFAULT_LIMITS, Limits
+from rangefeed.config import urls
+from rangefeed.config.urls import Address, BrokerUrl, UdpUrl
+from rangefeed.pipeline.options import Options, Seconds, Settings
+from rangefeed.products import maker
+
+SERVICE_LEVEL = "_service"
+MIB = 2**20
+
+
+def _parsed(parse: Callable[[str], object]) -> PlainValidator:
+    return PlainValidator(lambda value: parse(str(value)))
+
+
+def _split_words(value: object) -> object:
+    """Lets a variable or a flag give a list as `a,b` or `a b`."""
+    return value.replace(",", " ").split() if isinstance(value, str) else value
+
+
+def _check_source_name(name: str) -> str:
+    if name == SERVICE_LEVEL:
+        raise ValueError(f"{SERVICE_LEVEL} is reserved for the daemon's own topics")
+    return urls.check_topic_level(name)
+
+
+def _check_prefix(prefix: str) -> str:
+    if prefix.startswith("$"):
+        raise ValueError("topics that start with $ belong to the broker")
+    return "/".join(map(urls.check_topic_level, prefix.split("/")))
+
+
+Size = Annotated[ByteSize, Field(gt=0)]
+HostPort = Annotated[Address, _parsed(urls.parse_address)]
+SourceName = Annotated[str, AfterValidator(_check_source_name)]
+
+
+class SourceOptions(Options):
+    receive_buffer: Size = Field(default=ByteSize(16 * MIB), le=2**30 - 1)
+    allow_senders: Annotated[tuple[IPvAnyNetwork, ...], BeforeValidator(_split_words)] = ()
+
+
+class Source(SourceOptions):
+    url: Annotated[UdpUrl, _parsed(urls.parse_udp)]
+    video_source: str | None = None
+
+
+class Mqtt(Settings):
+    prefix: Annotated[str, AfterValidator(_check_prefix)] = "rangefeed"
+    qos: int = Field(default=1, ge=0, le=2)
+    products: Annotated[frozenset[maker.Name], BeforeValidator(_split_words)] = maker.DEFAULT_NAMES
+    in_flight: int = Field(default=16, ge=1, le=1000)
+    outbox_bytes: Size = ByteSize(160 * MIB)  # room for one frame at the pixel limit
+    keepalive_s: int = Field(default=10, ge=1, le=3600)
+    drain_s: Seconds = 5.0
+    embedded: HostPort | None = None
+    username: str | None = None
+    password: SecretStr | None = None
+    password_file: Path | None = None
+    ca_file: Path | None = None
+    cert_file: Path | None = None
+    key_file: Path | None = None
+
+
+class Storage(Settings):
+    directory: Path | None = None
+    max_bytes: Size = ByteSize(2**30)
+
+
+class Log(Settings):
+    format: Literal["text", "json"] = "text"
+    level: Literal["debug", "info", "warning", "error"] = "info"
+
+
+class LimitSettings(Settings):
+    packet_bytes: Size = ByteSize(DEFAULT_LIMITS.packet_bytes)
+    pixels: PositiveInt = DEFAULT_LIMITS.pixels
+    sections: PositiveInt = DEFAULT_LIMITS.sections
+    nesting: int = Field(default=DEFAULT_LIMITS.nesting, ge=1, le=64)
+    patches: PositiveInt = DEFAULT_LIMITS.patches
+
+    def as_limits(self) -> Limits:
+        return Limits(**{name: int(getattr(self, name)) for name in asdict(DEFAULT_LIMITS)})
+
+
+class Config(Settings):
+    broker: Annotated[BrokerUrl, _parsed(urls.parse_broker)] | None = None
+    http: HostPort = Address("127.0.0.1", 8102)
+    instance: Annotated[str, AfterValidator(urls.check_topic_level)] | None = None
+    http_token: Annotated[SecretStr, Field(min_length=1)] | None = None
+    http_token_file: Path | None = None
+    mqtt: Mqtt = Mqtt()
+    spool: Storage = Storage()
+    record: Storage = Storage()
+    log: Log = Log()
+    limits: LimitSettings = LimitSettings()
+    defaults: SourceOptions = SourceOptions()
+    sources: dict[SourceName, Source] = Field(default_factory=dict)
+
+    @field_validator("sources", mode="before")
+    @classmethod
+    def _inherit_defaults(cls, sources: Any, info: Any) -> Any:
+        if not isinstance(sources, dict) or "defaults" not in info.data:
+            return sources
+        defaults = info.data["defaults"]
+        inherited = {name: getattr(defaults, name) for name in defaults.model_fields_set}
+        return {
+            name: inherited | (source if isinstance(source, dict) else {"url": source})
+            for name, source in sources.items()
+        }
+
+    @model_validator(mode="after")
+    def _parts_agree(self) -> "Config":
+        if self.broker and self.mqtt.embedded:
+            raise ValueError("broker and mqtt.embedded exclude each other")
+        has_certificates = self.mqtt.ca_file or self.mqtt.cert_file or self.mqtt.key_file
+        if has_certificates and not (self.broker and self.broker.tls):
+            raise ValueError("certificates are set, but broker is no mqtts:// URL")
+        if self.mqtt.key_file and not self.mqtt.cert_file:
+            raise ValueError("mqtt.key_file needs mqtt.cert_file")
+        if self.mqtt.password and self.mqtt.password_file:
+            raise ValueError("mqtt.password and mqtt.password_file exclude each other")
+        if self.http_token and self.http_token_file:
+            raise ValueError("http_token and http_token_file exclude each other")
+        for name, source in self.sources.items():
+            if source.video_source not in (None, *self.sources):
+                raise ValueError(f"sources.{name}.video_source: there is no such source")
+        return self
+
+    def instance_name(self, http_port: int) -> str:
+        """By default stable across restarts, and different for two daemons on one machine."""
+        return self.instance or f"{socket.gethostname()}-{http_port}"
+
+    def topic(self, *levels: str) -> str:
+        return "/".join((self.mqtt.prefix, *levels))

@@ -1,0 +1,92 @@
+"""The work of `rangefeed decode`."""
+
+import contextlib
+import sys
+from collections import defaultdict
+from collections.abc import Iterator
+
+from rangefeed.codecs.faults import Fault
+from rangefeed.config import loader
+from rangefeed.config.errors import printable
+from rangefeed.config.rsm_files import configured_rsm
+from rangefeed.config.settings import Config
+from rangefeed.files import summaries
+from rangefeed.files.decoding import Decoding
+from rangefeed.files.export.exporter import Exporter
+from rangefeed.files.recordings import Recording
+from rangefeed.pipeline.events import Event, Frame, Located
+from rangefeed.pipeline.pipeline import Pipeline
+from rangefeed.products.maker import CBOR_NAMES, Name, Product, ProductMaker
+from rangefeed.products.messages import Message
+from rangefeed.products.tally import Tally
+
+
+class Job:
+    def __init__(
+        self, recording: Recording, config: Config, source: str | None, locates: bool, aligned: bool
+    ) -> None:
+        options = loader.options_for(config, source)
+        self._wanted: set[Name] = {"frame", "point", "platform", "registration"}
+        if options.collaborative:
+            self._wanted |= {"projection", "aligned"}
+        elif aligned:
+            self._wanted.add("aligned")
+        self._locates = locates or options.collaborative is not None
+        self._rsm = configured_rsm(options)
+        limits = config.limits.as_limits()
+        self._decoding = Decoding(recording, options, limits, source, self._locates)
+        self._makers: dict[Pipeline, ProductMaker] = {}
+        self._tallies: defaultdict[Pipeline, Tally] = defaultdict(Tally)
+
+    def run(self, exporter: Exporter | None) -> None:
+        with contextlib.ExitStack() as stack:
+            if exporter:
+                stack.enter_context(exporter)
+            advance = stack.enter_context(summaries.progress(self._decoding.recording))
+            for pipeline, event in self._decoding:
+                self._tallies[pipeline].add(event)
+                # A file is in no hurry, so a frame to be located waits for its final pose.
+                if not (self._locates and isinstance(event, Frame)):
+                    self._handle(pipeline, event, exporter)
+                advance()
+        for pipeline in self._decoding.pipelines.values():
+            self._summarise(pipeline, self._tallies[pipeline])
+
+    def _handle(self, pipeline: Pipeline, event: Event, exporter: Exporter | None) -> None:
+        events: list[Event] = [event.frame, event] if isinstance(event, Located) else [event]
+        arrays: list[Message] = []
+        for product in self._products(pipeline, events):
+            if isinstance(product.content, bytes):
+                continue
+            if product.name in CBOR_NAMES:
+                arrays.append(product.content)
+                continue
+            fields = product.encode().removeprefix(b"{")
+            sys.stdout.buffer.write(b'{"type":"%b",%b\n' % (product.name.encode(), fields))
+            sys.stdout.buffer.flush()
+            if exporter:
+                exporter.add_message(product.content)
+        if exporter and isinstance(events[0], Frame):
+            exporter.add_frame(events[0], arrays)
+
+    def _products(self, pipeline: Pipeline, events: list[Event]) -> Iterator[Product]:
+        if pipeline not in self._makers:
+            run = str(len(self._makers))
+            self._makers[pipeline] = ProductMaker(pipeline, self._wanted, run, self._rsm)
+        for event in events:
+            for product in self._makers[pipeline].make(event):
+                if isinstance(product, Fault):
+                    self._tallies[pipeline].add(product)
+                else:
+                    yield product
+
+    def _summarise(self, pipeline: Pipeline, tally: Tally) -> None:
+        frames = summaries.counted(tally.frames_out, "range frame")
+        counts = f"{tally.frames['incomplete']} incomplete, {tally.frames['dropped']} more dropped"
+        points = summaries.counted(tally.points, "point")
+        lines = [f"{printable(pipeline.source)}: {frames} ({counts}), {points}"]
+        lines += [
+            *summaries.fault_lines(tally),
+            *filter(None, [summaries.why_no_range(pipeline, tally)]),
+        ]
+        print("\n  ".join(lines), file=sys.stderr)

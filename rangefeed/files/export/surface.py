@@ -1,0 +1,66 @@
+"""A whole flight's surface model: the highest point in each cell of a map grid."""
+
+from collections.abc import Mapping
+from typing import BinaryIO
+
+import numpy as np
+
+from rangefeed.files.export import tiff
+from rangefeed.geometry.sensor import Floats
+
+_MAX_CELLS = 2**26
+_BLOCK = 256  # the grid grows by whole blocks, which also keeps its edges even for halving
+
+
+class Surface:
+    """Memory is bounded: when the flight outgrows it, the cells double in size."""
+
+    def __init__(self, cell_m: float, max_cells: int = _MAX_CELLS) -> None:
+        self.cell_m = cell_m
+        self._max_cells = max_cells
+        self._heights = np.empty((0, 0), np.float32)
+        self._corner = np.zeros(2, np.int64)  # in cells south and east of the map's origin
+
+    def add(self, projected: Floats) -> None:
+        if not len(projected):
+            return
+        while not self._cover(cells := self._cells(projected)):
+            self._coarsen()
+        rows, columns = (cells - self._corner).T
+        flat = rows * self._heights.shape[1] + columns
+        np.maximum.at(self._heights.reshape(-1), flat, projected[:, 2].astype(np.float32))
+
+    def write(self, file: BinaryIO, epsg: int, about: Mapping[str, object]) -> None:
+        known = np.isfinite(self._heights)
+        rows, columns = (np.flatnonzero(known.any(axis=axis)) for axis in (1, 0))
+        window = np.s_[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
+        south, west = ((self._corner + np.array([rows[0], columns[0]])) * self.cell_m).tolist()
+        heights = np.where(known[window], self._heights[window], np.float32(np.nan))
+        tiff.write(file, heights, about, tiff.map_tags(epsg, west, -south, self.cell_m))
+
+    def _cells(self, projected: Floats) -> np.ndarray:
+        return np.floor(projected[:, 1::-1] * (-1, 1) / self.cell_m).astype(np.int64)
+
+    def _cover(self, cells: np.ndarray) -> bool:
+        low, high = cells.min(axis=0) // _BLOCK * _BLOCK, (cells.max(axis=0) // _BLOCK + 1) * _BLOCK
+        if not self._heights.size:
+            self._corner = low
+        before = np.maximum(self._corner - low, 0)
+        after = np.maximum(high - self._corner - self._heights.shape, 0)
+        if np.prod(before + after + self._heights.shape, dtype=float) > self._max_cells:
+            return False
+        self._pad(before, after)
+        return True
+
+    def _pad(self, before: np.ndarray, after: np.ndarray) -> None:
+        if before.any() or after.any():
+            widths = np.column_stack([before, after])
+            self._heights = np.pad(self._heights, widths, constant_values=-np.inf)
+            self._corner = self._corner - before
+
+    def _coarsen(self) -> None:
+        self._pad(self._corner % 2, (self._corner + self._heights.shape) % 2)
+        rows, columns = self._heights.shape
+        self._heights = self._heights.reshape(rows // 2, 2, columns // 2, 2).max(axis=(1, 3))
+        self._corner //= 2
+        self.cell_m *= 2

@@ -1,0 +1,107 @@
+"""Writes a command's files without destroying what the same command could not make again."""
+
+import contextlib
+import errno
+import filecmp
+import itertools
+import os
+import secrets
+import shutil
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO, Self
+
+from rangefeed.config.errors import UserError, printable
+
+
+class OutputFiles:
+    """Each file is written beside its name, and takes the name only once it is whole.
+
+    An old file with other content stays as `NAME.old-1`, which no `*.npz` of a script picks up.
+    Leaving the `with` block tells the user of these, in one line however many they are.
+    """
+
+    def __init__(self) -> None:
+        self._first_kept: tuple[Path, Path] | None = None
+        self._kept = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._first_kept:
+            old, kept = self._first_kept
+            notice = f"{old} held something else, which is kept as {kept}"
+            if self._kept > 1:
+                notice += f"; so did {self._kept - 1} more, each kept as NAME.old-N"
+            print(printable(notice), file=sys.stderr)
+
+    def write(self, path: Path, content: bytes) -> None:
+        with self.open(path) as file:
+            file.write(content)
+
+    @contextlib.contextmanager
+    def open(self, path: Path) -> Iterator[BinaryIO]:
+        """An exception in the block leaves the name as it was. `-` is standard output."""
+        if str(path) == "-":
+            yield sys.stdout.buffer
+            sys.stdout.buffer.flush()
+        elif path.exists() and not (path.is_file() and path.stat().st_size):
+            yield from _in_place(path)
+        else:
+            yield from self._beside(path)
+
+    def _beside(self, path: Path) -> Iterator[BinaryIO]:
+        target = Path(os.path.realpath(path)) if path.is_symlink() else path
+        if target.exists() and not os.access(target, os.W_OK):
+            raise UserError(f"cannot write {path}: {os.strerror(errno.EACCES)}")
+        draft = target.with_name(f".rangefeed-{secrets.token_hex(6)}.part")
+        file = _opened(draft, path)
+        try:
+            with file:
+                yield file
+            if target.exists():
+                if _same(draft, target):
+                    target.touch()  # for make, and whatever else goes by the date
+                    return
+                shutil.copymode(target, draft)
+                self._keep(target)
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def _keep(self, old: Path) -> None:
+        for number in itertools.count(1):
+            kept = old.with_name(f"{old.name}.old-{number}")
+            if not os.path.lexists(kept):
+                old.rename(kept)
+                break
+            if not kept.is_symlink() and _same(old, kept):
+                break
+        self._first_kept = self._first_kept or (old, kept)
+        self._kept += 1
+
+
+def _in_place(path: Path) -> Iterator[BinaryIO]:
+    """A device, a pipe or an empty file: nothing to lose, and its reader may have it open."""
+    try:
+        with _opened(path, path) as file:
+            yield file
+    except BaseException:
+        if path.is_file():
+            with contextlib.suppress(OSError):
+                os.truncate(path, 0)
+        raise
+
+
+def _opened(path: Path, known_as: Path) -> BinaryIO:
+    try:
+        return path.open("wb")
+    except OSError as error:
+        raise UserError(f"cannot write {known_as}: {error.strerror}") from None
+
+
+def _same(first: Path, second: Path) -> bool:
+    filecmp.clear_cache()  # it goes by size and date, which two quick writes can share
+    return filecmp.cmp(first, second, shallow=False)

@@ -1,0 +1,139 @@
+"""Recordings: a file, standard input or a folder of files; a byte stream or a packet capture."""
+
+import contextlib
+import io
+import os
+import re
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple, cast
+
+from rangefeed.codecs import pcap
+from rangefeed.codecs.faults import DecodeError, Fault, Reason
+from rangefeed.codecs.ip import UdpReader
+from rangefeed.codecs.mpegts.framing import PACKET_BYTES
+from rangefeed.files.unpacking import Unpacked
+from rangefeed.pipeline.ingest.wrapping import could_be_media, without_cut_packet
+
+STANDARD_INPUT = "-"
+_CHUNK_BYTES = 2048 * PACKET_BYTES  # whole packets spare a copy; larger chunks leave the cache
+_MAX_FLOWS = 256
+_COMPRESSED = (".gz", ".bz2", ".xz")
+_OTHER_FORMATS = {
+    rb"....(ftyp|moov|mdat|wide|styp|moof)": Fault(Reason.CONTAINER, "this is an MP4 or MOV file"),
+    rb"\x1a\x45\xdf\xa3": Fault(Reason.CONTAINER, "this is a Matroska or WebM file"),
+    rb"PK\x03\x04": Fault(Reason.ARCHIVE, "this is a ZIP archive"),
+    rb"7z\xbc\xaf": Fault(Reason.ARCHIVE, "this is a 7z archive"),
+    rb"\x28\xb5\x2f\xfd": Fault(Reason.ARCHIVE, "this file is compressed with Zstandard"),
+    rb"\x04\x22\x4d\x18": Fault(Reason.ARCHIVE, "this file is compressed with LZ4"),
+}
+
+Flow = tuple[bytes, int]  # a destination's packed address and port
+
+
+class Captured(NamedTuple):
+    seconds: float
+    flow: Flow
+    datagram: bytes
+    is_cut: bool = False  # by the capture's snap length
+
+
+def _records(file: Unpacked) -> Iterator[pcap.Record]:
+    return pcap.records(file.head, file.read)
+
+
+def _start_time(path: Path) -> float | None:
+    """Of a capture's first packet; None for a file that is no capture."""
+    is_capture = path.suffix in (".pcap", ".pcapng")
+    try:
+        with path.open("rb") as stored:
+            file = Unpacked(stored)
+            if not pcap.is_capture(file.head):
+                return None
+            is_capture = True
+            return next((record.seconds for record in _records(file)), float("inf"))
+    except (DecodeError, OSError):
+        return float("inf") if is_capture else None  # read last, and reported then
+
+
+def _captures_in(folder: Path) -> list[Path]:
+    """By content and by time, since a ring of files reuses its names and numbers."""
+    paths = {path for path in folder.rglob("*") if path.is_file()}
+    # `gunzip --keep` leaves the same packets in two files.
+    paths -= {p for p in paths if p.suffix in _COMPRESSED and p.with_suffix("") in paths}
+    starts = {path: start for path in paths if (start := _start_time(path)) is not None}
+    if not starts:
+        raise FileNotFoundError(2, "No .pcap or .pcapng files in this folder", str(folder))
+    return sorted(starts, key=lambda path: (starts[path], len(path.name), path))
+
+
+class Recording:
+    """Yields chunks of a byte stream, or the datagrams of a capture's media flows.
+
+    A fault comes after the last that could be read of its file.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self._is_stdin = path == STANDARD_INPUT
+        path = Path(path)
+        plain = path.with_suffix("") if path.suffix in _COMPRESSED else path
+        self.name = "stdin" if self._is_stdin else plain.stem or path.resolve().name
+        self._is_folder = not self._is_stdin and path.is_dir()
+        self._files = _captures_in(path) if self._is_folder else [path]
+        self.size = None if self._is_stdin else sum(f.stat().st_size for f in self._files) or None
+        self.bytes_read = 0
+        self.is_capture = False
+        self.other_format: Fault | None = None
+        self.other_datagrams = 0
+        self.other_cut_datagrams = 0
+
+    def __iter__(self) -> Iterator[bytes | Captured | Fault]:
+        flows: set[Flow] = set()
+        udp = UdpReader()  # one for all, as a datagram's fragments may lie in two files
+        for path in self._files:
+            before = self.bytes_read
+            try:
+                with self._open(path) as stored:
+                    file = Unpacked(stored)
+                    self.is_capture |= pcap.is_capture(file.head)
+                    items = self._datagrams(file, udp, flows) if self.is_capture else _chunks(file)
+                    self.other_format = _other_format(file.head)
+                    for item in items:
+                        self.bytes_read = before + file.position
+                        yield item
+            except DecodeError as error:
+                where = f" in {path.name}" if self._is_folder else ""
+                yield Fault(error.fault.reason, error.fault.detail + where)
+        if self.other_format:
+            yield self.other_format
+
+    def _open(self, path: Path) -> contextlib.AbstractContextManager[io.BufferedReader]:
+        if self._is_stdin:
+            return contextlib.nullcontext(cast(io.BufferedReader, sys.stdin.buffer))
+        return path.open("rb")
+
+    def _datagrams(self, file: Unpacked, udp: UdpReader, flows: set[Flow]) -> Iterator[Captured]:
+        for seconds, link_type, frame in _records(file):
+            if (datagram := udp.feed(link_type, frame)) is None:
+                continue
+            flow, payload, is_cut = datagram
+            if flow in flows or (len(flows) < _MAX_FLOWS and could_be_media(payload)):
+                flows.add(flow)
+                payload = without_cut_packet(payload) if is_cut else payload
+                yield Captured(seconds, flow, payload, is_cut)
+            else:
+                self.other_datagrams += 1
+                self.other_cut_datagrams += is_cut
+
+
+def _other_format(head: bytes) -> Fault | None:
+    """Such a file is searched all the same, since it may hold whole KLV packets."""
+    return next((f for magic, f in _OTHER_FORMATS.items() if re.match(magic, head, re.S)), None)
+
+
+def _chunks(file: Unpacked) -> Iterator[bytes]:
+    chunk = file.head + file.read_some(_CHUNK_BYTES - len(file.head))
+    while chunk:
+        yield chunk
+        chunk = file.read_some(_CHUNK_BYTES)

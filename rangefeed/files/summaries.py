@@ -1,0 +1,66 @@
+"""What the offline commands tell a person on standard error."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
+
+from rich.console import Console
+from rich.progress import BarColumn, DownloadColumn, Progress, TimeRemainingColumn
+
+from rangefeed.codecs.faults import Reason
+from rangefeed.config.errors import printable
+from rangefeed.files.recordings import Recording
+from rangefeed.pipeline.pipeline import Pipeline
+from rangefeed.products.tally import Tally
+
+_UNREADABLE = (Reason.SNAP_LENGTH, Reason.CONTAINER, Reason.ARCHIVE)
+_DISCARDS = (
+    Reason.CRC,
+    Reason.CRC_VALUE_ONLY,
+    Reason.PRODUCER_CHECKSUM,
+    Reason.KEY_CUT,
+    Reason.TRUNCATED,
+    Reason.BAD_CAPTURE,
+    Reason.BAD_COMPRESSION,
+)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def fault_lines(tally: Tally) -> Iterator[str]:
+    for reason, count in tally.faults.most_common():
+        yield f"{reason} x{count}: {printable(tally.first_faults[reason])}. {reason.advice}"
+    for code, count in tally.warnings.most_common():
+        yield f"warning {code} x{count}: {printable(tally.first_warnings[code])}. {code.advice}"
+
+
+def why_no_range(pipeline: Pipeline, tally: Tally) -> str | None:
+    if tally.frames_out or tally.points:
+        return None
+    if any(tally.faults[reason] for reason in _UNREADABLE):
+        return None  # the fault has said why
+    if pipeline.reader.wrapping is None:
+        return "There is no MPEG-TS or KLV here."
+    if pipeline.ranges.versions:
+        return "There are ST 1002 sets, but they hold no whole range frame and no point."
+    if any(tally.faults[reason] for reason in _DISCARDS):
+        return "There is no sound ST 1002 range set; see the faults."
+    if pipeline.packets:
+        return "There is KLV metadata, but no ST 1002 range data."
+    return "There is no KLV metadata. If FFmpeg copied this stream, it needs -map 0 to keep it."
+
+
+@contextlib.contextmanager
+def progress(recording: Recording) -> Iterator[Callable[[], None]]:
+    """A bar, unless there is no terminal for it or JSON lines are scrolling through that one."""
+    if not sys.stderr.isatty() or sys.stdout.isatty():
+        yield lambda: None
+        return
+    columns = (BarColumn(), DownloadColumn(), TimeRemainingColumn())
+    with Progress(
+        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+    ) as bar:
+        task = bar.add_task("", total=recording.size)
+        yield lambda: bar.update(task, completed=recording.bytes_read)

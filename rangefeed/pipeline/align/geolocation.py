@@ -1,0 +1,88 @@
+"""Places range frames and single points on the ground."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rangefeed.codecs.st1002 import Kind, SinglePoint
+from rangefeed.geometry import accuracy, cloud, projective
+from rangefeed.geometry.projective import Shape
+from rangefeed.geometry.sensor import Floats, Image
+from rangefeed.pipeline import doubts
+from rangefeed.pipeline.align import plausibility
+from rangefeed.pipeline.align.plausibility import LONGEST_RANGE_M
+from rangefeed.pipeline.doubts import Code, Doubt
+from rangefeed.pipeline.events import Fix, View
+from rangefeed.pipeline.frames.range_frame import RangeFrame
+from rangefeed.pipeline.pose import NoPose, Pose
+
+BAD_TRANSFORM = NoPose("the frame's ST 1202 transform is unusable")
+_ANY_SHAPE = (2, 2)  # the centre of an image is the same ray whatever its size
+
+
+def view_of(
+    ranges: Image, kind: Kind, transform: Floats | None, pose: Pose | NoPose, parent: Shape | None
+) -> View | NoPose:
+    """Without a transform, the range image is taken to span the camera's whole field of view."""
+    if isinstance(pose, NoPose):
+        return pose
+    rows, columns = ranges.shape
+    camera = pose.camera(parent if transform is not None else parent or (rows, columns))
+    if isinstance(camera, NoPose):
+        return camera
+    if transform is None:
+        camera_rows, camera_columns = camera.interior.shape
+        transform = projective.scaling((camera_rows / rows, camera_columns / columns))
+    seen = plausibility.sample(ranges, transform)
+    ground = plausibility.ground_height(camera, *seen, is_depth=kind == "depth")
+    if isinstance(ground, NoPose):
+        return replace(ground, doubts=doubts.merged(pose.doubts, ground.doubts))
+    of_range = plausibility.check_frame_range(pose, camera, ranges, transform)
+    return View(pose, camera, transform, ground[0], doubts.merged(pose.doubts, ground[1], of_range))
+
+
+def ecef_of(image: RangeFrame, view: View) -> Floats:
+    return cloud.to_ecef(image.range, view.to_camera, view.camera, is_depth=image.kind == "depth")
+
+
+def centred(point: SinglePoint, shape: Shape | None) -> SinglePoint:
+    """With the image's centre for each coordinate that was not sent."""
+    if shape is None:
+        return point
+    row = shape[0] / 2 if point.row is None else point.row
+    return replace(point, row=row, column=shape[1] / 2 if point.column is None else point.column)
+
+
+def fix_of(
+    point: SinglePoint, kind: Kind, pose: Pose | NoPose, shape: Shape | None
+) -> Fix | NoPose:
+    if isinstance(pose, NoPose):
+        return pose
+    if point.range is None or not 0 < point.range < LONGEST_RANGE_M:
+        return NoPose("the measurement has no usable range")
+    is_central = point.row is None and point.column is None
+    camera = pose.camera(shape or (_ANY_SHAPE if is_central else None))
+    if isinstance(camera, NoPose):
+        return camera
+    distance, size = point.range, camera.interior.shape
+    point, is_depth = centred(point, size), kind == "depth"
+    pixel = np.array([point.row, point.column])
+    with np.errstate(all="ignore"):
+        ecef = cloud.locate(camera, pixel, np.array(distance), is_depth=is_depth)
+        if not np.abs(ecef).max() < 2 * LONGEST_RANGE_M:
+            return NoPose("the measurement's pixel is far outside the image")
+        ground = plausibility.ground_height(camera, pixel[None], np.array([distance]), is_depth)
+        if isinstance(ground, NoPose):
+            return replace(ground, doubts=doubts.merged(pose.doubts, ground.doubts))
+        found = [
+            pose.doubts,
+            ground[1],
+            plausibility.check_point_range(pose, camera, pixel, distance),
+        ]
+        if not ((pixel >= 0) & (pixel <= size)).all():
+            detail = f"a point's pixel is outside the picture of {size[0]} × {size[1]}"
+            found.append((Doubt(Code.TRANSFORM_MISFIT, detail),))
+        sigma = point.sigma if (point.sigma or 0) < LONGEST_RANGE_M else None
+        errors = accuracy.propagate(camera, ecef, sigma, pose.covariance, is_depth=is_depth)
+    is_unbounded = any(doubt.code is Code.ERROR_UNBOUNDED for doubt in pose.doubts)
+    return Fix(pose, ecef, None if is_unbounded else errors, doubts.merged(*found))

@@ -1,0 +1,165 @@
+"""Ties each measurement to its pose, and so to the ground."""
+
+from collections.abc import Iterator
+
+from rangefeed.codecs.faults import Fault, Reason
+from rangefeed.codecs.st1002 import RangeSet
+from rangefeed.geometry.projective import TransformError
+from rangefeed.pipeline import doubts
+from rangefeed.pipeline.align import geolocation
+from rangefeed.pipeline.align.transform import Reading
+from rangefeed.pipeline.align.video_matcher import Matched
+from rangefeed.pipeline.align.waiting import Need, WaitingRoom
+from rangefeed.pipeline.doubts import Doubts
+from rangefeed.pipeline.events import Event, Frame, Located, Point, View
+from rangefeed.pipeline.frames.assembler import Assembled
+from rangefeed.pipeline.frames.range_frame import RangeFrame
+from rangefeed.pipeline.options import LineScannerOptions, Options
+from rangefeed.pipeline.pose import Calibration, NoPose, Pose
+from rangefeed.pipeline.pose.sensors import Sensors
+
+_Waiting = tuple[Matched, Frame | None]  # with the frame, if that has gone ahead
+
+
+class Locator:
+    """Live, `Frame` never waits for a pose. `Located`, if `locates_frames`, and `Point` do.
+
+    A recording is in no hurry, so there each frame waits, and for one packet more than it needs:
+    that one shows whether the pose before it was sound.
+    """
+
+    def __init__(
+        self,
+        source: str,
+        options: Options,
+        sensors: Sensors,
+        locates_frames: bool,
+        is_recording: bool,
+    ) -> None:
+        self._source = source
+        self._options = options
+        self._sensors = sensors
+        self._locates_frames = locates_frames
+        self._is_recording = is_recording
+        self._misfit: Doubts = ()  # of the last frame: a point's pixel is in the same picture
+        scanner = options.collaborative
+        self._lag_s = scanner.lag_s if isinstance(scanner, LineScannerOptions) else 0.0
+        self._frames = WaitingRoom(self._need_of_frame, options.pose_wait_s + self._lag_s)
+        self._points = WaitingRoom(self._need_of_point, options.pose_wait_s)
+
+    @property
+    def is_waiting(self) -> bool:
+        return bool(self._frames or self._points)
+
+    def add(self, matched: Matched, now: float) -> Iterator[Event]:
+        content, early = matched.measurement.content, None
+        if isinstance(content, RangeSet):
+            self._points.add(matched, content.time_us, now, 0)
+            return
+        if not self._is_recording:
+            early, faults = self._frame(matched, content)
+            yield from faults
+            yield early
+        if self._is_recording or self._locates_frames:
+            self._frames.add((matched, early), content.time_us, now, 2 * content.range.nbytes)
+
+    def release(self, now: float, everything: bool = False) -> Iterator[Event]:
+        for matched, early in self._frames.release(now, everything):
+            content = matched.measurement.content
+            assert isinstance(content, Assembled)
+            frame, faults = self._frame(matched, content)
+            if early is None:
+                yield from faults
+                yield frame
+            if self._locates_frames:
+                if isinstance(frame.view, NoPose):
+                    detail = f"frame {content.time_us}: {frame.view.reason}"
+                    yield Fault(Reason.NO_GEOLOCATION, detail)
+                told = (early or frame).image.warnings
+                yield Located(frame, tuple(d for d in frame.doubts if d.code not in told))
+        for matched in self._points.release(now, everything):
+            yield self._point(matched)
+
+    def _need_of_frame(self, waiting: _Waiting, _: float) -> Need:
+        return self._need(waiting[0], round(self._lag_s * 1e6))
+
+    def _need_of_point(self, matched: Matched, _: float) -> Need:
+        return self._need(matched, 0)
+
+    def _need(self, matched: Matched, lag_us: int) -> Need:
+        content, stream, program, _ = matched.measurement
+        poses = self._sensors.poses(stream, program)
+        if not poses.timelines:
+            return Need.UNSEEN
+        has_come = poses.have_reached(content.time_us + lag_us, beyond=self._is_recording)
+        return Need.MET if has_come else Need.COMING
+
+    def _pose(self, matched: Matched) -> Pose | NoPose:
+        content, stream, program, _ = matched.measurement
+        return self._sensors.poses(stream, program).at(content.time_us)
+
+    def _frame(self, matched: Matched, content: Assembled) -> tuple[Frame, list[Fault]]:
+        (_, stream, program, arrived), video, parent = matched
+        pose, transform, faults = self._pose(matched), None, []
+        misfit: Doubts = ()
+        if content.transformation:
+            lens = pose.optics if isinstance(pose, Pose) else None
+            size, pitch = (
+                (lens.shape, lens.pixel) if isinstance(lens, Calibration) else (None, None)
+            )
+            rows, columns = content.range.shape
+            sent = content.transformation
+            reading = Reading(sent, (rows, columns), size or parent, self._options, pitch)
+            try:
+                transform = reading.matrix()
+            except TransformError as error:
+                faults.append(Fault(Reason.BAD_TRANSFORM, str(error)))
+            else:
+                misfit = reading.check(transform, size) or reading.check(transform, parent)
+        self._misfit = misfit
+        if transform is None and (content.transformation or content.has_bad_transformation):
+            view: View | NoPose = geolocation.BAD_TRANSFORM
+        else:
+            # Without a transform, a collaborative sensor's video says nothing of this one.
+            shape = None if self._options.collaborative and transform is None else parent
+            view = geolocation.view_of(content.range, content.kind, transform, pose, shape)
+        found = doubts.merged(view.doubts, misfit, video.doubts if video else ())
+        if isinstance(view, View) and view.ground_hae is not None and not found:
+            self._sensors.ground_hae = view.ground_hae
+        image = RangeFrame(
+            time_us=content.time_us,
+            range=content.range,
+            sigma=content.sigma,
+            kind=content.kind,
+            missing_sections=content.missing_sections,
+            transform=transform,
+            source=self._source,
+            pid=stream.pid,
+            security=self._sensors.marking(content.time_us),
+            measured=content.from_sensor,
+            warnings=doubts.codes(found),
+        )
+        sections = content.sections
+        return Frame(image, stream, program, sections, arrived, parent, video, view, found), faults
+
+    def _point(self, matched: Matched) -> Point:
+        (content, stream, program, arrived), video, shape = matched
+        assert isinstance(content, RangeSet) and content.point
+        sent, pose = content.point, self._pose(matched)
+        fix = geolocation.fix_of(sent, content.kind, pose, shape)
+        camera = pose.camera(shape) if isinstance(pose, Pose) else pose
+        misfit = () if sent.row is None and sent.column is None else self._misfit
+        return Point(
+            content.time_us,
+            geolocation.centred(
+                sent, shape if isinstance(camera, NoPose) else camera.interior.shape
+            ),
+            content.kind,
+            content.from_sensor,
+            stream,
+            program,
+            arrived,
+            video,
+            fix,
+            doubts.merged(fix.doubts, misfit, video.doubts if video else ()),
+        )

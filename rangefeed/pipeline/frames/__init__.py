@@ -1,0 +1,1 @@
+"""Sections to range frames, and range frames to sections."""

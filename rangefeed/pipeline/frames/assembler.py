@@ -1,0 +1,247 @@
+"""Gathers one range stream's sections into frames, by time stamp."""
+
+import math
+from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rangefeed.codecs import st1202
+from rangefeed.codecs.faults import DecodeError, Fault, Reason
+from rangefeed.codecs.limits import Limits, check_limit
+from rangefeed.codecs.st1002 import Kind, RangeSet, Section
+from rangefeed.geometry.sensor import Image
+from rangefeed.pipeline.frames import strips
+from rangefeed.pipeline.frames.chore import HEAVY_PIXELS, Chore
+from rangefeed.pipeline.frames.repeats import History, LoopDetector, Verdict
+from rangefeed.pipeline.frames.strip_layout import Layout, Pair
+
+_MAX_OPEN_FRAMES = 16
+_OVERTAKEN_BY = 4  # newer frames: the timeout of a file, which has no clock
+_IN_TURN_AFTER = 64  # frames, each sent after the one before was done
+
+
+@dataclass(frozen=True, slots=True)
+class Assembled:
+    time_us: int
+    range: Image
+    sigma: Image | None
+    kind: Kind
+    from_sensor: bool
+    sections: int
+    missing_sections: tuple[int, ...]
+    transformation: st1202.Transformation | None
+    has_bad_transformation: bool
+    arrived: float  # when its last section did
+
+
+Step = Assembled | Chore[Assembled] | Fault
+
+
+@dataclass(frozen=True, slots=True)
+class Dropped(Fault):
+    """A fault that cost a whole frame."""
+
+
+@dataclass(slots=True)
+class _Open:
+    time_us: int
+    kind: Kind
+    from_sensor: bool
+    grid: Pair
+    transformation: st1202.Transformation | None = None
+    has_bad_transformation: bool = False
+    sections: dict[Pair, Section] = field(default_factory=dict)
+    held_bytes: int = 0
+    arrived: float = 0.0
+    overtaken_by: int = 0
+    met_loss: bool = False  # bytes were lost where its sections would have been
+
+
+def _parts(sections: Iterable[Section]) -> set[Hashable]:
+    return {(section.number, section.fingerprint) for section in sections}
+
+
+class Assembler:
+    def __init__(
+        self, limits: Limits, timeout_s: float, swap_plane_axes: bool, is_live: bool
+    ) -> None:
+        self._is_live = is_live
+        self._frames_in_turn = _IN_TURN_AFTER
+        self._limits = limits
+        self._timeout_s = timeout_s
+        self._swap_plane_axes = swap_plane_axes
+        self._open: dict[int, _Open] = {}
+        self._history = History()
+        self._loop = LoopDetector(self._history)
+        self._layout: Layout | None = None
+
+    @property
+    def held_bytes(self) -> int:
+        return self._loop.held_bytes + sum(frame.held_bytes for frame in self._open.values())
+
+    @property
+    def open_times(self) -> Iterable[int]:
+        return self._open.keys()
+
+    def add(
+        self,
+        range_set: RangeSet,
+        size: int,
+        now: float,
+        after_break: bool = False,
+        after_loss: bool = False,
+    ) -> Iterator[Step]:
+        """Takes a set with sections, which came in a packet of `size` bytes."""
+        for other in self._open.values():
+            other.met_loss |= after_loss
+        frame = self._open.get(range_set.time_us)
+        if frame is None:
+            fault = self._judge(range_set, now, after_break)
+            is_repeat = fault is not None and fault.reason is Reason.DUPLICATE
+            if looped := self._loop.sets_of_new_round(range_set, size, is_repeat):
+                yield from self.close_before(math.inf, now)
+                self._history.forget()
+                yield Fault(Reason.CLOCK_JUMP, f"range time went back to {looped[0][0].time_us}")
+                for each in looped:
+                    yield from self.add(*each, now)
+                return
+            if fault and fault.reason is not Reason.CLOCK_JUMP:
+                if fault.reason is Reason.LATE:
+                    self._frames_in_turn = 0
+                yield fault
+                return
+            if fault:
+                yield from self.close_before(math.inf, now)
+                self._history.forget(range_set.time_us)
+                yield fault
+            self._frames_in_turn += 1
+            yield from self._overtake(range_set.time_us, now)
+            frame = _Open(
+                range_set.time_us, range_set.kind, range_set.from_sensor, range_set.grid or (1, 1)
+            )
+            self._open[frame.time_us] = frame
+        elif range_set.kind != frame.kind or range_set.grid not in (None, frame.grid):
+            yield Fault(Reason.BAD_LAYOUT, f"the sets of frame {frame.time_us} disagree")
+            return
+        elif frame.overtaken_by:
+            self._frames_in_turn = 0
+
+        frame.transformation = frame.transformation or range_set.transformation
+        frame.has_bad_transformation |= range_set.has_bad_transformation
+        frame.arrived, frame.overtaken_by = now, 0
+        frame.met_loss |= after_loss or bool(range_set.faults)
+        had = len(frame.sections)
+        for section in range_set.sections:
+            frame.sections.setdefault(section.number, section)
+        if repeats := had + len(range_set.sections) - len(frame.sections):
+            yield Fault(Reason.DUPLICATE, f"sections of frame {frame.time_us} came twice", repeats)
+        frame.held_bytes += size * (len(frame.sections) > had)
+        if len(frame.sections) >= frame.grid[0] * frame.grid[1]:
+            for older in list(self._open.values()):
+                if older.time_us < frame.time_us and self._is_past_hope(older):
+                    yield from self._close(older, now)
+            yield from self._close(frame, now)
+        elif len(self._open) > _MAX_OPEN_FRAMES:
+            yield from self._close(next(iter(self._open.values())), now)
+
+    def expire(self, now: float) -> Iterator[Step]:
+        for frame in list(self._open.values()):
+            if now - frame.arrived >= self._timeout_s:
+                yield from self._close(frame, now)
+
+    def finish(self, now: float) -> Iterator[Step]:
+        self._loop.forget()
+        return self.close_before(math.inf, now)
+
+    def close_before(self, time_us: float, now: float) -> Iterator[Step]:
+        for older_us in sorted(self._open):
+            if older_us < time_us:
+                yield from self._close(self._open[older_us], now)
+
+    def _is_past_hope(self, overtaken: _Open) -> bool:
+        """A sender that sends one frame at a time does not come back to what the link lost.
+
+        A file gains nothing by giving up early, as its frames are sorted afterwards.
+        """
+        return self._is_live and overtaken.met_loss and self._frames_in_turn >= _IN_TURN_AFTER
+
+    def _judge(self, range_set: RangeSet, now: float, after_break: bool) -> Fault | None:
+        time_us, count = range_set.time_us, len(range_set.sections)
+        verdict = self._history.judge(time_us, _parts(range_set.sections), now, after_break)
+        if verdict is Verdict.CLOCK_JUMP:
+            return Fault(Reason.CLOCK_JUMP, f"range time went back to {time_us}")
+        if verdict is Verdict.DUPLICATE:
+            return Fault(Reason.DUPLICATE, f"sections of frame {time_us} came twice", count)
+        across, down = range_set.grid or (1, 1)
+        if verdict is Verdict.OTHER_DATA and count < across * down:
+            return Fault(Reason.LATE, f"sections of frame {time_us} came after it closed", count)
+        return None
+
+    def _overtake(self, time_us: int, now: float) -> Iterator[Step]:
+        for frame in list(self._open.values()):
+            frame.overtaken_by += 1
+            long_ago = abs(time_us - frame.time_us) > self._timeout_s * 1e6
+            # One newer frame may have begun only because datagrams changed places.
+            is_lost = frame.overtaken_by > 1 and self._is_past_hope(frame)
+            if is_lost or (long_ago and frame.overtaken_by >= _OVERTAKEN_BY):
+                yield from self._close(frame, now)
+
+    def _close(self, frame: _Open, now: float) -> Iterator[Step]:
+        del self._open[frame.time_us]
+        self._history.record(frame.time_us, _parts(frame.sections.values()), now)
+        shapes = {n: (s.range.shape[0], s.range.shape[1]) for n, s in frame.sections.items()}
+        layout = Layout(frame.grid, shapes).merged_with(self._layout)
+        tally = f"frame {frame.time_us} has {len(shapes)} of {layout.count} sections"
+        if len(shapes) > layout.count:
+            yield Dropped(Reason.BAD_LAYOUT, tally)
+        elif not layout.is_whole:
+            self._layout = layout
+            yield Dropped(Reason.INCOMPLETE, f"{tally}, and the others' sizes are unknown")
+        else:
+            try:
+                (rows, columns), _ = layout.placement
+                check_limit("pixels in a frame", rows * columns, self._limits.pixels)
+            except DecodeError as error:
+                yield Dropped(error.fault.reason, f"frame {frame.time_us}: {error}")
+                return
+            self._layout = layout
+            rendering = Chore(lambda: self._render(frame, layout))
+            if rows * columns > HEAVY_PIXELS:
+                yield rendering
+            assembled = rendering.run()
+            if assembled.missing_sections:
+                yield Fault(Reason.INCOMPLETE, f"{tally}; the gaps are NaN")
+            yield assembled
+
+    def _render(self, frame: _Open, layout: Layout) -> Assembled:
+        shape, spans = layout.placement
+        range_strips: list[strips.Strip] = []
+        sigma_strips: list[strips.Strip] = []
+        missing = []
+        for place, (number, span) in enumerate(spans.items(), start=1):
+            if section := frame.sections.get(number):
+                _, range_array, sigma_array, (a, b, c), _ = section
+                plane = (b, a, c) if self._swap_plane_axes else (a, b, c)
+            else:
+                range_array, sigma_array, plane = None, None, strips.NO_PLANE
+                missing.append(place)
+            range_strips.append((span, range_array, plane))
+            sigma_strips.append((span, sigma_array, strips.NO_PLANE))
+        ranges, sigma = strips.render(range_strips, shape, layout.is_vertical), None
+        if arrays := [array for _, array, _ in sigma_strips if array]:
+            sigma = strips.render(sigma_strips, shape, layout.is_vertical)
+            if not all(array.imap and array.imap.origin >= 0 for array in arrays):
+                sigma[sigma < 0] = np.nan
+        return Assembled(
+            frame.time_us,
+            ranges,
+            sigma,
+            frame.kind,
+            frame.from_sensor,
+            layout.count,
+            tuple(missing),
+            frame.transformation,
+            frame.has_bad_transformation,
+            frame.arrived,
+        )

@@ -1,0 +1,23 @@
+"""What a range stream gives, before it is matched or located."""
+
+from typing import NamedTuple
+
+from rangefeed.codecs import st1002
+from rangefeed.pipeline.frames.assembler import Assembled
+from rangefeed.pipeline.ingest.ingested import StreamId
+
+
+class Measurement(NamedTuple):
+    """A whole frame, or a set with a single point, and where it came from."""
+
+    content: Assembled | st1002.RangeSet
+    stream: StreamId
+    program: int | None
+    arrived: float
+
+    @property
+    def size(self) -> int:
+        """The bytes that holding it costs."""
+        if not isinstance(self.content, Assembled):
+            return 0
+        return self.content.range.nbytes * (1 if self.content.sigma is None else 2)

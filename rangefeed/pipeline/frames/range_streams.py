@@ -1,0 +1,144 @@
+"""A source's range streams, each with its own frames in the making."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+from rangefeed.codecs import st1002
+from rangefeed.codecs.faults import Fault, Reason
+from rangefeed.codecs.limits import Limits
+from rangefeed.pipeline.frames.assembler import Assembled, Assembler, Step
+from rangefeed.pipeline.frames.chore import Chore
+from rangefeed.pipeline.frames.frame_order import FrameOrder
+from rangefeed.pipeline.frames.measurement import Measurement
+from rangefeed.pipeline.frames.repeats import History, Verdict
+from rangefeed.pipeline.ingest.ingested import KlvPacket, StreamId
+from rangefeed.pipeline.options import Options
+
+__all__ = ["Gathered", "Measurement", "RangeStreams"]
+
+_MAX_STREAMS = 32
+_MAX_HELD_PACKETS = 4  # unfinished frames together hold this many packets of the largest size
+_SAME_CLOCK_US = 10_000_000  # streams further apart than this are not sorted together
+
+Gathered = Measurement | Chore[Assembled] | Fault
+
+
+@dataclass(slots=True)
+class _Stream:
+    assembler: Assembler
+    points: History = field(default_factory=History)
+    program: int | None = None
+    point_after_break: bool = False
+    frame_after_break: bool = False
+    losses: int = 0
+
+
+class RangeStreams:
+    def __init__(self, options: Options, limits: Limits, is_recording: bool) -> None:
+        self.versions: Counter[int | None] = Counter()
+        self._options = options
+        self._limits = limits
+        self._streams: dict[StreamId, _Stream] = {}
+        self._order = FrameOrder() if is_recording else None
+
+    def note_break(self, stream_id: StreamId) -> None:
+        """The packet after a break may be of another set, so the news is kept until it matters."""
+        for other, stream in self._streams.items():
+            if (other.pid, other.service) == (stream_id.pid, stream_id.service):
+                stream.point_after_break = stream.frame_after_break = True
+
+    def add(self, range_set: st1002.RangeSet, packet: KlvPacket, now: float) -> Iterator[Gathered]:
+        return self._in_order(self._add(range_set, packet, now), now)
+
+    def expire(self, now: float) -> Iterator[Gathered]:
+        for stream_id, stream in self._streams.items():
+            yield from self._in_order(self._label(stream_id, stream.assembler.expire(now)), now)
+
+    def finish(self, now: float) -> Iterator[Gathered]:
+        for stream_id in self._streams:
+            yield from self._in_order(self._finish(stream_id, now), now)
+        if self._order:
+            yield from self._order.flush()
+
+    def _add(self, range_set: st1002.RangeSet, packet: KlvPacket, now: float) -> Iterator[Gathered]:
+        self.versions[range_set.version if range_set.version in st1002.VERSIONS else None] += 1
+        yield from range_set.faults
+        stream_id = packet.stream
+        if stream_id not in self._streams and len(self._streams) >= _MAX_STREAMS:
+            stalest = next(iter(self._streams))
+            yield from self._finish(stalest, now)
+            del self._streams[stalest]
+        stream = self._streams.pop(stream_id) if stream_id in self._streams else self._new_stream()
+        self._streams[stream_id] = stream
+        stream.program = packet.program
+
+        if range_set.point:
+            after_break, stream.point_after_break = stream.point_after_break, False
+            parts = {range_set.point}
+            if stream.points.judge(range_set.time_us, parts, now, after_break) is Verdict.DUPLICATE:
+                yield Fault(Reason.DUPLICATE, f"the point at {range_set.time_us} came twice")
+            else:
+                stream.points.record(range_set.time_us, parts, now)
+                yield Measurement(replace(range_set, sections=[]), stream_id, stream.program, now)
+        if range_set.sections:
+            after_break, stream.frame_after_break = stream.frame_after_break, False
+            after_loss, stream.losses = packet.losses != stream.losses, packet.losses
+            frames = stream.assembler.add(range_set, len(packet.data), now, after_break, after_loss)
+            for item in self._label(stream_id, frames):
+                if _is_clock_jump(item):  # frames can show a short loop, which points cannot
+                    stream.points.forget()
+                yield item
+            yield from self._bound_memory(now)
+
+    def _in_order(self, items: Iterator[Gathered], now: float) -> Iterator[Gathered]:
+        if (order := self._order) is None:
+            yield from items
+            return
+        yield from _held_back(order, items)
+        if (first := order.overflowing) and (stream := self._streams.get(first.stream)):
+            older = stream.assembler.close_before(first.content.time_us, now)
+            yield from _held_back(order, self._label(first.stream, older))
+        yield from order.release(self._awaits_older)
+
+    def _awaits_older(self, frame: Measurement) -> bool:
+        time_us = frame.content.time_us
+        return any(
+            open_us < time_us and (stream_id == frame.stream or time_us - open_us < _SAME_CLOCK_US)
+            for stream_id, stream in self._streams.items()
+            for open_us in stream.assembler.open_times
+        )
+
+    def _new_stream(self) -> _Stream:
+        timeout_s, swap = self._options.frame_timeout_s, self._options.swap_plane_axes
+        return _Stream(Assembler(self._limits, timeout_s, swap, is_live=self._order is None))
+
+    def _finish(self, stream_id: StreamId, now: float) -> Iterator[Gathered]:
+        return self._label(stream_id, self._streams[stream_id].assembler.finish(now))
+
+    def _bound_memory(self, now: float) -> Iterator[Gathered]:
+        held = {name: stream.assembler.held_bytes for name, stream in self._streams.items()}
+        if sum(held.values()) > _MAX_HELD_PACKETS * self._limits.packet_bytes:
+            yield from self._finish(max(held, key=held.__getitem__), now)
+
+    def _label(self, stream_id: StreamId, items: Iterator[Step]) -> Iterator[Gathered]:
+        program = self._streams[stream_id].program
+        for item in items:
+            if isinstance(item, Assembled):
+                yield Measurement(item, stream_id, program, item.arrived)
+            else:
+                yield item
+
+
+def _is_clock_jump(item: Gathered) -> bool:
+    return isinstance(item, Fault) and item.reason is Reason.CLOCK_JUMP
+
+
+def _held_back(order: FrameOrder, items: Iterator[Gathered]) -> Iterator[Gathered]:
+    for item in items:
+        if isinstance(item, Measurement):
+            yield from order.add(item)
+            continue
+        if _is_clock_jump(item):
+            yield from order.flush()
+        yield item

@@ -1,0 +1,167 @@
+"""Fills in the message fields that come from video matches, poses and registrations."""
+
+import itertools
+import math
+from typing import Any
+
+from rangefeed.geometry import geodesy, geoid
+from rangefeed.geometry.footprint import Corner
+from rangefeed.geometry.sensor import Floats
+from rangefeed.pipeline import doubts
+from rangefeed.pipeline.align.video_match import VideoMatch
+from rangefeed.pipeline.events import Fix, Registered, View
+from rangefeed.pipeline.pose import NoPose, Place, Platform, Pose
+from rangefeed.products import geo_messages, messages
+
+Fields = dict[str, Any]
+
+_ANGLES = [
+    name
+    for name in geo_messages.Attitude.model_fields
+    if name not in geo_messages.Place.model_fields
+]
+
+
+def video_used(match: VideoMatch | None) -> messages.VideoUsed | None:
+    if match is None:
+        return None
+    rows, columns = match.frame.shape or (None, None)
+    return messages.VideoUsed(
+        source=match.source,
+        pid=match.frame.pid,
+        time_us=match.time_us,
+        time_from=match.time_from,
+        pts=match.frame.pts,
+        offset_us=match.offset_us,
+        rows=rows,
+        columns=columns,
+    )
+
+
+def pose_used(pose: Pose) -> messages.PoseUsed:
+    return messages.PoseUsed(
+        used="amended" if pose.amendment else "base",
+        amend_index=pose.amendment.index if pose.amendment else None,
+        algorithm=pose.amendment.algorithm if pose.amendment else None,
+        standard=pose.standard.value,
+        method=pose.method.value,
+        age_us=pose.age_us,
+        notes=list(pose.notes),
+    )
+
+
+def pose_fields(placed: View | Fix | NoPose) -> Fields:
+    if isinstance(placed, NoPose):
+        return {"pose": None, "no_geolocation_reason": placed.reason}
+    return {"pose": pose_used(placed.pose), "no_geolocation_reason": None}
+
+
+def fix_fields(fix: Fix | NoPose, has_sigma: bool) -> Fields:
+    if isinstance(fix, NoPose):
+        return {}
+    latitude, longitude, height = geodesy.to_geodetic(fix.ecef).tolist()
+    fields: Fields = {
+        "latitude": latitude,
+        "longitude": longitude,
+        "height": height,
+        "height_msl": height - geoid.undulation(latitude, longitude),
+        "known_errors": ["range"] * has_sigma + list(fix.pose.known_errors),
+        "unknown_errors": ["range"] * (not has_sigma) + list(fix.pose.unknown_errors),
+    }
+    if found := fix.accuracy:
+        ellipse = messages.Ellipse(
+            semi_major=found.semi_major, semi_minor=found.semi_minor, azimuth=found.azimuth
+        )
+        fields |= {"ce90": found.ce90, "le90": found.le90, "ellipse": ellipse}
+        fields["covariance"] = found.covariance.tolist()
+    return fields
+
+
+def _place_fields(place: Place | None) -> Fields:
+    if place is None:
+        return {}
+    return {
+        "latitude": place.latitude,
+        "longitude": place.longitude,
+        "height": place.hae,
+        "height_msl": place.msl,
+        "sent_datum": place.datum and place.datum.value,
+    }
+
+
+def _attitude_fields(platform: Platform) -> Fields:
+    return _place_fields(platform.position) | {name: getattr(platform, name) for name in _ANGLES}
+
+
+def _polygon(corners: tuple[Corner, ...] | None) -> geo_messages.Polygon | None:
+    known = [corner for corner in corners or () if corner]
+    if len(known) < 4:
+        return None
+    start = known[0][1]
+    ring = [
+        (start + math.remainder(longitude - start, 360), latitude) for latitude, longitude in known
+    ]
+    ring.append(ring[0])
+    twice_area = sum(
+        (x1 - start) * y2 - (x2 - start) * y1 for (x1, y1), (x2, y2) in itertools.pairwise(ring)
+    )
+    return geo_messages.Polygon(coordinates=[ring if twice_area >= 0 else ring[::-1]])
+
+
+def platform_fields(platform: Platform) -> Fields:
+    return _attitude_fields(platform) | {
+        "time_us": platform.time_us,
+        "standard": platform.standard.value,
+        "identity": platform.identity,
+        "slant_range": platform.slant_range,
+        "centre": _place_fields(platform.centre) or None,
+        "centre_is_computed": platform.centre_is_computed,
+        "footprint": _polygon(platform.footprint),
+        "footprint_is_computed": platform.footprint_is_computed,
+        "pid": platform.stream.pid,
+        "service": platform.stream.service,
+        "warnings": doubts.codes(platform.doubts),
+    }
+
+
+def _column(table: Floats | None, index: int) -> Floats | None:
+    return None if table is None else table[:, index]
+
+
+def registration_fields(event: Registered) -> Fields:
+    registration, result = event.registration, event.registration.result
+    residuals = registration.residuals(event.video_shape)
+    columns = {
+        "row": _column(result.pixels, 0),
+        "column": _column(result.pixels, 1),
+        "second_row": _column(result.second_pixels, 0),
+        "second_column": _column(result.second_pixels, 1),
+        "latitude": _column(result.ground, 0),
+        "longitude": _column(result.ground, 1),
+        "height": result.heights,
+        "pixel_covariance": result.pixel_covariances,
+        "second_pixel_covariance": result.second_pixel_covariances,
+        "ground_covariance": result.ground_covariances,
+        "residual_before": residuals.before,
+        "residual_after": residuals.after,
+    }
+    count = result.tie_point_count
+    lists = [
+        [None] * count if column is None or isinstance(column, NoPose) else column.tolist()
+        for column in columns.values()
+    ]
+    reasons = [r.reason for r in (residuals.before, residuals.after) if isinstance(r, NoPose)]
+    return {
+        "time_us": registration.time_us,
+        "algorithm": result.algorithm,
+        "algorithm_version": result.algorithm_version,
+        "version": result.version,
+        "configuration": result.configuration and str(result.configuration),
+        "second_image": result.second_image,
+        "amend_index": registration.amend_index,
+        "tie_points": [dict(zip(columns, row, strict=True)) for row in zip(*lists, strict=True)],
+        "no_residual_reason": reasons[0] if reasons else None,
+        "base": registration.base and _attitude_fields(registration.base),
+        "amended": registration.amended and _attitude_fields(registration.amended),
+        "warnings": doubts.codes(registration.doubts),
+    }

@@ -1,0 +1,241 @@
+"""Which products each event gives, and what goes in them."""
+
+import itertools
+import zlib
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import numpy as np
+
+from rangefeed.codecs.faults import Fault, Reason
+from rangefeed.geometry import cloud
+from rangefeed.geometry.projective import TransformError
+from rangefeed.geometry.rsm_sensor import RsmSensor
+from rangefeed.pipeline import doubts
+from rangefeed.pipeline.align import alignment, collaborative, geolocation
+from rangefeed.pipeline.events import Event, Frame, Located, Point, Registered, View
+from rangefeed.pipeline.frames.chore import HEAVY_PIXELS
+from rangefeed.pipeline.options import Options
+from rangefeed.pipeline.pipeline import Pipeline
+from rangefeed.pipeline.pose import NoPose, Platform
+from rangefeed.products import cbor, geo_fields, geo_messages, messages, preview
+from rangefeed.products.geo_fields import Fields
+from rangefeed.products.payload import Payload
+from rangefeed.products.summary import summarise
+
+Name = Literal[
+    "frame",
+    "range",
+    "point",
+    "aligned",
+    "cloud",
+    "projection",
+    "platform",
+    "registration",
+    "preview",
+    "status",
+]
+NAMES: tuple[Name, ...] = get_args(Name)
+DEFAULT_NAMES = frozenset(NAMES) - {"cloud"}
+CBOR_NAMES: tuple[Name, ...] = ("range", "aligned", "cloud", "projection")
+RETAINED_NAMES: tuple[Name, ...] = ("preview", "status")
+_PREVIEW_INTERVAL_S, _HURRIED_PREVIEW_DELAY_S = 1.0, 9.0
+
+
+@dataclass(frozen=True, slots=True)
+class Product:
+    name: Name
+    content: messages.Message | bytes
+    arrived: float | None = None  # when the last of its input did
+
+    def encode(self) -> bytes:
+        return bytes(self.payload())
+
+    def payload(self) -> Payload:
+        if isinstance(self.content, bytes):
+            return self.content
+        if self.name in CBOR_NAMES:
+            return cbor.encode(self.content.model_dump())
+        return self.content.model_dump_json().encode()
+
+
+def needs_located_frames(wanted: Collection[Name], options: Options) -> bool:
+    projects = options.collaborative and ("projection" in wanted or "aligned" in wanted)
+    return "cloud" in wanted or bool(projects)
+
+
+class ProductMaker:
+    def __init__(
+        self,
+        pipeline: Pipeline,
+        wanted: Collection[Name],
+        run: str = "0",
+        rsm: RsmSensor | None = None,
+    ) -> None:
+        """`run` keeps message ids apart from those of other runs."""
+        self.is_hurried = False  # input is queueing up, so previews give way to frames
+        self._pipeline = pipeline
+        self._options = pipeline.options
+        self._wanted = wanted
+        self._rsm = rsm
+        self._run, self._numbers = run, itertools.count(1)
+        self._next_preview: float | None = None
+
+    def envelope(self, time_us: int | None = None) -> Fields:
+        """The fields of every message."""
+        source, marking = self._pipeline.source, self._pipeline.sensors.marking(time_us)
+        return {"source": source, "id": f"{self._run}-{next(self._numbers)}", "security": marking}
+
+    def is_heavy(self, event: Event) -> bool:
+        """Whether `make` will take long over it."""
+        if isinstance(event, Located):
+            return bool(self._options.collaborative) or event.frame.image.range.size > HEAVY_PIXELS
+        return isinstance(event, Frame) and event.image.range.size > HEAVY_PIXELS
+
+    def make(self, event: Event) -> Iterator[Product | Fault]:
+        if isinstance(event, Frame):
+            yield from self._frame(event)
+            yield from self._pictures(event)
+        elif isinstance(event, Located) and needs_located_frames(self._wanted, self._options):
+            yield from self._on_the_ground(event.frame)
+        elif isinstance(event, Point) and "point" in self._wanted:
+            yield self._point(event)
+        elif isinstance(event, Platform) and "platform" in self._wanted:
+            fields = self.envelope() | geo_fields.platform_fields(event)
+            yield Product("platform", geo_messages.PlatformMessage(**fields))
+        elif isinstance(event, Registered) and "registration" in self._wanted:
+            fields = self.envelope() | geo_fields.registration_fields(event)
+            yield Product("registration", geo_messages.RegistrationMessage(**fields))
+
+    def _measured(self, event: Frame | Point) -> Fields:
+        content = event.image if isinstance(event, Frame) else event
+        return {
+            **self.envelope(content.time_us),
+            **event.stream._asdict(),
+            "time_us": content.time_us,
+            "kind": content.kind,
+            "measured": event.image.measured if isinstance(event, Frame) else event.from_sensor,
+            "video": geo_fields.video_used(event.video),
+            "warnings": doubts.codes(event.doubts),
+        }
+
+    def _frame(self, frame: Frame) -> Iterator[Product]:
+        if "frame" not in self._wanted and "range" not in self._wanted:
+            return
+        image, summary = frame.image, summarise(frame.image.range)
+        fields = geo_fields.pose_fields(frame.view) | {
+            "rows": image.range.shape[0],
+            "columns": image.range.shape[1],
+            "range_min": summary.minimum,
+            "range_median": summary.median,
+            "range_max": summary.maximum,
+            "valid_share": summary.valid_share,
+            "complete": not image.missing_sections,
+            "sections": frame.sections,
+            "missing_sections": image.missing_sections,
+        }
+        if "frame" in self._wanted:
+            message = messages.FrameMessage(**self._measured(frame), **fields)
+            yield Product("frame", message, frame.arrived)
+        if "range" in self._wanted:
+            fields |= {"range": image.range, "sigma": image.sigma, "transform": image.transform}
+            message = messages.RangeMessage(**self._measured(frame), **fields)
+            yield Product("range", message, frame.arrived)
+
+    def _pictures(self, frame: Frame) -> Iterator[Product | Fault]:
+        image, options = frame.image, self._options
+        if "aligned" in self._wanted and image.transform is not None and not options.collaborative:
+            scale, most = options.aligned_scale, self._pipeline.limits.pixels
+            try:
+                aligned = alignment.align(image, image.transform, frame.parent_shape, scale, most)
+            except TransformError as error:
+                yield Fault(Reason.BAD_TRANSFORM, str(error))
+            else:
+                yield self._aligned(frame, aligned)
+        if "preview" in self._wanted and self._is_preview_due(frame.arrived):
+            yield Product("preview", preview.render(image.range, image.security))
+
+    def _is_preview_due(self, now: float) -> bool:
+        """The first wait differs by source, or sources that start together would draw together."""
+        if self._next_preview is None:
+            share = 0.5 + zlib.crc32(self._pipeline.source.encode(errors="replace")) / 2**33
+        elif now >= self._next_preview + self.is_hurried * _HURRIED_PREVIEW_DELAY_S:
+            share = 1.0
+        else:
+            return False
+        self._next_preview = now + share * _PREVIEW_INTERVAL_S
+        return True
+
+    def _aligned(self, frame: Frame, aligned: alignment.Aligned, first_row: int = 0) -> Product:
+        top, left = aligned.grid.offset
+        view = frame.view if self._options.collaborative else None
+        message = messages.AlignedMessage(
+            **self._measured(frame),
+            pose=geo_fields.pose_used(view.pose) if isinstance(view, View) else None,
+            offset=(top + first_row, left),
+            scale=aligned.grid.scale,
+            range=aligned.range,
+            sigma=aligned.sigma,
+        )
+        return Product("aligned", message, frame.arrived)
+
+    def _point(self, point: Point) -> Product:
+        sent = point.measurement
+        message = messages.PointMessage(
+            **self._measured(point),
+            **geo_fields.pose_fields(point.fix),
+            **geo_fields.fix_fields(point.fix, has_sigma=sent.sigma is not None),
+            range=sent.range,
+            sigma=sent.sigma,
+            row=sent.row,
+            column=sent.column,
+        )
+        return Product("point", message, point.arrived)
+
+    def _on_the_ground(self, frame: Frame) -> Iterator[Product | Fault]:
+        image, view = frame.image, frame.view
+        if isinstance(view, NoPose):
+            return
+        if "cloud" in self._wanted:
+            is_depth = image.kind == "depth"
+            found = cloud.to_enu(image.range, view.to_camera, view.camera, is_depth=is_depth)
+            latitude, longitude, height = found.origin
+            message = geo_messages.CloudMessage(
+                **self._measured(frame),
+                pose=geo_fields.pose_used(view.pose),
+                origin=geo_messages.Origin(latitude=latitude, longitude=longitude, height=height),
+                points=found.points,
+            )
+            yield Product("cloud", message, frame.arrived)
+        if "projection" in self._wanted or "aligned" in self._wanted:
+            yield from self._projected(frame, view)
+
+    def _projected(self, frame: Frame, view: View) -> Iterator[Product | Fault]:
+        options, poses = self._options, self._pipeline.sensors.poses(frame.stream, frame.program)
+        if options.collaborative is None:
+            return
+        sensor = collaborative.sensor_for(frame, options, poses, self._rsm)
+        if isinstance(sensor, NoPose):
+            yield Fault(Reason.NO_PROJECTION, sensor.reason)
+            return
+        ground = geolocation.ecef_of(frame.image, view)
+        pixels = sensor.model.ground_to_image(ground)
+        if "projection" in self._wanted:
+            message = geo_messages.ProjectionMessage(
+                **self._measured(frame),
+                pose=geo_fields.pose_used(view.pose),
+                sensor=options.collaborative.kind,
+                pixels=pixels + np.array([sensor.first_row, 0]),
+            )
+            yield Product("projection", message, frame.arrived)
+        if "aligned" in self._wanted:
+            limits = (sensor.shape, options.aligned_scale, self._pipeline.limits.pixels)
+            try:
+                aligned = alignment.align_by_projection(
+                    frame.image, ground, pixels, sensor.model, *limits
+                )
+            except TransformError as error:
+                yield Fault(Reason.NO_PROJECTION, str(error))
+            else:
+                yield self._aligned(frame, aligned, sensor.first_row)

@@ -1,0 +1,46 @@
+"""Counts a source's events, for the metrics and for the offline summaries."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from rangefeed.codecs.faults import Fault, Reason
+from rangefeed.pipeline.doubts import Code
+from rangefeed.pipeline.events import Event, Frame, Located, Point
+from rangefeed.pipeline.frames.assembler import Dropped
+from rangefeed.pipeline.ingest.ingested import VideoFrame
+from rangefeed.pipeline.pose import Platform
+
+FRAME_OUTCOMES = ("complete", "incomplete", "dropped")
+
+
+@dataclass(slots=True)
+class Tally:
+    frames: Counter[str] = field(default_factory=Counter)
+    faults: Counter[Reason] = field(default_factory=Counter)
+    first_faults: dict[Reason, str] = field(default_factory=dict)
+    warnings: Counter[Code] = field(default_factory=Counter)
+    first_warnings: dict[Code, str] = field(default_factory=dict)
+    points: int = 0
+    video_frames: int = 0
+    last_frame_time_us: int | None = None
+
+    @property
+    def frames_out(self) -> int:
+        return self.frames["complete"] + self.frames["incomplete"]
+
+    def add(self, event: Event) -> None:
+        if isinstance(event, Frame | Located | Point | Platform):
+            for doubt in event.doubts:
+                self.warnings[doubt.code] += 1
+                self.first_warnings.setdefault(doubt.code, doubt.detail)
+        if isinstance(event, VideoFrame):
+            self.video_frames += 1
+        elif isinstance(event, Fault):
+            self.faults[event.reason] += event.count
+            self.first_faults.setdefault(event.reason, event.detail)
+            self.frames["dropped"] += isinstance(event, Dropped)
+        elif isinstance(event, Frame):
+            self.frames["incomplete" if event.image.missing_sections else "complete"] += 1
+            self.last_frame_time_us = event.image.time_us
+        elif isinstance(event, Point):
+            self.points += 1

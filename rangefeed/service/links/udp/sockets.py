@@ -1,0 +1,118 @@
+"""Opens UDP sockets: unicast or multicast, IPv4 or IPv6."""
+
+import contextlib
+import socket
+import struct
+import sys
+from typing import Any
+
+import psutil
+
+from rangefeed.config.errors import UserError
+from rangefeed.config.urls import Address, UdpUrl
+
+LINUX = sys.platform == "linux"
+# Linux options that Python does not name.
+_SO_RCVBUFFORCE, _SO_BINDTOIFINDEX, _MCAST_JOIN_SOURCE_GROUP = 33, 62, 46
+_MULTICAST_ALL = {socket.AF_INET: 49, socket.AF_INET6: 29}
+_LEVELS = {socket.AF_INET: socket.IPPROTO_IP, socket.AF_INET6: socket.IPPROTO_IPV6}
+_MULTICAST_HOPS = 16
+
+
+def _resolve(address: Address) -> tuple[socket.AddressFamily, Any]:
+    found = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_DGRAM)
+    family, *_, socket_address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
+    return family, socket_address
+
+
+def _interface(name_or_address: str | None) -> tuple[int, bytes]:
+    """The index and IPv4 address of an interface; zeros let the routing table choose."""
+    if name_or_address is None:
+        return 0, bytes(4)
+    for name, addresses in psutil.net_if_addrs().items():
+        if name_or_address in (name, *(entry.address.partition("%")[0] for entry in addresses)):
+            ipv4 = next((a.address for a in addresses if a.family == socket.AF_INET), "0.0.0.0")
+            return socket.if_nametoindex(name), socket.inet_aton(ipv4)
+    raise OSError(0, f"there is no interface {name_or_address!r}")
+
+
+def _ipv4_request(group: bytes, index: int, address: bytes) -> bytes:
+    return group + address + (struct.pack("i", index) if LINUX else b"")
+
+
+def _storage(family: socket.AddressFamily, host: str) -> bytes:
+    """A `sockaddr_storage`."""
+    before_address = 4 if family == socket.AF_INET else 8
+    head = struct.pack("H", family).ljust(before_address, b"\0")
+    return (head + socket.inet_pton(family, host)).ljust(128, b"\0")
+
+
+def _join(sock: socket.socket, url: UdpUrl, group: str, index: int, address: bytes) -> None:
+    family, level = sock.family, _LEVELS[sock.family]
+    if LINUX:
+        # Otherwise the socket also hears what any other socket joined, on any interface.
+        with contextlib.suppress(OSError):
+            sock.setsockopt(level, _MULTICAST_ALL[family], 0)
+            if index and family == socket.AF_INET6:  # whose memberships ignore the interface
+                sock.setsockopt(socket.SOL_SOCKET, _SO_BINDTOIFINDEX, index)
+    packed = socket.inet_pton(family, group)
+    if url.sources and LINUX:  # elsewhere the receiver's own filter does it
+        for source in url.sources:
+            request = struct.pack("I0P", index) + _storage(family, group) + _storage(family, source)
+            sock.setsockopt(level, _MCAST_JOIN_SOURCE_GROUP, request)
+    elif family == socket.AF_INET:
+        sock.setsockopt(level, socket.IP_ADD_MEMBERSHIP, _ipv4_request(packed, index, address))
+    else:
+        sock.setsockopt(level, socket.IPV6_JOIN_GROUP, packed + struct.pack("I", index))
+
+
+def _raise_buffer(sock: socket.socket, wanted: int) -> None:
+    # The forced option passes `rmem_max` but needs CAP_NET_ADMIN; BSD refuses what it cannot give.
+    attempts = [(_SO_RCVBUFFORCE, wanted)] * LINUX
+    attempts += [(socket.SO_RCVBUF, wanted >> shift) for shift in range(8)]
+    for option, size in attempts:
+        with contextlib.suppress(OSError):
+            sock.setsockopt(socket.SOL_SOCKET, option, size)
+            return
+
+
+def buffer_size(sock: socket.socket) -> int:
+    """Linux reports twice what was granted, the rest being its own overhead."""
+    return sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // (2 if LINUX else 1)
+
+
+def listen(url: UdpUrl, buffer_bytes: int) -> socket.socket:
+    with contextlib.ExitStack() as on_failure:
+        try:
+            family, address = _resolve(url.address)
+            sock = on_failure.enter_context(socket.socket(family, socket.SOCK_DGRAM))
+            _raise_buffer(sock, buffer_bytes)
+            if url.address.is_multicast:
+                index, local = _interface(url.interface)
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+                _join(sock, url, address[0], index, local)
+                if family == socket.AF_INET6:
+                    address = (*address[:3], index or address[3])
+                if sys.platform == "win32":
+                    address = ("", *address[1:])
+            sock.bind(address)
+        except OSError as error:
+            raise UserError(f"cannot listen on {url}: {error.strerror or error}") from None
+        on_failure.pop_all()
+    sock.setblocking(False)
+    return sock
+
+
+def open_sender(url: UdpUrl) -> tuple[socket.socket, Any]:
+    """A socket and its target. It is not connected: nobody listening must not be an error."""
+    family, target = _resolve(url.address)
+    index, local = _interface(url.interface)
+    sock = socket.socket(family, socket.SOCK_DGRAM)
+    if url.address.is_multicast and family == socket.AF_INET:
+        chosen = _ipv4_request(bytes(4), index, local) if LINUX else local
+        sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, chosen)
+        sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, _MULTICAST_HOPS)
+    elif url.address.is_multicast:
+        sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF, index)
+        sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, _MULTICAST_HOPS)
+    return sock, target

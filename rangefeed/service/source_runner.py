@@ -1,0 +1,173 @@
+"""Runs one source: its socket into its pipeline, and its products into the outbox."""
+
+import asyncio
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+from rangefeed.codecs.faults import Fault, Reason
+from rangefeed.config.rsm_files import configured_rsm
+from rangefeed.config.settings import Config
+from rangefeed.pipeline.events import Event, Frame, Located, Point
+from rangefeed.pipeline.frames.chore import Chore
+from rangefeed.pipeline.pipeline import Pipeline
+from rangefeed.products.maker import RETAINED_NAMES, Product, ProductMaker, needs_located_frames
+from rangefeed.products.tally import Tally
+from rangefeed.service.links.udp.receiver import BATCH_BYTES, Receiver
+from rangefeed.service.logs import Warnings, log
+from rangefeed.service.mqtt.outbox import Message
+
+_TURN_S = 0.005  # of work before others get theirs
+_HEAVY_STEP_S = 0.025
+_TICK_S, _IDLE_TICK_S, _IDLE_AFTER_S = 0.02, 1.0, 3.0
+_FINAL_READ_S, _FINAL_WORK_S = 2.0, 1.0
+# A batch costs much the same whatever its size, so a source lets datagrams gather between reads.
+# It gathers for longer when there are many sources, and never fills its buffer at a gigabit.
+_GATHER_S_PER_SOURCE, _MIN_GATHER_S, _MAX_GATHER_S = 0.0008, 0.002, 0.05
+_BUFFER_BYTES_PER_GATHER_S = 250e6
+_BYTES_IN_ALL_BATCHES = 2**24  # sources that have fallen behind each hold one
+_BEHIND_S = 0.25
+
+# One for all sources: numpy lets the loop run meanwhile, and only one large job holds memory.
+_HEAVY_WORKER = ThreadPoolExecutor(1, "heavy")
+
+
+class SourceRunner:
+    def __init__(
+        self,
+        name: str,
+        config: Config,
+        run_id: str,
+        publish: Callable[[Message], None],
+        warnings: Warnings,
+    ) -> None:
+        self.name = name
+        self.settings = settings = config.sources[name]
+        wanted = config.mqtt.products
+        locates = needs_located_frames(wanted, settings)
+        self.pipeline = Pipeline(name, settings, config.limits.as_limits(), locates)
+        self.products = ProductMaker(self.pipeline, wanted, run_id, configured_rsm(settings))
+        self.receiver = Receiver(settings.url, settings.receive_buffer, settings.allow_senders)
+        self.tally = Tally()
+        self.last_datagram: float | None = None  # monotonic
+        self.last_frame: float | None = None  # wall clock
+        self.observers: list[Callable[[Event], None]] = []
+        self.record: Callable[[str, list[bytes]], None] | None = None
+        self._topic = config.topic(name)
+        self._publish = publish
+        self._warnings = warnings
+        self._wake = asyncio.Event()
+        self._stop_by: float | None = None
+        gather_s = max(_MIN_GATHER_S, _GATHER_S_PER_SOURCE * len(config.sources))
+        safe_s = self.receiver.buffer_bytes / _BUFFER_BYTES_PER_GATHER_S
+        self._gather_s = min(gather_s, _MAX_GATHER_S, safe_s)
+        self._batch_bytes = min(BATCH_BYTES, _BYTES_IN_ALL_BATCHES // len(config.sources))
+
+    def stop(self) -> None:
+        """`run` then reads what is already queued, closes open frames and returns."""
+        self._stop_by = time.monotonic() + _FINAL_READ_S
+        self._wake.set()
+
+    def follow_video_of(self, other: "SourceRunner") -> None:
+        self.pipeline.follow(other.pipeline)
+        other.observers.append(self._on_companion_event)
+
+    def _on_companion_event(self, _: Event) -> None:
+        if self.pipeline.is_waiting:
+            self._wake.set()
+
+    async def run(self) -> None:
+        last_tick = 0.0
+        while True:
+            stop_by, batch = self._stop_by, self.receiver.read(not self.record, self._batch_bytes)
+            if batch.datagrams:
+                self.last_datagram = batch.arrived
+                self.products.is_hurried = time.monotonic() - batch.arrived > _BEHIND_S
+                if self.record:
+                    self.record(self.name, batch.datagrams)
+                await self._work(self.pipeline.feed_datagrams(batch.datagrams, batch.arrived))
+            if not batch.datagrams or batch.arrived - last_tick >= _TICK_S:
+                last_tick = batch.arrived
+                await self._work(self.pipeline.tick(last_tick))
+            if stop_by and (batch.drained or time.monotonic() > stop_by):
+                break
+            if not batch.drained:
+                await asyncio.sleep(0)
+            elif batch.datagrams:
+                await asyncio.sleep(self._gather_s)
+            else:
+                await self._wait_for_input()
+        await self._work(self.pipeline.finish(time.monotonic()))
+
+    def send(self, product: Product) -> None:
+        self._publish(self._message(product))
+
+    def _message(self, product: Product) -> Message:
+        topic, retain = f"{self._topic}/{product.name}", product.name in RETAINED_NAMES
+        return Message(self.name, product.name, topic, product.payload(), retain, product.arrived)
+
+    async def _wait_for_input(self) -> None:
+        loop, descriptor = asyncio.get_running_loop(), self.receiver.socket.fileno()
+        idle = time.monotonic() - (self.last_datagram or 0) > _IDLE_AFTER_S
+        timer = loop.call_later(_IDLE_TICK_S if idle else _TICK_S, self._wake.set)
+        loop.add_reader(descriptor, self._wake.set)
+        try:
+            await self._wake.wait()
+        finally:
+            loop.remove_reader(descriptor)
+            timer.cancel()
+            self._wake.clear()
+
+    async def _work(self, events: Iterator[Event]) -> None:
+        """A source that holds the loop for long rests as long, so that it cannot starve others."""
+        started = time.thread_time()
+        try:
+            for event in events:
+                if self._stop_by and time.monotonic() > self._stop_by + _FINAL_WORK_S:
+                    self._warnings.warn("stop", "input that is still unread is dropped", self.name)
+                    self.pipeline.reset()
+                    return
+                self._note(event)
+                if isinstance(event, Chore) or self.products.is_heavy(event):
+                    await self._work_aside(event)
+                    started = time.thread_time()
+                    continue
+                for item in self._made_of(event):
+                    self._hand_on(item)
+                if (worked := time.thread_time() - started) > _TURN_S:
+                    await asyncio.sleep(worked if worked > _HEAVY_STEP_S else 0)
+                    started = time.thread_time()
+        except Exception as error:  # a bug must not end this source, nor any other
+            if not self.tally.faults[Reason.INTERNAL]:
+                log.exception("internal error", extra={"fields": {"source": self.name}})
+            self._note(Fault(Reason.INTERNAL, repr(error)))
+            self.pipeline.reset()
+
+    async def _work_aside(self, event: Event) -> None:
+        loop, made = asyncio.get_running_loop(), self._made_of(event)
+        if isinstance(event, Chore):
+            await loop.run_in_executor(_HEAVY_WORKER, event.run)
+        while item := await loop.run_in_executor(_HEAVY_WORKER, next, made, None):
+            self._hand_on(item)
+
+    def _made_of(self, event: Event) -> Iterator[Message | Fault]:
+        for item in self.products.make(event):
+            yield item if isinstance(item, Fault) else self._message(item)
+
+    def _hand_on(self, item: Message | Fault) -> None:
+        if isinstance(item, Fault):
+            self._note(item)
+        else:
+            self._publish(item)
+
+    def _note(self, event: Event) -> None:
+        self.tally.add(event)
+        if isinstance(event, Fault):
+            self._warnings.fault(self.name, event)
+        elif isinstance(event, Frame | Point):
+            self.last_frame = time.time()
+        if isinstance(event, Frame | Located | Point):
+            for doubt in event.doubts:
+                self._warnings.warn(doubt.code, f"{doubt.detail}. {doubt.code.advice}", self.name)
+        for observe in self.observers:
+            observe(event)

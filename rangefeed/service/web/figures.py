@@ -1,0 +1,63 @@
+"""The page's figures. Counts go as they are, and the browser makes rates of them."""
+
+import time
+
+from rangefeed.codecs.faults import Reason
+from rangefeed.products import geo_fields
+from rangefeed.service.metrics import Deliveries
+from rangefeed.service.mqtt.publisher import Publisher
+from rangefeed.service.source_runner import SourceRunner
+from rangefeed.service.status import harmful_faults, state_of
+from rangefeed.service.web.recent_events import History
+from rangefeed.service.web.watch import Watch
+from rangefeed.service.web.wire import Fields
+
+_WARNING_SHOWN_S = 10.0
+_LOSSES = (Reason.RTP_LOSS, Reason.CONTINUITY, Reason.TRUNCATED, Reason.CRC, Reason.INCOMPLETE)
+
+
+def broker(publisher: Publisher) -> Fields:
+    url = str(publisher.login.url)
+    return {"url": url, "connected": publisher.connected, "problem": publisher.problem}
+
+
+def overview(source: SourceRunner, deliveries: Deliveries) -> Fields:
+    heard = source.last_datagram
+    return {
+        "name": source.name,
+        "address": f"udp://{source.receiver.address}",
+        "state": state_of(source),
+        "silent_s": None if heard is None else time.monotonic() - heard,
+        "frame_age_s": None if source.last_frame is None else time.time() - source.last_frame,
+        "marking": source.pipeline.sensors.marking(),
+        "frames": source.tally.frames_out,
+        "bytes": source.receiver.bytes,
+        "losses": sum(source.tally.faults[reason] for reason in _LOSSES),
+        "faults": harmful_faults(source),
+        "latency_s": deliveries.latest_latency_s.get(source.name),
+    }
+
+
+def detail(source: SourceRunner, history: History, watch: Watch) -> Fields:
+    now, point = time.monotonic(), watch.point
+    return {
+        "name": source.name,
+        "platform": history.platform and geo_fields.platform_fields(history.platform),
+        "track": list(history.track),
+        "point_range": point and point.measurement.range,
+        "warnings": [
+            {"code": code.value, "advice": code.advice, "detail": doubt.detail}
+            for code, doubt in history.warnings.items()
+            if now - doubt.at < _WARNING_SHOWN_S
+        ],
+        "faults": [
+            {
+                "reason": reason.value,
+                "advice": reason.advice,
+                "detail": fault.detail,
+                "count": source.tally.faults[reason],
+                "age_s": now - fault.at,
+            }
+            for reason, fault in history.faults.items()
+        ],
+    }

@@ -1,0 +1,44 @@
+"""A coded key frame to a JPEG. This blocks, so it runs in a thread."""
+
+from typing import NamedTuple
+
+import cv2
+
+from rangefeed.geometry.projective import Shape
+from rangefeed.pipeline.ingest.ingested import KeyFrame
+
+MAX_PIXELS = 4096 * 2304
+_MAX_SIDE, _JPEG_QUALITY = 960, 85
+
+
+class PictureError(Exception):
+    """Its text is shown on the page."""
+
+
+class Picture(NamedTuple):
+    jpeg: bytes
+    shape: Shape
+    coded_shape: Shape
+
+
+def decode(key: KeyFrame) -> Picture:
+    import av  # FFmpeg's libraries are large, and most daemons are never looked at
+
+    rows, columns = key.frame.shape or (0, 0)
+    if rows * columns > MAX_PIXELS:
+        raise PictureError(f"The video, at {columns} × {rows}, is too large to decode here.")
+    try:
+        decoder = av.CodecContext.create(key.codec.value, "r")
+        decoder.options = {"max_pixels": str(MAX_PIXELS), "threads": "1"}
+        assert isinstance(decoder, av.VideoCodecContext)
+        frames = decoder.decode(av.Packet(key.data)) or decoder.decode(None)
+        if not frames:
+            raise PictureError("The video's key frames do not decode by themselves.")
+        frame = frames[0]
+        zoom = min(1.0, _MAX_SIDE / max(frame.height, frame.width))
+        height, width = max(1, round(frame.height * zoom)), max(1, round(frame.width * zoom))
+        pixels = frame.reformat(width, height, "bgr24").to_ndarray()
+    except av.FFmpegError as error:
+        raise PictureError("The last key frame is damaged.") from error
+    jpeg = cv2.imencode(".jpg", pixels, [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY])[1].tobytes()
+    return Picture(jpeg, (height, width), (frame.height, frame.width))
