@@ -25,11 +25,12 @@ def inspect(
     from rangefeed.cli import survey_text
     from rangefeed.config import loader
     from rangefeed.files import survey
+    from rangefeed.service import live_survey
 
     settings = loader.load(config, assignments=assignments or ())
     options, limits = loader.options_for(settings, source), settings.limits.as_limits()
     if "://" in path:
-        findings = [survey.of_url(udp_url(path), seconds, options, limits)]
+        findings = [live_survey.of_url(udp_url(path), seconds, options, limits)]
     else:
         findings = survey.of_recording(path, options, limits)
     for found in findings:

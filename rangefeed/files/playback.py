@@ -1,12 +1,15 @@
 """A recording as timed datagrams."""
 
 import itertools
+import logging
 from collections.abc import Iterator
 
 from rangefeed.files.looping import Splicer
 from rangefeed.files.recordings import Captured, Recording
-from rangefeed.files.send_times import Clock, Timed, timed_datagrams
-from rangefeed.service.logs import log
+from rangefeed.files.send_times import Timed, timed_datagrams
+from rangefeed.pipeline.ingest.stream_clock import Clock
+
+log = logging.getLogger("rangefeed")
 
 _LOOP_PAUSE_S = 0.1
 

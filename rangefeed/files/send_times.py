@@ -2,16 +2,16 @@
 
 import itertools
 import re
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 
 from rangefeed.codecs.faults import Fault
 from rangefeed.codecs.mpegts import pes
 from rangefeed.codecs.mpegts.framing import NULL_PID, PACKET_BYTES, Framer
 from rangefeed.pipeline.ingest import klv_sets
+from rangefeed.pipeline.ingest.stream_clock import Clock
 from rangefeed.pipeline.ingest.wrapping import Wrapping, sniff
 
 DATAGRAM_BYTES = 7 * PACKET_BYTES
-_LONGEST_STEP_S = 10.0  # a longer one is a cut in the recording
 _SNIFF_BYTES = 2**16
 # A local set's key and length, and a time stamp as its first item (tag 1 or 2).
 _STAMPED_SET = re.compile(
@@ -20,23 +20,6 @@ _STAMPED_SET = re.compile(
 )
 
 Timed = tuple[float, bytes]
-
-
-class Clock:
-    """Stream time from several stamp series, each of which may start anywhere and jump."""
-
-    def __init__(self) -> None:
-        self.seconds = 0.0
-        self._series: dict[Hashable, tuple[float, float]] = {}  # last stamp, and its stream time
-
-    def advance(self, series: Hashable, stamp: float) -> float:
-        last, then = self._series.get(series, (stamp, self.seconds))
-        step = stamp - last
-        seconds = then + step if abs(step) <= _LONGEST_STEP_S else self.seconds
-        # A small step back is frame reordering; a larger one, a recording that starts over.
-        self._series[series] = (stamp, seconds if step > -1 else self.seconds)
-        self.seconds = max(self.seconds, seconds)
-        return self.seconds
 
 
 def cut(data: bytes, seconds: float) -> Iterator[Timed]:

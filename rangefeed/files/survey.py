@@ -1,8 +1,5 @@
 """Gathers what `rangefeed inspect` reports."""
 
-import contextlib
-import select
-import time
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -13,7 +10,7 @@ from rangefeed.codecs.mpegts import pes
 from rangefeed.codecs.mpegts.framing import NULL_PID
 from rangefeed.codecs.video import Codec
 from rangefeed.config.settings import SourceOptions
-from rangefeed.config.urls import Address, UdpUrl
+from rangefeed.config.urls import Address
 from rangefeed.files import summaries
 from rangefeed.files.decoding import Decoding
 from rangefeed.files.recordings import Recording
@@ -25,11 +22,9 @@ from rangefeed.pipeline.ingest.pictures import VideoStream
 from rangefeed.pipeline.ingest.wrapping import Wrapping
 from rangefeed.pipeline.pipeline import Pipeline
 from rangefeed.products.tally import Tally
-from rangefeed.service.links.udp.receiver import Receiver
 
 Findings = dict[str, Any]
 
-_POLL_S = 0.02
 _MAX_FORMS = 8
 _CODEC_NAMES: dict[Codec | None, str] = {
     Codec.H264: "H.264",
@@ -245,33 +240,3 @@ def of_recording(path: str, options: SourceOptions, limits: Limits) -> list[Find
         skipped = summaries.counted(recording.other_datagrams, "datagram")
         findings[-1]["notes"].append(f"The capture also holds {skipped} of other traffic.")
     return findings
-
-
-def of_url(url: UdpUrl, seconds: float, options: SourceOptions, limits: Limits) -> Findings:
-    pipeline, survey = Pipeline(str(url), options, limits), Survey(is_live=True)
-    started = time.monotonic()
-    with contextlib.closing(Receiver(url, options.receive_buffer, options.allow_senders)) as udp:
-        with contextlib.suppress(KeyboardInterrupt):
-            while time.monotonic() - started < seconds:
-                select.select([udp.socket], [], [], _POLL_S)
-                datagrams, now, _ = udp.read()
-                for event in pipeline.feed_datagrams(datagrams, now) if datagrams else ():
-                    survey.add(event)
-                for event in pipeline.tick(now):
-                    survey.add(event)
-        # The stream goes on, so what is unfinished now is no fault.
-        for event in pipeline.finish(time.monotonic()):
-            if isinstance(event, Frame) and not event.image.missing_sections:
-                survey.add(event)
-    found = survey.findings(pipeline, udp.bytes, time.monotonic() - started)
-    if not udp.datagrams:
-        found["notes"] = [
-            "Nothing arrived. Check the address, the firewall and, for multicast, ?interface=NAME."
-        ]
-    if udp.refused:
-        found["notes"].append(f"{udp.refused} datagrams came from senders that are not allowed.")
-    if udp.kernel_drops:
-        found["notes"].append(
-            f"The kernel dropped {udp.kernel_drops} datagrams. Raise net.core.rmem_max."
-        )
-    return found

@@ -1,1 +1,4 @@
-"""Bytes and a clock value in, products out. No I/O. Internal."""
+"""Bytes and a clock value in, events out. No I/O. Internal.
+
+A datagram passes through `ingest`, then `frames` or `pose`, and then `align`.
+"""

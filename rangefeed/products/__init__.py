@@ -1,1 +1,1 @@
-"""Events to the messages that users receive."""
+"""Events to the messages that users receive. Internal."""

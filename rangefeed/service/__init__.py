@@ -1,1 +1,1 @@
-"""All I/O: config, UDP, files, MQTT, metrics and HTTP. Internal."""
+"""The daemon: its links, the broker, the page, metrics and logs. Internal."""

@@ -4,12 +4,12 @@ from collections import deque
 from collections.abc import Iterator
 
 from rangefeed.codecs.mpegts import pes
-from rangefeed.files.send_times import Clock
 from rangefeed.geometry.projective import Shape
 from rangefeed.pipeline.align.anchors import Anchor, Anchors, Dating
 from rangefeed.pipeline.align.video_match import Search, VideoMatch, VideoTrack
 from rangefeed.pipeline.ingest.bounded import bounded
 from rangefeed.pipeline.ingest.ingested import VideoFrame
+from rangefeed.pipeline.ingest.stream_clock import Clock
 from rangefeed.pipeline.options import Options
 
 _STOPPED_S = 1.0  # without a picture, while another video runs on
