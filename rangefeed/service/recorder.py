@@ -9,7 +9,7 @@ import zlib
 from collections import Counter, deque
 from collections.abc import Collection
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from io import FileIO
 from pathlib import Path
 from queue import SimpleQueue
@@ -19,6 +19,7 @@ from rangefeed.codecs import ip, pcap
 from rangefeed.config.errors import UserError
 
 _OUR_FILE = re.compile(r"\d{8}T\d{6}\.\d{6}Z\.pcap")
+_NAME_FORMAT = "%Y%m%dT%H%M%S.%fZ.pcap"
 _MAX_FILE_BYTES, _MAX_QUEUED_BYTES = 64 * 2**20, 64 * 2**20
 _FILES_PER_SOURCE = 4
 _PAUSE_S, _NEARLY_FULL = 0.01, 0.75  # a pause is likely between two frames: a good place to cut
@@ -30,6 +31,14 @@ def folder_name(source: str) -> str:
     """Whatever the name, one plain folder: no `..`, drive or separator survives."""
     name = re.sub(r"^\.|\.$", "%2E", quote(source, safe=""))
     return name if len(name) <= 200 else f"{name[:190]}-{zlib.crc32(source.encode()):08x}"
+
+
+def _time_of(path: Path) -> datetime | None:
+    """None unless the name is one that we give."""
+    with contextlib.suppress(ValueError):
+        if _OUR_FILE.fullmatch(path.name):
+            return datetime.strptime(path.name, _NAME_FORMAT).replace(tzinfo=UTC)
+    return None
 
 
 @dataclass(slots=True)
@@ -56,10 +65,13 @@ class Recorder:
                 folder.mkdir(parents=True, exist_ok=True)
                 (folder / ".writable").touch()
                 (folder / ".writable").unlink()
-            ours = [path for path in directory.glob("*/*.pcap") if _OUR_FILE.fullmatch(path.name)]
+            ours = [path for path in directory.glob("*/*.pcap") if _time_of(path)]
             self._closed = deque((p, p.stat().st_size) for p in sorted(ours, key=lambda p: p.name))
         except OSError as error:
             raise UserError(f"cannot record in {directory}: {error.strerror}") from None
+        self._newest = max(
+            filter(None, map(_time_of, ours)), default=datetime.fromtimestamp(0, UTC)
+        )
         self._total = sum(size for _, size in self._closed)
         self._open: dict[str, _File] = {}
         self._queue: SimpleQueue[tuple[str, float, list[bytes], int] | None] = SimpleQueue()
@@ -122,7 +134,9 @@ class Recorder:
                 self._delete_oldest()
 
     def _start(self, source: str) -> _File:
-        path = self._folders[source] / f"{datetime.now(UTC):%Y%m%dT%H%M%S.%fZ}.pcap"
+        # Files are read and deleted in the order of their names, even if the clock steps back.
+        self._newest = max(datetime.now(UTC), self._newest + timedelta(microseconds=1))
+        path = self._folders[source] / self._newest.strftime(_NAME_FORMAT)
         path.parent.mkdir(parents=True, exist_ok=True)
         self._open[source] = _File(path, path.open("xb", buffering=0))
         return self._open[source]

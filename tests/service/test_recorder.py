@@ -40,3 +40,15 @@ def test_the_cap_holds_across_restarts_and_spares_other_files(tmp_path):
 def test_a_source_name_is_one_plain_folder(tmp_path, name):
     (tmp_path / folder_name(name)).mkdir()
     assert len(list(tmp_path.iterdir())) == 1 and not set(folder_name(name)) & set("\\:/")
+
+
+def test_a_clock_that_steps_back_does_not_misorder_the_files(tmp_path):
+    for run in range(2):
+        for path in list(tmp_path.rglob("*.pcap")):  # as if the clock had been far ahead
+            path.rename(path.with_name(f"2999{path.name[4:]}".replace("0229T", "0228T")))
+        recorder = Recorder(tmp_path, 10**5, ["a"])
+        for packet in flight(12, first=12 * run):
+            recorder.add("a", cut(packet))
+        recorder.close()
+    times = [frame.time_us for frame in rangefeed.read(tmp_path / "a")]
+    assert times == list(map(time_of, range(24)))
