@@ -1,25 +1,38 @@
 """A user's mistake, told in one line."""
 
 import difflib
+import re
 from collections.abc import Iterable
 
 from pydantic import ValidationError
+
+# One slash will do, since a URL that was taken for a path has lost the other.
+_PASSWORD = re.compile(r"""(\w:/+[^\s/:@]*:)(?:\S{0,512}|[^'"@]{0,512})@""")
+_SECRET_OPTION = re.compile(
+    r"""([?&]\w*(?:pass|pwd|token|secret)\w*=)[^&'"]*?(?=[&'"]|: |$)""", re.I
+)
 
 
 class UserError(Exception):
     """The command line prints this on one line and exits with status 2."""
 
 
+def without_passwords(text: str) -> str:
+    """For text that others made, and that may repeat a URL."""
+    return _SECRET_OPTION.sub(r"\1***", _PASSWORD.sub(r"\1***@", text))
+
+
 def printable(text: object) -> str:
-    """`text` with control characters escaped: it cannot forge a line or drive a terminal."""
-    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in str(text))
+    """`text` with no password, and no control character to forge a line or drive a terminal."""
+    shown = without_passwords(str(text))
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in shown)
 
 
 def explain(error: ValidationError, known_keys: Iterable[str] = ()) -> str:
     """Each problem as `key: cause`. Values are left out, since one may be a password."""
     problems = []
     for problem in error.errors():
-        path = [str(part) for part in problem["loc"] if part != "[key]"]
+        path = [without_passwords(str(part)) for part in problem["loc"] if part != "[key]"]
         cause = problem["msg"].removeprefix("Value error, ")
         if problem["type"] in ("extra_forbidden", "unexpected_keyword_argument"):
             near = difflib.get_close_matches(path[-1], set(known_keys) - {path[-1]}, n=1)

@@ -88,6 +88,10 @@ def _variables() -> Iterator[tuple[str, list[str], str]]:
 
 
 def _apply_environment(tree: Tree) -> None:
+    # Any other empty variable counts as unset, but a secret that failed to load must not open HTTP.
+    for name in (f"{PREFIX}HTTP_TOKEN", f"{PREFIX}HTTP_TOKEN_FILE"):
+        if os.environ.get(name) == "":
+            raise UserError(f"{name} is empty; give it a value, or unset it")
     for _, path, text in _variables():
         if path == ["sources"] and not text.lstrip().startswith("{"):
             _add_sources(tree, text.split())
@@ -126,7 +130,7 @@ def _add_sources(tree: Tree, arguments: Iterable[str]) -> None:
     names = set()
     for argument in arguments:
         name, equals, url = argument.partition("=")
-        if not equals or "://" in name:
+        if not equals or "://" in name or (":" in name and "://" not in url):
             try:
                 name, url = urls.parse_udp(argument).default_name, argument
             except ValueError as error:

@@ -50,6 +50,12 @@ def _check_prefix(prefix: str) -> str:
     return "/".join(map(urls.check_topic_level, prefix.split("/")))
 
 
+def _check_token(token: SecretStr) -> SecretStr:
+    if not token.get_secret_value().strip():
+        raise ValueError("it is empty; give a token, or leave it out to serve HTTP without one")
+    return token
+
+
 Size = Annotated[ByteSize, Field(gt=0)]
 HostPort = Annotated[Address, _parsed(urls.parse_address)]
 SourceName = Annotated[str, AfterValidator(_check_source_name)]
@@ -107,7 +113,7 @@ class Config(Settings):
     broker: Annotated[BrokerUrl, _parsed(urls.parse_broker)] | None = None
     http: HostPort = Address("127.0.0.1", 8102)
     instance: Annotated[str, AfterValidator(urls.check_topic_level)] | None = None
-    http_token: Annotated[SecretStr, Field(min_length=1)] | None = None
+    http_token: Annotated[SecretStr, AfterValidator(_check_token)] | None = None
     http_token_file: Path | None = None
     mqtt: Mqtt = Mqtt()
     spool: Storage = Storage()
@@ -135,7 +141,7 @@ class Config(Settings):
             raise ValueError("broker and mqtt.embedded exclude each other")
         has_certificates = self.mqtt.ca_file or self.mqtt.cert_file or self.mqtt.key_file
         if has_certificates and not (self.broker and self.broker.tls):
-            raise ValueError("certificates are set, but broker is no mqtts:// URL")
+            raise ValueError("certificates are set, but broker is no mqtts:// or wss:// URL")
         if self.mqtt.key_file and not self.mqtt.cert_file:
             raise ValueError("mqtt.key_file needs mqtt.cert_file")
         if self.mqtt.password and self.mqtt.password_file:

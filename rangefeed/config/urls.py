@@ -1,4 +1,7 @@
-"""The addresses that users type: UDP sources, brokers and HOST:PORT pairs."""
+"""The addresses that users type: UDP sources, brokers and HOST:PORT pairs.
+
+Any of them may hold a password, so an error quotes one only through `_quoted`.
+"""
 
 import ipaddress
 import re
@@ -7,7 +10,8 @@ from urllib.parse import SplitResult, parse_qsl, unquote, urlsplit
 
 _TOPIC_LEVEL = re.compile(r"[^/+#]+")
 _MAX_LEVEL_BYTES = 128
-_BROKER_PORTS = {"mqtt": 1883, "mqtts": 8883}
+_BROKER_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
+_BEFORE_HOST = re.compile(r"^(\s*\w+:/+)?.*@", re.DOTALL)
 _INTERFACE_KEYS, _SOURCE_KEYS = ("interface", "localaddr"), ("source", "sources")
 
 
@@ -57,10 +61,20 @@ class BrokerUrl:
     tls: bool = False
     username: str | None = None
     password: str | None = field(default=None, repr=False)
+    websocket_path: str | None = field(default=None, repr=False)  # with its query
+
+    @property
+    def scheme(self) -> str:
+        return ("mqtt" if self.websocket_path is None else "ws") + ("s" if self.tls else "")
 
     def __str__(self) -> str:
-        """Without the credentials, so that it is safe to show."""
-        return f"{'mqtts' if self.tls else 'mqtt'}://{self.address}"
+        """Without the credentials or a query, so that it is safe to show."""
+        return f"{self.scheme}://{self.address}{(self.websocket_path or '').partition('?')[0]}"
+
+
+def _quoted(text: str) -> str:
+    start, mark, _ = _BEFORE_HOST.sub(r"\1***@", text).partition("?")
+    return repr(start + (mark and "?…"))
 
 
 def _split(text: str, form: str) -> tuple[SplitResult, int | None]:
@@ -77,7 +91,7 @@ def _split(text: str, form: str) -> tuple[SplitResult, int | None]:
 def parse_address(text: str) -> Address:
     parts, port = _split(f"//{text.strip()}", "HOST:PORT")
     if port is None or parts.path:
-        raise ValueError(f"{text!r} is not HOST:PORT")
+        raise ValueError(f"{_quoted(text)} is not HOST:PORT")
     return Address(parts.hostname or "0.0.0.0", port)
 
 
@@ -87,9 +101,9 @@ def is_udp(text: str) -> bool:
 
 def parse_udp(text: str) -> UdpUrl:
     """`udp://[source@]host:port[?interface=…&source=…]`; FFmpeg's names for these work too."""
-    parts, port = _split(text, f"udp://host:port, not {text!r}")
+    parts, port = _split(text, f"udp://host:port, not {_quoted(text)}")
     if not is_udp(text.strip()) or port is None or parts.path.strip("/"):
-        raise ValueError(f"{text!r} is not a URL of the form udp://host:port")
+        raise ValueError(f"{_quoted(text)} is not a URL of the form udp://host:port")
     address = Address(parts.hostname or "0.0.0.0", port)
     interface, sources = None, [parts.username] if parts.username else []
     for key, value in parse_qsl(parts.query, keep_blank_values=True):
@@ -98,29 +112,33 @@ def parse_udp(text: str) -> UdpUrl:
         elif key in _SOURCE_KEYS:
             sources += value.split(",")
         else:
-            raise ValueError(f"unknown URL option {key!r}; there are interface and source")
+            raise ValueError(f"unknown URL option {_quoted(key)}; there are interface and source")
     if interface and not address.is_multicast:
         raise ValueError("interface is for multicast; for unicast, give its address as the host")
     return UdpUrl(address, interface, tuple(str(ipaddress.ip_address(s)) for s in sources))
 
 
 def parse_broker(text: str) -> BrokerUrl:
-    """No error repeats the text, which may hold a password."""
-    form = "mqtt://[user[:password]@]host[:port] or mqtts://…"
+    form = "mqtt[s]://[user[:password]@]host[:port] or ws[s]://…[/path]"
     parts, port = _split(text, form)
-    trailing = parts.path.strip("/") or parts.query or parts.fragment
-    if parts.scheme not in _BROKER_PORTS or not parts.hostname or trailing:
+    path = None
+    if parts.scheme in ("ws", "wss"):
+        path = (parts.path or "/mqtt") + (parts.query and f"?{parts.query}")
+        is_stray = "@" in path  # the rest of a password with a / or ? in it
+    else:
+        is_stray = bool(parts.path.strip("/") or parts.query)
+    if parts.scheme not in _BROKER_PORTS or not parts.hostname or is_stray or parts.fragment:
         raise ValueError(f"expected a URL of the form {form}")
     username, password = (part and unquote(part) for part in (parts.username, parts.password))
     address = Address(parts.hostname, port or _BROKER_PORTS[parts.scheme])
-    return BrokerUrl(address, parts.scheme == "mqtts", username, password)
+    return BrokerUrl(address, parts.scheme in ("mqtts", "wss"), username, password, path)
 
 
 def check_topic_level(name: str) -> str:
     valid = _TOPIC_LEVEL.fullmatch(name) and name.isprintable() and name == name.strip()
     if not valid or len(name.encode()) > _MAX_LEVEL_BYTES:
         raise ValueError(
-            f"{name!r} is not a valid MQTT topic level: use 1 to {_MAX_LEVEL_BYTES} bytes, "
+            f"{_quoted(name)} is not a valid MQTT topic level: use 1 to {_MAX_LEVEL_BYTES} bytes, "
             "without / + # or spaces at either end"
         )
     return name

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 
 from rangefeed.codecs.faults import Fault, Reason
-from rangefeed.config.errors import printable
+from rangefeed.config.errors import printable, without_passwords
 from rangefeed.config.settings import Log
 
 _SUM_INTERVAL_S = 10.0
@@ -28,7 +28,8 @@ class _Formatter(logging.Formatter):
         fields = getattr(record, "fields", {})
         trace = self.formatException(record.exc_info) if record.exc_info else ""
         if self._as_json:
-            entry = {"time": when, "level": level, "message": record.getMessage(), **fields}
+            message, trace = without_passwords(record.getMessage()), without_passwords(trace)
+            entry = {"time": when, "level": level, "message": message, **fields}
             return json.dumps(entry | ({"traceback": trace} if trace else {}))
         source = f"[{fields['source']}] " if "source" in fields else ""
         lines = [f"{when} {level:7} {source}{record.getMessage()}"]
