@@ -33,7 +33,10 @@ SourceName = Annotated[
 ]
 Broker = Annotated[
     str | None,
-    typer.Option(metavar="URL", help="mqtt[s]://host[:port]. Without it, an embedded one starts."),
+    typer.Option(
+        metavar="URL",
+        help="mqtt[s]:// or ws[s]://host[:port]. Without it, an embedded one starts.",
+    ),
 ]
 
 

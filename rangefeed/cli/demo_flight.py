@@ -5,6 +5,7 @@ import contextlib
 import math
 import threading
 import time
+from collections.abc import AsyncIterator
 
 import aiomqtt
 import numpy as np
@@ -15,7 +16,7 @@ from rangefeed.config.urls import UdpUrl
 from rangefeed.products import cbor
 from rangefeed.service.daemon import Daemon, open_daemon, stop_on_signals
 from rangefeed.service.links.udp import sender
-from rangefeed.service.mqtt.client import Client, connect
+from rangefeed.service.mqtt.listener import listen
 from rangefeed.simulator.stream import Simulation
 
 SOURCE = "demo"
@@ -30,9 +31,9 @@ class _Reporter:
         self._frames = frames
         self._every = every
 
-    async def listen(self, client: Client) -> None:
+    async def listen(self, messages: AsyncIterator[aiomqtt.Message]) -> None:
         with contextlib.suppress(aiomqtt.MqttError):
-            async for message in client.messages:
+            async for message in messages:
                 self.received += 1
                 if (self.received - 1) % self._every == 0:
                     self._describe(str(message.topic), cbor.decode(message.payload)["range"])
@@ -45,14 +46,18 @@ class _Reporter:
         print(f"{topic}: frame {self.received}, {rows}x{columns}, {span}", flush=True)
 
 
-async def _send(daemon: Daemon, client: Client, seconds: float | None, stop: asyncio.Event) -> int:
+async def _send(
+    daemon: Daemon,
+    messages: AsyncIterator[aiomqtt.Message],
+    seconds: float | None,
+    stop: asyncio.Event,
+) -> int:
     simulation = Simulation(start_us=time.time_ns() // 1000)
     frames = math.ceil(seconds * simulation.frame_rate) if seconds else None
     reporter, stop_sending = (
         _Reporter(frames, round(_REPORT_INTERVAL_S * simulation.frame_rate)),
         threading.Event(),
     )
-    await client.subscribe(daemon.config.topic(SOURCE, "range"), qos=1)
     print(f"Open http://{daemon.http_address.local}/ to watch. Ctrl-C stops.", flush=True)
 
     async def fly_to_the_end() -> None:
@@ -63,7 +68,7 @@ async def _send(daemon: Daemon, client: Client, seconds: float | None, stop: asy
         stop.set()
 
     async with asyncio.TaskGroup() as tasks:
-        running = [tasks.create_task(job) for job in (reporter.listen(client), fly_to_the_end())]
+        running = [tasks.create_task(job) for job in (reporter.listen(messages), fly_to_the_end())]
         try:
             await stop.wait()
         finally:
@@ -79,8 +84,8 @@ async def fly(config: Config, seconds: float | None) -> bool:
     async with open_daemon(config) as daemon:
         running = asyncio.create_task(daemon.run(stop_daemon))
         try:
-            async with connect(daemon.publisher.login) as client:
-                received = await _send(daemon, client, seconds, stop)
+            async with listen(daemon.publisher.login, [config.topic(SOURCE, "range")]) as messages:
+                received = await _send(daemon, messages, seconds, stop)
         except aiomqtt.MqttError as error:
             raise UserError(f"cannot subscribe at {daemon.publisher.login.url}: {error}") from None
         finally:

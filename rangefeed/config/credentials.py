@@ -6,16 +6,16 @@ from pathlib import Path
 from pydantic import SecretStr
 
 from rangefeed.config.errors import UserError
+from rangefeed.config.login import Login
 from rangefeed.config.settings import Mqtt
 from rangefeed.config.text_files import read_text
 from rangefeed.config.urls import BrokerUrl
-from rangefeed.service.mqtt.client import Login
 
 
 def secret(given: SecretStr | None, file: Path | None) -> str | None:
     if file is None:
         return given.get_secret_value() if given else None
-    if not (text := read_text(file).rstrip("\n")):
+    if not (text := read_text(file).rstrip("\n")).strip():
         raise UserError(f"{file} is empty")
     return text
 

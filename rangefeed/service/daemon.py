@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import json
 import secrets
 import shlex
 import signal
@@ -9,6 +10,7 @@ from collections.abc import AsyncIterator
 from importlib.metadata import version
 
 from rangefeed.config import credentials
+from rangefeed.config.login import Login
 from rangefeed.config.settings import SERVICE_LEVEL, Config
 from rangefeed.config.urls import Address, BrokerUrl
 from rangefeed.products.maker import Product
@@ -16,8 +18,8 @@ from rangefeed.products.messages import ServiceStatusMessage
 from rangefeed.service import listening, memory
 from rangefeed.service.logs import Warnings, log
 from rangefeed.service.metrics import Deliveries, Metrics
-from rangefeed.service.mqtt.client import Login
 from rangefeed.service.mqtt.embedded import embedded_broker
+from rangefeed.service.mqtt.lookout import Lookout
 from rangefeed.service.mqtt.outbox import Message, Outbox, Outcome
 from rangefeed.service.mqtt.publisher import Publisher
 from rangefeed.service.mqtt.spool import Spool
@@ -39,6 +41,12 @@ _LOSS_ADVICE = {
 }
 
 
+async def _cancel(tasks: list[asyncio.Task[None]]) -> None:
+    """Insists, since aiomqtt can lose a cancellation that comes together with an answer."""
+    while tasks := [task for task in tasks if task.cancel()]:
+        await asyncio.wait(tasks, timeout=0.1)
+
+
 class Daemon:
     def __init__(
         self,
@@ -51,6 +59,7 @@ class Daemon:
         self.config = config
         self.http_address = http_address
         self.instance = config.instance_name(http_address.port)
+        self._run = secrets.token_hex(6)
         self.warnings = Warnings()
         self.deliveries = Deliveries(config.sources, config.mqtt.products)
         self.recorder = recorder
@@ -65,6 +74,9 @@ class Daemon:
             None if spool is None else Spooler(spool, outbox, self.warnings),
         )
         self.sources: dict[str, SourceRunner] = {}
+        self.lookout = Lookout(
+            self.publisher, config.mqtt.prefix, self.instance, self._run, self.sources
+        )
         self._meters: list[StatusMeter] = []
         self._reported_drops: dict[str, int] = {}
 
@@ -80,14 +92,16 @@ class Daemon:
         async with asyncio.TaskGroup() as tasks:
             publishing = tasks.create_task(self.publisher.run())
             tasks.create_task(self.publisher.run_spooler())
-            reporting = tasks.create_task(self._report())
+            chores = [tasks.create_task(self._report())]
+            if self.config.broker:  # the embedded one starts empty
+                chores.append(tasks.create_task(self.lookout.run()))
             ingesting = [tasks.create_task(source.run()) for source in self.sources.values()]
             await stop.wait()
             log.info("stopping")
             for source in self.sources.values():
                 source.stop()
             await asyncio.gather(*ingesting)
-            reporting.cancel()
+            await _cancel(chores)
             self._send_statuses("offline")
             self.publisher.close_when_empty()
             await asyncio.wait([publishing], timeout=self.config.mqtt.drain_s)
@@ -135,7 +149,8 @@ class Daemon:
             sources=list(self.config.sources),
         )
         topic = self.config.topic(SERVICE_LEVEL, self.instance, "status")
-        return Message(SERVICE_LEVEL, "status", topic, status.model_dump_json().encode(), True)
+        payload = json.dumps(status.model_dump() | {"run": self._run}).encode()
+        return Message(SERVICE_LEVEL, "status", topic, payload, True)
 
     def _on_outcome(self, message: Message, outcome: Outcome) -> None:
         if message.source in self.sources:
@@ -143,7 +158,8 @@ class Daemon:
         elif message.spooled_as:  # damaged, or of a source that is no longer configured
             self.deliveries.outcomes[SERVICE_LEVEL, outcome] += 1
         if advice := _LOSS_ADVICE.get(outcome):
-            text = f"a {message.product} message of {len(message.payload)} bytes is lost: {advice}"
+            known = f"a {message.product} message of {len(message.payload)} bytes"
+            text = f"{known if message.topic else 'a spooled message'} is lost: {advice}"
             self.warnings.warn(outcome, text, message.source or None)
 
 
@@ -165,7 +181,11 @@ async def open_daemon(config: Config) -> AsyncIterator[Daemon]:
             if (video_source := source.settings.video_source) and video_source != name:
                 source.follow_video_of(daemon.sources[video_source])
         metrics = Metrics(
-            daemon.sources.values(), daemon.publisher, daemon.deliveries, daemon.recorder
+            daemon.sources.values(),
+            daemon.publisher,
+            daemon.deliveries,
+            daemon.recorder,
+            daemon.lookout,
         )
         app = http_server.make_app(metrics, daemon.publisher, token)
         add_page(app, Live(daemon.sources, daemon.publisher, daemon.deliveries))

@@ -11,9 +11,11 @@ from prometheus_client.metrics import disable_created_metrics
 from prometheus_client.registry import Collector
 
 from rangefeed.codecs.faults import Reason
+from rangefeed.config.settings import SERVICE_LEVEL
 from rangefeed.pipeline.doubts import Code
 from rangefeed.pipeline.ingest import klv_sets
 from rangefeed.products.tally import FRAME_OUTCOMES
+from rangefeed.service.mqtt.lookout import Lookout
 from rangefeed.service.mqtt.outbox import Message, Outcome
 from rangefeed.service.mqtt.publisher import Publisher
 from rangefeed.service.recorder import Recorder
@@ -81,6 +83,11 @@ _OF_PUBLISHER: list[tuple[str, str, Callable[[Publisher], float]]] = [
         "Messages that await the broker on disk.",
         lambda p: len(p.spooler.spool) if p.spooler else 0,
     ),
+    (
+        "spool_held_messages",
+        "Spooled messages that cannot be read, or that the broker seems not to take.",
+        lambda p: p.spooler.spool.held_messages if p.spooler else 0,
+    ),
 ]
 
 
@@ -117,8 +124,10 @@ class Deliveries:
             registry=None,
         )
         self._latency_of = {source: self.latency.labels(source) for source in sources}
-        for source in sources:
+        # Each series starts at 0, or increase() would miss its first step.
+        for source in (*sources, SERVICE_LEVEL):
             self.outcomes.update({(source, outcome): 0 for outcome in Outcome})
+        for source in sources:
             self.delivered.update({(source, product): 0 for product in sorted(products)})
 
     def add(self, message: Message, outcome: Outcome) -> None:
@@ -139,11 +148,13 @@ class Metrics(Collector):
         publisher: Publisher,
         deliveries: Deliveries,
         recorder: Recorder | None,
+        lookout: Lookout,
     ) -> None:
         self._sources = sources
         self._publisher = publisher
         self._deliveries = deliveries
         self._recorder = recorder
+        self._lookout = lookout
         self._version = version("rangefeed")
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self._registry = CollectorRegistry()
@@ -204,6 +215,8 @@ class Metrics(Collector):
     def _delivery_families(self) -> Iterator[Metric]:
         for name, meaning, read in _OF_PUBLISHER:
             yield _family(name, meaning, [], {(): read(self._publisher)})
+        clash = "1 while another daemon on the broker has this one's name."
+        yield _family("instance_clash", clash, [], {(): self._lookout.sees_namesake})
         deliveries = self._deliveries
         yield _family(
             "messages_total",

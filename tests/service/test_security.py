@@ -1,12 +1,17 @@
+import asyncio
+import contextlib
 import http.cookiejar
+import os
+import ssl
 import subprocess
 import urllib.request
 
 import pytest
 
+import rangefeed
 from tests.support.needs import program
 from tests.support.peers import Daemon, Mosquitto, Subscriber, cli, free_port, send, wait_for
-from tests.support.streams import flight
+from tests.support.streams import cut, flight
 
 PASSWORD = "[c0rrect horse]"
 
@@ -163,3 +168,53 @@ def test_only_allowed_senders_are_heard(mosquitto):
         send(daemon.port(), flight(1, first=7), sender="127.0.0.2")
         wait_for(lambda: daemon.metric("frames_total"))
         assert (daemon.metric("frames_total"), daemon.metric("refused_datagrams_total")) == (1, 3)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [("HTTP_TOKEN", ""), ("HTTP_TOKEN", " "), ("HTTP_TOKEN_FILE", "")]
+)
+def test_an_empty_token_is_refused(name, value):
+    env = os.environ | {f"RANGEFEED_{name}": value}
+    result = cli("run", "udp://127.0.0.1:0", "--http", "127.0.0.1:0", env=env)
+    assert result.returncode == 2 and "is empty" in result.stderr
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "run mqtt://me:hunter2@127.0.0.1:1",
+        "run uav=mqtts://me:a/b?c@hunter2@127.0.0.1",
+        "run me:hunter2=x@127.0.0.1:1",
+        "run uav=udp://127.0.0.1:x?passphrase=hunter2",
+        "run --http mqtt://me:hunter2@127.0.0.1:1",
+        "run --broker ws://me:1/hunter2@127.0.0.1:1",
+        "run --set instance=mqtt://me:hunter2@127.0.0.1",
+        "run --config mqtt://me:hunter2@127.0.0.1",
+        "decode mqtt://me:hunter2@127.0.0.1",
+        "demo mqtt://me:hunter2@127.0.0.1",
+    ],
+)
+def test_a_url_in_the_wrong_place_keeps_its_password(words):
+    result = cli(*words.split())
+    assert result.returncode == 2 and "hunter2" not in result.stderr + result.stdout
+
+
+@pytest.mark.parametrize("scheme", ["ws", "wss"])
+async def test_a_broker_behind_a_websocket(keys, tmp_path, scheme):
+    port, is_secure = free_port(), scheme == "wss"
+    settings = f"allow_anonymous true\nlistener {port} 127.0.0.1\nprotocol websockets\n"
+    settings += "socket_domain ipv4\n"
+    settings += f"certfile {keys}/server.pem\nkeyfile {keys}/server.key" * is_secure
+    url = f"{scheme}://127.0.0.1:{port}/mqtt?key=hunter2"
+    trust = ["--set", f"mqtt.ca_file={keys}/ca.pem"] * is_secure
+    tls = ssl.create_default_context(cafile=keys / "ca.pem") if is_secure else None
+    with Mosquitto(tmp_path, settings), Daemon(url, *trust).ready() as daemon:
+        async with contextlib.aclosing(rangefeed.subscribe(url, tls=tls)) as frames:
+            first = asyncio.ensure_future(anext(frames))
+            for packet in flight(20, (300, 300)):  # until the subscription stands
+                send(daemon.port(), cut(packet, 8000))
+                if (await asyncio.wait([first], timeout=1))[0]:
+                    break
+            assert first.result().range.shape == (300, 300)
+        assert daemon.metric("broker_connections_total") == 1
+        assert "hunter2" not in daemon.log

@@ -3,8 +3,10 @@
 import contextlib
 import json
 import os
+import queue
 import re
 import socket
+import socketserver
 import subprocess
 import sys
 import threading
@@ -125,13 +127,64 @@ class Mosquitto(Process):
         config = folder / f"mosquitto-{self.port}.conf"
         stay_root = "user root" if os.geteuid() == 0 else ""
         config.write_text(
-            f"{stay_root}\nmax_queued_messages 0\nlistener {self.port} 127.0.0.1\n{settings}\n"
+            f"{stay_root}\nmax_queued_messages 1000000\nmax_packet_size 167772160\n"
+            f"listener {self.port} 127.0.0.1\n{settings}\n"
         )
         super().__init__([program("mosquitto"), "-c", config])
 
     def start(self):
         super().start()
         wait_for(lambda: is_listening(self.port), "Mosquitto")
+
+
+class Nats(Process):
+    def __init__(self, folder):
+        self.port = free_port()
+        self.url = f"mqtt://127.0.0.1:{self.port}"
+        (folder / "nats.conf").write_text(
+            f'server_name: test\nlisten: "127.0.0.1:-1"\njetstream {{store_dir: "{folder}"}}\n'
+            f'mqtt {{listen: "127.0.0.1:{self.port}"}}\n'
+        )
+        super().__init__([program("nats-server"), "-c", folder / "nats.conf"])
+        self.logged("Server is ready")
+
+
+class SlowLink(socketserver.ThreadingTCPServer):
+    """A proxy that carries so many bits a second to the broker. It may swallow much at once."""
+
+    daemon_threads = True
+
+    def __init__(self, broker_port, bits_per_s, buffer_bytes=2**15):
+        self.broker_port, self.bits_per_s, self.buffer_bytes = broker_port, bits_per_s, buffer_bytes
+        super().__init__(("127.0.0.1", 0), None)
+        self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 2**15)
+        self.url = f"mqtt://127.0.0.1:{self.server_address[1]}"
+        threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
+
+    def finish_request(self, client, _):
+        held = queue.Queue(self.buffer_bytes // 4096)
+        with socket.create_connection(("127.0.0.1", self.broker_port)) as broker:
+            for job in (
+                lambda: self._carry(lambda: broker.recv(4096), client.sendall, client),
+                lambda: self._carry(lambda: client.recv(4096), held.put, broker),
+            ):
+                threading.Thread(target=job, daemon=True).start()
+            with contextlib.suppress(OSError, queue.Empty):
+                while data := held.get(timeout=60):
+                    broker.sendall(data)
+                    time.sleep(8 * len(data) / self.bits_per_s)
+
+    @staticmethod
+    def _carry(read, write, destination):
+        with contextlib.suppress(OSError):
+            while data := read():
+                write(data)
+        with contextlib.suppress(OSError):
+            destination.shutdown(socket.SHUT_RDWR)
+
+    def __exit__(self, *_):
+        self.shutdown()
+        self.server_close()
 
 
 class Daemon(Process):
@@ -231,7 +284,8 @@ class Subscriber(contextlib.AbstractContextManager):
 
     def wait_for_frames(self, times, topic="+/uav/range"):
         """Repeats are allowed, as at QoS 1."""
-        wait_for(lambda: {frame["time_us"] for frame in self.on(topic)} >= set(times), "frames")
+        wanted = set(times)
+        wait_for(lambda: {frame["time_us"] for frame in self.on(topic)} >= wanted, "frames")
 
     def __exit__(self, *_):
         self._client.disconnect()

@@ -1,6 +1,7 @@
 """The embedded broker's own process: amqtt, mended for large messages and stalled subscribers.
 
 Run as `python -m … HOST PORT`. It prints a line when it listens, and ends with its standard input.
+`_Broker` replaces private methods that no plugin can reach, so pyproject.toml pins amqtt exactly.
 """
 
 import asyncio
@@ -32,10 +33,11 @@ class _VersionCheckingReader(StreamReaderAdapter):
 
     def __init__(self, reader: asyncio.StreamReader) -> None:
         super().__init__(reader)
+        self._incoming = reader
         self._greeting = b""
 
     async def speaks_version_5(self) -> bool:
-        self._greeting = await self._reader.readexactly(_GREETING_BYTES)
+        self._greeting = await self._incoming.readexactly(_GREETING_BYTES)
         return b"\x00\x04MQTT\x05" in self._greeting
 
     async def read(self, n: int = -1) -> bytes:
@@ -46,8 +48,12 @@ class _VersionCheckingReader(StreamReaderAdapter):
 class _ImpatientWriter(StreamWriterAdapter):
     """amqtt queues without bound behind a subscriber that stops reading. This cuts it off."""
 
+    def __init__(self, writer: asyncio.StreamWriter) -> None:
+        super().__init__(writer)
+        self._outgoing = writer.transport
+
     def write(self, data: bytes) -> None:
-        transport = self._writer.transport
+        transport = self._outgoing
         if transport.get_write_buffer_size() > _MAX_BACKLOG_BYTES:
             transport.abort()
         if not transport.is_closing():

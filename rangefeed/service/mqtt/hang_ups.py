@@ -1,8 +1,8 @@
 """Finds the message that a broker refuses by hanging up, the only way that MQTT 3.1.1 has.
 
 Messages that were in flight go again one at a time, and one that keeps breaking the connection is
-given up. When two have been, each larger than any that got through, their size stands as the
-broker's limit for a while. One could be bad luck, and a wrong limit would empty the spool.
+set aside. When two have been, each larger than any that got through, their size stands as the
+broker's limit for a while. All of that is a guess, since a bad link looks the same.
 """
 
 import math
@@ -20,7 +20,7 @@ class HangUps:
     def __init__(self) -> None:
         self._largest_delivered = 0
         self._last_given_up = 0
-        self._limit = (math.inf, 0.0)  # bytes, until
+        self._limit = self._stated_limit = (math.inf, 0.0)  # bytes, until
 
     def broke_with(self, in_flight: Sequence[Message]) -> None:
         if len(in_flight) == 1:
@@ -28,8 +28,17 @@ class HangUps:
         for message in in_flight:
             message.is_suspect = True
 
-    def verdict(self, message: Message) -> Outcome | None:
-        """Why not to send this message, if there is a reason."""
+    def said_too_large(self, message: Message) -> None:
+        self._stated_limit = (message.size, time.monotonic() + _LIMIT_LASTS_S)
+        self._learn_limit(message.size)
+
+    def is_known_too_large(self, message: Message) -> bool:
+        """Whether the broker has lately said so of a message no larger."""
+        limit, until = self._stated_limit
+        return message.size >= limit and time.monotonic() < until
+
+    def guess(self, message: Message) -> Outcome | None:
+        """Why the broker would probably not take this message, if there is a reason."""
         limit, until = self._limit
         if message.size >= limit and time.monotonic() < until:
             return Outcome.TOO_LARGE
@@ -38,14 +47,13 @@ class HangUps:
         if message.broken_connections < _ATTEMPTS_IF_LARGEST:
             return None
         if self._last_given_up > self._largest_delivered:
-            self.learn_limit(max(message.size, self._last_given_up))
+            self._learn_limit(max(message.size, self._last_given_up))
         self._last_given_up = message.size
         return Outcome.TOO_LARGE
 
-    def learn_limit(self, refused_size: int) -> None:
+    def delivered(self, message: Message) -> None:
+        self._largest_delivered = max(self._largest_delivered, message.size)
+
+    def _learn_limit(self, refused_size: int) -> None:
         limit = max(refused_size * _LIMIT_MARGIN, min(refused_size, self._largest_delivered + 1))
         self._limit = (limit, time.monotonic() + _LIMIT_LASTS_S)
-
-    def settled(self, message: Message, outcome: Outcome) -> None:
-        if outcome is Outcome.DELIVERED:
-            self._largest_delivered = max(self._largest_delivered, message.size)

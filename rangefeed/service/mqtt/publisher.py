@@ -3,25 +3,30 @@
 import asyncio
 import contextlib
 import random
+import secrets
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
-import aiomqtt
-
+from rangefeed.config.login import Login
 from rangefeed.config.settings import Mqtt
 from rangefeed.service.logs import Warnings, log
-from rangefeed.service.mqtt.client import PACKET_TOO_LARGE, Client, Login, connect
+from rangefeed.service.mqtt.connection import Connection, SilenceError
+from rangefeed.service.mqtt.dialect import Dialect
 from rangefeed.service.mqtt.hang_ups import HangUps
 from rangefeed.service.mqtt.outbox import Message, Outbox, Outcome
-from rangefeed.service.mqtt.spooler import Spooler
+from rangefeed.service.mqtt.pacing import Pacing
+from rangefeed.service.mqtt.packets import BrokerError, Greeting, Refusal
+from rangefeed.service.mqtt.spooler import Link, Spooler
 
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.2, 5.0
-_MAX_BYTES_IN_FLIGHT = 16 * 2**20  # these can be neither dropped nor spooled
 _MAX_BYTES_BEFORE_SPOOLED = 2**20
-_STALL_KEEPALIVES = 3
-_PACKET_OVERHEAD = 16
+_MOVING_S = 3.0
+_NO_MESSAGES_FAULT = (
+    Refusal.SESSION_TAKEN_OVER,
+    Refusal.SERVER_SHUTTING_DOWN,
+    Refusal.KEEP_ALIVE_TIMEOUT,
+)
 
 
 class Publisher:
@@ -35,40 +40,58 @@ class Publisher:
         service_status: Callable[[bool], Message],
         spooler: Spooler | None = None,
     ) -> None:
-        """`service_status(online)` gives the daemon's own retained message."""
+        """`service_status(online)` gives the daemon's own retained message, as it is by then."""
         self.login = login
         self.outbox = outbox
         self.spooler = spooler
         self.connected = False
         self.connections = 0
+        self.has_connected = asyncio.Event()  # set at each connection
         self.problem: str | None = None
+        self.dialect = Dialect()
         self._settings = settings
         self._warnings = warnings
-        self._client_id = client_id
+        self._client_id, self._id_suffix = client_id, ""
         self._service_status = service_status
-        self._client: Client | None = None  # while it takes messages
-        self._in_flight: list[Message] = []
-        self._bytes_in_flight = 0
-        self._hang_ups = HangUps()
+        self._connection: Connection | None = None  # while it takes messages
+        self._in_flight: dict[Message, float] = {}  # with when each was sent
+        self._hang_ups, self._pacing = HangUps(), Pacing()
         self._wake = asyncio.Event()
-        self._closing = False
-        self._last_progress = 0.0
-        offline = service_status(False)
-        self._will = aiomqtt.Will(offline.topic, bytes(offline.payload), qos=1, retain=True)
+        self._closing = self._moving = False
 
     def publish(self, message: Message) -> None:
         """Never waits. It sends in the caller's turn, so that ingest cannot outrun delivery."""
         self.outbox.put(message)
-        if client := self._client:
-            if self.outbox and not self._has_room(client, self.outbox.peek()):
-                client.exchange()
-            self._send_all_that_fit(client)
+        if connection := self._connection:
+            self._send_all_that_fit(connection)
+            if self.outbox:
+                connection.exchange()
+                self._send_all_that_fit(connection)
         if self.spooler and (not self.connected or 2 * self.outbox.bytes > self.outbox.max_bytes):
             self.spooler.wake.set()
 
+    def announce(self) -> None:
+        """Publishes the daemon's status afresh, before all else that waits."""
+        if self.connected:
+            status = self._service_status(True)
+            self.outbox.put(status)
+            self.outbox.give_turn(status.source)
+            self._wake.set()
+
+    def renew(self, login: Login) -> None:
+        """New credentials serve from the next connection on. A new broker is moved to at once."""
+        self._moving |= str(login.url) != str(self.login.url)
+        self.login = login
+        self._wake.set()
+
+    def step_aside(self) -> None:
+        """Leaves the client identifier to a namesake, or each would throw the other off."""
+        self._id_suffix = self._id_suffix or f"-{secrets.token_hex(3)}"
+        self._hang_ups = HangUps()
+
     async def run_spooler(self) -> None:
         if self.spooler:
-            await self.spooler.run(lambda: self.connected, self._wake.set)
+            await self.spooler.run(self._link, self._wake.set)
 
     def close_when_empty(self) -> None:
         """Lets `run` return once all is delivered, or as soon as the broker is found away."""
@@ -79,19 +102,15 @@ class Publisher:
         delay = _FIRST_RETRY_S
         while True:
             last_attempt, connections = self._closing, self.connections
+            if self._moving:
+                self.dialect, self._hang_ups, self._moving = Dialect(), HangUps(), False
             try:
-                async with connect(
-                    self.login,
-                    identifier=self._client_id,
-                    will=self._will,
-                    keepalive=self._settings.keepalive_s,
-                    max_inflight_messages=0,  # we count them ourselves
-                ) as client:
-                    await self._serve(client)
+                await self._serve(await self.dialect.connect(self.login, self._greeting()))
+                if self._moving:
+                    continue
                 return
-            except* Exception as failures:  # paho raises what it likes at a strange broker
-                self.problem = str(failures.exceptions[0])
-            self._fit_will_to_broker(self.problem)
+            except Exception as error:  # whatever went wrong, ingest and the spool go on
+                self.problem = str(error) or "it does not answer"
             if last_attempt:
                 return
             self._warnings.warn("broker", f"no connection to {self.login.url}: {self.problem}")
@@ -99,114 +118,132 @@ class Publisher:
             await self._pause(delay * random.uniform(0.5, 1))
             delay = min(2 * delay, _LONGEST_RETRY_S)
 
-    def _fit_will_to_broker(self, problem: str) -> None:
-        """A broker without retained messages or QoS 1 refuses the connection over the will."""
-        if "Retain not supported" in problem:
-            self._will = replace(self._will, retain=False)
-        if "QoS not supported" in problem:
-            self._will = replace(self._will, qos=0)
+    def _greeting(self) -> Greeting:
+        will = self._service_status(False)
+        keepalive_s = self._settings.keepalive_s * self._pacing.keepalive_stretch
+        client_id = self._client_id + self._id_suffix
+        return Greeting(client_id, keepalive_s, will.topic, bytes(will.payload))
 
-    async def _expect_progress(self) -> None:
-        """Keepalives would not notice a broker that answers them and acknowledges nothing."""
-        keepalive_s = self._settings.keepalive_s
-        while (
-            time.monotonic() - self._last_progress < _STALL_KEEPALIVES * keepalive_s
-            or not self._in_flight
-        ):
-            await asyncio.sleep(keepalive_s)
-        raise aiomqtt.MqttError("the broker acknowledges nothing")
+    def _link(self) -> Link:
+        if not (connection := self._connection):
+            return Link.AWAY
+        is_moving = time.monotonic() - connection.progressed_at < _MOVING_S
+        is_busy = self._pacing.is_slow or (self._pacing.bulky_bytes and is_moving)
+        return Link.CARRYING_BULK if is_busy else Link.CONNECTED
 
     async def _pause(self, seconds: float) -> None:
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(seconds):
-                while not self._closing:
+                while not (self._closing or self._moving):
                     self._wake.clear()
                     await self._wake.wait()
 
-    async def _serve(self, client: Client) -> None:
+    async def _serve(self, connection: Connection) -> None:
         log.info("connected to %s", self.login.url)
         self.connected, self.problem = True, None
         self.connections += 1
-        self.publish(self._service_status(True))
+        self.announce()
+        self.has_connected.set()
+        failure = None
         try:
             async with asyncio.TaskGroup() as tasks:
-                watchers = [
-                    tasks.create_task(w) for w in (client.closed(), self._expect_progress())
-                ]
-                await self._dispatch(client)
+                watching = tasks.create_task(connection.watch())
+                await self._dispatch(connection)
                 offline, said = self._service_status(False), asyncio.Event()
-                client.send(offline.topic, offline.payload, 1, True, lambda _: said.set())
+                topic = self.dialect.spell(offline.topic)
+                connection.send(topic, offline.payload, 1, True, lambda _: said.set())
                 await said.wait()
-                for watcher in watchers:
-                    watcher.cancel()
+                watching.cancel()
+            connection.say_goodbye()
+        except ExceptionGroup as failures:
+            failure = failures.exceptions[0]
+            raise failure from None
         finally:
-            client.forget_unanswered()
+            connection.close()
             self.connected = False
-            self._take_back(client.timed_out)
+            self._find_cause(connection, failure)
+            self._take_back()
 
-    async def _dispatch(self, client: Client) -> None:
-        self._client = client
+    async def _dispatch(self, connection: Connection) -> None:
+        self._connection = connection
         try:
-            while not self._closing or self.outbox or self._in_flight:
+            while self._in_flight or not (self._moving or (self._closing and not self.outbox)):
                 self._wake.clear()
-                self._send_all_that_fit(client)
+                self._send_all_that_fit(connection)
                 await self._wake.wait()
         finally:
-            self._client = None
+            self._connection = None
 
-    def _send_all_that_fit(self, client: Client) -> None:
-        while client.is_open and (message := self._next_message(client)):
-            if not self._in_flight:
-                self._last_progress = time.monotonic()
-            self._bytes_in_flight += message.size
-            self._in_flight.append(message)
-            self._send(client, message)
+    def _send_all_that_fit(self, connection: Connection) -> None:
+        while not (connection.failure or self._moving) and (message := self._next(connection)):
+            self._in_flight[message] = time.monotonic()
+            self._pacing.sent(message)
+            if self._hang_ups.is_known_too_large(message):
+                self._settle(message, Outcome.TOO_LARGE)
+            elif guess := self._hang_ups.guess(message):
+                self._settle(message, guess, is_final=False)
+            else:
+                topic, on_end = self.dialect.spell(message.topic), partial(self._on_answer, message)
+                connection.send(topic, message.payload, self._settings.qos, message.retain, on_end)
 
-    def _next_message(self, client: Client) -> Message | None:
+    def _next(self, connection: Connection) -> Message | None:
         """The spool gets only the room that live messages leave, and little of that at once."""
         if self.outbox:
-            return self.outbox.take() if self._has_room(client, self.outbox.peek()) else None
+            message = self.outbox.peek()
+            return self.outbox.take(message) if self._has_room(connection, message) else None
         if self._closing or not self.spooler or not self.spooler.ready:
             return None
         is_idle = 2 * len(self._in_flight) < self._settings.in_flight
-        is_idle &= self._bytes_in_flight < _MAX_BYTES_BEFORE_SPOOLED
+        is_idle &= self._pacing.bulky_bytes < _MAX_BYTES_BEFORE_SPOOLED
         ready = self.spooler.ready
-        return ready.popleft() if is_idle and self._has_room(client, ready[0]) else None
+        return ready.popleft() if is_idle and self._has_room(connection, ready[0]) else None
 
-    def _has_room(self, client: Client, message: Message) -> bool:
-        if self._in_flight and (message.is_suspect or self._in_flight[0].is_suspect):
+    def _has_room(self, connection: Connection, message: Message) -> bool:
+        if self._in_flight and (message.is_suspect or next(iter(self._in_flight)).is_suspect):
             return False
-        window = min(self._settings.in_flight, client.max_in_flight)
-        return len(self._in_flight) < window and self._bytes_in_flight < _MAX_BYTES_IN_FLIGHT
-
-    def _send(self, client: Client, message: Message) -> None:
-        packet_bytes = len(message.payload) + len(message.topic.encode()) + _PACKET_OVERHEAD
-        too_large = packet_bytes > client.max_packet_bytes
-        if outcome := Outcome.TOO_LARGE if too_large else self._hang_ups.verdict(message):
-            self._settle(message, outcome)
-        else:
-            on_end = partial(self._on_answer, message)
-            client.send(message.topic, message.payload, self._settings.qos, message.retain, on_end)
+        window = min(self._settings.in_flight, connection.limits.in_flight)
+        return len(self._in_flight) < window and self._pacing.has_room(message)
 
     def _on_answer(self, message: Message, refusal: int | None) -> None:
-        outcome = Outcome.DELIVERED if refusal is None else Outcome.REFUSED
-        if refusal == PACKET_TOO_LARGE:  # Mosquitto hangs up after saying so
-            outcome = Outcome.TOO_LARGE
-            self._hang_ups.learn_limit(message.size)
-        self._settle(message, outcome)
+        if refusal is None:
+            self._hang_ups.delivered(message)
+            self.dialect.delivered(message)
+            self._settle(message, Outcome.DELIVERED)
+        elif refusal == Refusal.PACKET_TOO_LARGE:
+            # Past a limit that it did not announce, Mosquitto hangs up after saying so.
+            if self._connection and message.size < self._connection.limits.packet_bytes:
+                self._hang_ups.said_too_large(message)
+            self._settle(message, Outcome.TOO_LARGE)
+        else:
+            self._settle(message, Outcome.REFUSED, is_final=refusal != Refusal.QUOTA_EXCEEDED)
 
-    def _settle(self, message: Message, outcome: Outcome) -> None:
-        self._in_flight.remove(message)
-        self._last_progress = time.monotonic()
-        self._bytes_in_flight -= message.size
-        self._hang_ups.settled(message, outcome)
-        keeper = self.spooler if self.spooler and message.spooled_as else self.outbox
-        keeper.settle(message, outcome)
-        if self.outbox or self._closing or (self.spooler and self.spooler.ready):
+    def _settle(self, message: Message, outcome: Outcome, is_final: bool = True) -> None:
+        """With a spool, a message is lost only to the broker's final word."""
+        seconds = time.monotonic() - self._in_flight.pop(message)
+        self._pacing.ended(message, seconds if outcome is Outcome.DELIVERED else None)
+        if self.spooler and not (is_final or message.retain):
+            self.spooler.hold(message, outcome)
+        elif self.spooler and message.spooled_as:
+            self.spooler.settle(message, outcome)
+        else:
+            self.outbox.settle(message, outcome)
+        if self.outbox or self._closing or self._moving or (self.spooler and self.spooler.ready):
             self._wake.set()
 
-    def _take_back(self, timed_out: bool) -> None:
-        self._hang_ups.broke_with(() if timed_out else self._in_flight)
+    def _find_cause(self, connection: Connection, failure: Exception | None) -> None:
+        """The messages in flight are blamed only if nothing else explains the break."""
+        waited_s = time.monotonic() - min(self._in_flight.values(), default=time.monotonic())
+        was_impatient = self._pacing.broke(waited_s > connection.keepalive_s)
+        code = failure.code if isinstance(failure, BrokerError) else None
+        if code == Refusal.SESSION_TAKEN_OVER:
+            log.error("another client connected as %s; is `instance` unique?", self._client_id)
+            self.step_aside()
+        if not (was_impatient or isinstance(failure, SilenceError) or code in _NO_MESSAGES_FAULT):
+            self._hang_ups.broke_with(list(self._in_flight))
+            for message in self._in_flight:
+                self.dialect.hung_up_on(message, connection.version)
+
+    def _take_back(self) -> None:
         for message in reversed(self._in_flight):
             if self.spooler and message.spooled_as:
                 self.spooler.ready.appendleft(message)
@@ -215,4 +252,3 @@ class Publisher:
         if self.spooler:
             self.spooler.wake.set()
         self._in_flight.clear()
-        self._bytes_in_flight = 0

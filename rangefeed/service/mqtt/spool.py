@@ -4,6 +4,7 @@ Each message is a file, written aside and renamed into place. So a kill leaves w
 and room can always be made on a full disk, which a database could not promise.
 """
 
+import bisect
 import contextlib
 import errno
 import json
@@ -35,7 +36,9 @@ class Spool:
     def __init__(self, directory: Path, max_bytes: int) -> None:
         self.max_bytes = max_bytes
         self.losses: deque[Loss] = deque()  # for the caller to count
+        self.problem: str | None = None  # for the caller to log and clear
         self._directory = directory
+        self._held: deque[int] = deque()  # in order
         try:
             self._claim()
             found = ((_NAME.fullmatch(path.name), path) for path in directory.iterdir())
@@ -55,6 +58,18 @@ class Spool:
     def has_unread(self) -> bool:
         return bool(self._unread)
 
+    @property
+    def held_messages(self) -> int:
+        return len(self._held)
+
+    def hold(self, number: int) -> None:
+        """Keeps a message that was read and cannot go now, until `release_held`."""
+        bisect.insort(self._held, number)
+
+    def release_held(self) -> None:
+        self._unread.extendleft(reversed(self._held))
+        self._held.clear()
+
     def close(self) -> None:
         self._format_file.close()
 
@@ -64,13 +79,13 @@ class Spool:
         text, payload = json.dumps(about).encode(), bytes(message.payload)
         head = _HEADER.pack(zlib.crc32(payload, zlib.crc32(text)), len(text)) + text
         size = _on_disk(len(head) + len(payload))
-        while size <= self.max_bytes < self.bytes + size and self._unread:
+        while size <= self.max_bytes < self.bytes + size and self._can_drop:
             self._drop_oldest()
         if self.bytes + size > self.max_bytes:
             return False
         while not self._write(head, payload):
             room = self.bytes - size
-            while self._unread and self.bytes > room:
+            while self._can_drop and self.bytes > room:
                 self._drop_oldest()
         self._sizes[self._next] = size
         self._unread.append(self._next)
@@ -82,7 +97,13 @@ class Spool:
         """Each stays on disk until it is `remove`d."""
         while self._unread:
             number = self._unread.popleft()
-            if message := self._load(number):
+            try:
+                message = self._load(number)
+            except OSError as error:  # which says nothing against the file
+                self.problem = f"cannot read {self._path(number)}: {error.strerror}"
+                self.hold(number)
+                continue
+            if message:
                 yield message
             else:
                 self.losses.append(
@@ -118,6 +139,10 @@ class Spool:
             on_failure.pop_all()
 
     @property
+    def _can_drop(self) -> bool:
+        return bool(self._held or self._unread)
+
+    @property
     def _partial(self) -> Path:
         return self._directory / "partial.tmp"
 
@@ -133,12 +158,13 @@ class Spool:
         except OSError as error:
             with contextlib.suppress(OSError):
                 self._partial.unlink()
-            if error.errno in _DISK_FULL and self._unread:
+            if error.errno in _DISK_FULL and self._can_drop:
                 return False
             raise
         return True
 
     def _load(self, number: int) -> Message | None:
+        """None if it is damaged or gone. Raises `OSError` if it cannot be read."""
         try:
             data = memoryview(self._path(number).read_bytes())
             checksum, text_bytes = _HEADER.unpack_from(data)
@@ -153,11 +179,13 @@ class Spool:
                 bytes(data[end:]),
                 spooled_as=number,
             )
-        except (OSError, struct.error, ValueError, KeyError):
+        except (FileNotFoundError, struct.error, ValueError, KeyError, TypeError):
             return None
 
     def _drop_oldest(self) -> None:
-        number = self._unread.popleft()
-        message = self._load(number) or Message("", "", "", b"", spooled_as=number)
+        number = min(filter(None, (self._held, self._unread)), key=lambda q: q[0]).popleft()
+        message = Message("", "", "", b"", spooled_as=number)
+        with contextlib.suppress(OSError):
+            message = self._load(number) or message
         self.losses.append((message, Outcome.SPOOL_FULL))
         self.remove(number)

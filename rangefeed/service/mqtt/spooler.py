@@ -6,6 +6,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from enum import Enum, auto
 from typing import TypeVar
 
 from rangefeed.service.logs import Warnings
@@ -14,9 +15,16 @@ from rangefeed.service.mqtt.spool import Spool
 
 _PATIENCE_S = 1.0  # with a broker that is connected but behind
 _POLL_S, _RETRY_S = 0.25, 2.0
+_HOLD_S = 60.0
 _BATCH_MESSAGES, _BATCH_BYTES = 64, 4 * 2**20
 
 T = TypeVar("T")
+
+
+class Link(Enum):
+    AWAY = auto()
+    CONNECTED = auto()
+    CARRYING_BULK = auto()  # small messages go next, so they are better off in memory
 
 
 class Spooler:
@@ -30,6 +38,9 @@ class Spooler:
         self._warnings = warnings
         self._thread = ThreadPoolExecutor(1, "spool")
         self._settled: list[int] = []
+        self._to_hold: list[int] = []
+        self._to_save: list[Message] = []
+        self._release_at = time.monotonic() + _HOLD_S
         self._is_closing = False
 
     def settle(self, message: Message, outcome: Outcome) -> None:
@@ -38,17 +49,28 @@ class Spooler:
         self._outbox.on_outcome(message, outcome)
         self.wake.set()
 
+    def hold(self, message: Message, guess: Outcome) -> None:
+        """Keeps on disk a message that the broker seems not to take, to try it again later."""
+        if message.spooled_as:
+            self._to_hold.append(message.spooled_as)
+            text = f"a {message.product} message of {len(message.payload)} bytes stays in the spool"
+            cause = "may be too large for" if guess is Outcome.TOO_LARGE else "is not taken by"
+            self._warnings.warn("spool_held", f"{text}: it {cause} the broker", message.source)
+        else:
+            self._to_save.append(message)
+        self.wake.set()
+
     def close_when_saved(self) -> None:
         self._is_closing = True
         self.wake.set()
 
-    async def run(self, is_connected: Callable[[], bool], on_ready: Callable[[], None]) -> None:
+    async def run(self, link: Callable[[], Link], on_ready: Callable[[], None]) -> None:
         with self._thread:
             while True:
                 self.wake.clear()
                 is_last_round = self._is_closing
-                await self._remove_settled()
-                batch = self._overdue(is_connected() and not is_last_round)
+                await self._tidy()
+                batch = self._overdue(Link.AWAY if is_last_round else link())
                 if batch and not await self._save(batch):
                     on_ready()
                     if is_last_round:
@@ -56,7 +78,7 @@ class Spooler:
                     await asyncio.sleep(_RETRY_S)
                 elif is_last_round and not batch:
                     return
-                if is_connected() and not self.ready and self.spool.has_unread:
+                if link() is not Link.AWAY and not self.ready and self.spool.has_unread:
                     self.ready += await self._in_thread(self._read)
                     on_ready()
                 if not batch:
@@ -67,20 +89,32 @@ class Spooler:
         result = await asyncio.get_running_loop().run_in_executor(self._thread, work)
         while self.spool.losses:
             self._outbox.on_outcome(*self.spool.losses.popleft())
+        if problem := self.spool.problem:
+            self.spool.problem = None
+            self._warnings.warn("spool_unreadable", f"{problem}; it is kept, and tried each minute")
         return result
 
-    async def _remove_settled(self) -> None:
-        numbers, self._settled = self._settled, []
-        if numbers:
-            await self._in_thread(lambda: list(map(self.spool.remove, numbers)))
+    async def _tidy(self) -> None:
+        settled, self._settled = self._settled, []
+        if settled:
+            await self._in_thread(lambda: list(map(self.spool.remove, settled)))
+        # These touch no file, and the thread is idle.
+        while self._to_hold:
+            self.spool.hold(self._to_hold.pop())
+        if time.monotonic() > self._release_at:
+            self._release_at = time.monotonic() + _HOLD_S
+            self.spool.release_held()
 
-    def _overdue(self, is_connected: bool) -> list[Message]:
+    def _overdue(self, link: Link) -> list[Message]:
         outbox, size = self._outbox, 0
-        batch: list[Message] = []
-        is_patient = is_connected and outbox.bytes < outbox.max_bytes // 2
+        batch, self._to_save = self._to_save, []
+        is_patient = link is not Link.AWAY and outbox.bytes < outbox.max_bytes // 2
         queued_by = time.monotonic() - (_PATIENCE_S if is_patient else 0)
         while len(batch) < _BATCH_MESSAGES and size < _BATCH_BYTES:
-            if (message := outbox.take_oldest(queued_by)) is None:
+            message = outbox.take_oldest(queued_by, only_bulky=link is Link.CARRYING_BULK)
+            if message is None and not (is_patient or batch):
+                message = outbox.take_oldest(queued_by)
+            if message is None:
                 break
             batch.append(message)
             size += message.size

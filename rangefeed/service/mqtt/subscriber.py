@@ -9,9 +9,10 @@ from collections.abc import AsyncGenerator
 import aiomqtt
 
 from rangefeed.config import urls
+from rangefeed.config.login import Login
 from rangefeed.pipeline.frames.range_frame import RangeFrame
 from rangefeed.products import cbor
-from rangefeed.service.mqtt.client import Login, connect
+from rangefeed.service.mqtt.listener import listen
 
 log = logging.getLogger("rangefeed")
 
@@ -41,8 +42,10 @@ class _Backlog(asyncio.Queue[aiomqtt.Message]):
 def _frame(message: aiomqtt.Message) -> RangeFrame | None:
     try:
         fields = cbor.decode(message.payload)
-        fields["missing_sections"] = tuple(fields["missing_sections"])
-        return RangeFrame(**{f.name: fields[f.name] for f in dataclasses.fields(RangeFrame)})
+        # What an older daemon did not send takes its default. CBOR has no tuples.
+        sent = {f.name: fields[f.name] for f in dataclasses.fields(RangeFrame) if f.name in fields}
+        sent |= {name: tuple(value) for name, value in sent.items() if isinstance(value, list)}
+        return RangeFrame(**sent)
     except Exception as error:  # anyone may publish anything on the topic
         log.warning("a message on %r is no range frame: %r", str(message.topic), error)
         return None
@@ -57,8 +60,9 @@ async def subscribe(
 ) -> AsyncGenerator[RangeFrame, None]:
     """The range frames published on the broker at `mqtt[s]://[user[:password]@]host[:port]`.
 
-    Without `source`, those of every source. Raises `ConnectionError` if the first connection
-    fails, and reconnects by itself after that. `tls` replaces the system's trust for `mqtts`.
+    A `ws[s]://` URL may end in a path. Without `source`, the frames are those of every source.
+    Raises `ConnectionError` if the first connection fails, and reconnects by itself after that.
+    `tls` replaces the system's trust for `mqtts` and `wss`.
     """
     login = Login.from_url(urls.parse_broker(url))
     login = dataclasses.replace(login, tls=tls or login.tls)
@@ -66,12 +70,9 @@ async def subscribe(
     was_connected = False
     while True:
         try:
-            async with connect(login, queue_type=_Backlog) as client:
-                granted = (await client.subscribe(topic, qos=1))[0]
-                if getattr(granted, "is_failure", False):
-                    raise PermissionError(f"{login.url} refuses a subscription to {topic}")
+            async with listen(login, [topic], _Backlog) as messages:
                 was_connected = True
-                async for message in client.messages:
+                async for message in messages:
                     if frame := _frame(message):
                         yield frame
         except aiomqtt.MqttError as error:

@@ -86,6 +86,22 @@ def test_an_old_broker_that_hangs_up_on_large_messages():
         assert daemon.metric("broker_connections_total") <= 9
 
 
+def test_with_a_spool_nothing_is_given_up_on_a_guess(tmp_path, mosquitto):
+    arguments = ["--set", "mqtt.products=range", "--spool", tmp_path / "spool"]
+    with (
+        old_broker(lambda _, size: "hang up" if size > 100_000 else "acknowledge") as url,
+        Daemon(url, *arguments).ready() as daemon,
+    ):
+        send_large(daemon, 4)
+        send(daemon.port(), flight(1, first=4))
+        daemon.wait_for_metric(4, "spool_held_messages")
+        daemon.wait_for_metric(1, "published_total")
+        assert daemon.metric("messages_total", outcome="too_large") == 0
+        assert daemon.stop() == 0
+    with Subscriber(mosquitto.port) as subscriber, Daemon(mosquitto.url, *arguments):
+        subscriber.wait_for_frames(map(time_of, range(4)))
+
+
 def test_a_broker_that_answers_pings_but_acknowledges_nothing_is_left():
     answers = iter(["ignore"])
     with (
@@ -135,16 +151,21 @@ def test_a_mosquitto_with_fewer_features(tmp_path, setting):
         assert daemon.metric("broker_connections_total") == 1
 
 
-def test_a_message_against_the_access_rules_is_counted_as_refused(tmp_path):
+@pytest.mark.parametrize("qos", [1, 2])
+def test_a_message_against_the_access_rules_is_counted_as_refused(tmp_path, qos):
     (tmp_path / "acl").write_text(
         "topic readwrite rangefeed/+/frame\ntopic readwrite rangefeed/_service/#\n"
     )
     with (
         Mosquitto(tmp_path, f"allow_anonymous true\nacl_file {tmp_path}/acl") as broker,
-        Daemon(broker.url, "--set", "mqtt.products=frame,range").ready() as daemon,
+        Daemon(
+            broker.url, "--set", "mqtt.products=frame,range", "--set", f"mqtt.qos={qos}"
+        ).ready() as daemon,
     ):
         send(daemon.port(), flight(2))
-        daemon.wait_for_metric(2, "messages_total", outcome="refused")
+        daemon.wait_for_metric(4, "messages_total")
+        assert daemon.metric("messages_total", outcome="refused") == 2
+        assert daemon.metric("broker_connections_total") == 1
         assert (
             daemon.metric("published_total", product="frame"),
             daemon.metric("published_total", product="range"),

@@ -1,3 +1,7 @@
+import time
+
+import pytest
+
 from rangefeed.service.mqtt.outbox import Message, Outbox, Outcome
 
 
@@ -44,3 +48,28 @@ def test_only_the_latest_retained_message_waits():
 def test_a_message_larger_than_the_outbox_pushes_nothing_out():
     outbox, outcomes = filled(2000, message("a", "small"), message("a", "huge", 5000))
     assert (outcomes, emptied(outbox)) == ([("huge", Outcome.TOO_LARGE)], ["small"])
+
+
+def bulky(source, label, waited_s=0):
+    return Message(
+        source, label, f"{source}/range", bytes(20_000), queued=time.monotonic() - waited_s
+    )
+
+
+@pytest.mark.parametrize(("waited_s", "order"), [(0, "R1 R2 f1 f2"), (2, "R1 f1 f2 R2")])
+def test_small_messages_pass_a_bulky_one_only_once_it_is_overdue(waited_s, order):
+    ranges = [bulky("a", label, waited_s) for label in ("R1", "R2")]
+    outbox, _ = filled(10**6, *ranges, message("a", "f1"), message("a", "f2"))
+    assert emptied(outbox) == order.split()
+
+
+def test_small_messages_neither_starve_bulky_ones_nor_pass_their_own_topic():
+    ranges = [bulky("a", "R1", 2), bulky("a", "R2", 2), Message("a", "R3", "a/range", b"")]
+    outbox, _ = filled(10**6, *ranges, *(message("a", "f") for _ in range(30)))
+    order = emptied(outbox)
+    assert order.index("R2") == 22 and order.index("R3") > 22
+
+
+def test_bulky_messages_do_not_push_out_small_ones():
+    outbox, _ = filled(50_000, message("a", "f"), *(bulky("a", f"R{n}") for n in range(4)))
+    assert emptied(outbox) == ["f", "R2", "R3"]

@@ -5,14 +5,14 @@ import asyncio
 import numpy as np
 import pytest
 
+from rangefeed.config.login import Login
 from rangefeed.config.settings import Mqtt
 from rangefeed.config.urls import parse_broker
 from rangefeed.products.payload import gather
 from rangefeed.service.logs import Warnings
-from rangefeed.service.mqtt.client import Login
 from rangefeed.service.mqtt.outbox import Message, Outbox, Outcome
 from rangefeed.service.mqtt.publisher import Publisher
-from tests.support.peers import Subscriber, wait_for
+from tests.support.peers import Mosquitto, Subscriber, wait_for
 
 
 async def connected(broker, outcomes, **settings):
@@ -39,7 +39,7 @@ async def test_publishing_alone_moves_many_windows_of_messages(mosquitto):
     assert (set(outcomes), publisher.outbox.messages) == ({Outcome.DELIVERED}, 0)
 
 
-@pytest.mark.parametrize("qos", [0, 1])
+@pytest.mark.parametrize("qos", [0, 1, 2])
 async def test_messages_in_pieces_arrive_whole_among_small_ones(mosquitto, qos):
     noise = memoryview(np.random.default_rng(0).bytes(9_000_000))  # more than a socket holds
     pieces = [[b"head", noise, b"", noise[:5]], [b"small"], [noise[7:300_000], b""], [b""]]
@@ -52,3 +52,21 @@ async def test_messages_in_pieces_arrive_whole_among_small_ones(mosquitto, qos):
         await running
         assert subscriber.wait("pieces/preview", 4) == [b"".join(parts) for parts in pieces]
     assert outcomes == [Outcome.DELIVERED] * 5
+
+
+async def test_a_new_login_moves_to_another_broker_and_loses_nothing(mosquitto, tmp_path):
+    outcomes = []
+    publisher, running = await connected(mosquitto, outcomes)
+    with (
+        Mosquitto(tmp_path) as other,
+        Subscriber(mosquitto.port, "a/preview") as before,
+        Subscriber(other.port, "a/preview") as after,
+    ):
+        publisher.renew(Login(parse_broker(mosquitto.url), "renewed", "password"))
+        publisher.publish(Message("uav", "range", "a/preview", b"1"))
+        publisher.renew(Login(parse_broker(other.url)))
+        publisher.publish(Message("uav", "range", "a/preview", b"2"))
+        publisher.close_when_empty()
+        await running
+        assert (before.wait("#"), after.wait("#")) == ([b"1"], [b"2"])
+    assert publisher.connections == 2

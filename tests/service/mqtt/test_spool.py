@@ -1,4 +1,5 @@
 import errno
+import shutil
 import signal
 from pathlib import Path
 
@@ -8,6 +9,7 @@ from rangefeed.config.errors import UserError
 from rangefeed.products.payload import gather
 from rangefeed.service.mqtt.outbox import Message, Outcome
 from rangefeed.service.mqtt.spool import Spool
+from tests.support.needs import CORPUS
 from tests.support.peers import Daemon, Mosquitto, Subscriber, free_port, send, wait_for
 from tests.support.streams import flight, time_of
 
@@ -189,3 +191,60 @@ def test_the_daemon_counts_what_the_cap_drops(tmp_path):
             daemon.metric("spool_messages"),
             daemon.metric("messages_total", outcome="spool_full"),
         ) == (10, 20)
+
+
+def test_a_released_spool_is_delivered_whole(mosquitto, tmp_path):
+    released = CORPUS.parent / "released/5610023/spool"
+    if not released.is_dir():
+        pytest.skip("the spool of an earlier release is absent")
+    (tmp_path / "spool").mkdir()
+    for path in released.iterdir():
+        shutil.copyfile(path, tmp_path / "spool" / path.name)
+    files = [path.read_bytes() for path in sorted(released.glob("*.msg"))]
+    with (
+        Subscriber(mosquitto.port, "rangefeed/uav/#") as subscriber,
+        Daemon(mosquitto.url, "--spool", tmp_path / "spool", sources=["new"]),
+    ):
+        subscriber.wait("#", 25)
+        wait_for(lambda: not list((tmp_path / "spool").glob("*.msg")), "an empty spool")
+    payloads = [data[8 + int.from_bytes(data[4:8]) :] for data in files]
+    assert [each.payload for each in subscriber.messages] == payloads
+
+
+def test_a_file_that_cannot_be_read_is_kept_and_comes_later(tmp_path, monkeypatch):
+    def refuse(_):
+        raise PermissionError(errno.EACCES, "Permission denied")
+
+    spool = filled(tmp_path, 3)
+    with monkeypatch.context() as patch:  # since root may read anything
+        patch.setattr(Path, "read_bytes", refuse)
+        assert (contents(spool), list(spool.losses)) == ([], [])
+    assert "Permission denied" in spool.problem
+    spool.append(message(3))
+    spool.release_held()
+    assert contents(spool) == [0, 1, 2, 3]
+
+
+def test_held_messages_do_not_keep_newer_ones_out(tmp_path):
+    spool = filled(tmp_path, 2, max_bytes=2 * 4096)
+    for read in spool.read():
+        spool.hold(read.spooled_as)
+    assert spool.append(message(2))
+    spool.release_held()
+    assert contents(spool) == [1, 2]
+
+
+def test_the_daemon_tells_an_unreadable_file_from_a_damaged_one(tmp_path):
+    filled(tmp_path / "spool", 3).close()
+    damaged, unreadable, _ = sorted(tmp_path.glob("spool/*.msg"))
+    damaged.write_bytes(b"junk")
+    unreadable.unlink()
+    unreadable.mkdir()
+    port = free_port()
+    with Daemon(f"mqtt://127.0.0.1:{port}", "--spool", tmp_path / "spool") as daemon:
+        assert daemon.metric("messages_total", source="_service", outcome="spool_damaged") == 0
+        with Mosquitto(tmp_path, port=port):
+            daemon.wait_for_metric(1, "published_total", product="range")
+        daemon.logged(f"cannot read {unreadable}: Is a directory; it is kept")
+        assert daemon.metric("messages_total", outcome="spool_damaged") == 1
+        assert daemon.metric("spool_held_messages") == 1

@@ -1,0 +1,93 @@
+"""Reads what the broker holds under this daemon's name, for a moment after each connection.
+
+It finds another daemon of the same name, and sources that an earlier run left `receiving`. It has
+a connection of its own, since some brokers answer a forbidden subscription by hanging up.
+"""
+
+import asyncio
+import contextlib
+import json
+import secrets
+from collections.abc import AsyncIterator, Container
+from typing import Any
+
+import aiomqtt
+
+from rangefeed.config.settings import SERVICE_LEVEL
+from rangefeed.service.logs import log
+from rangefeed.service.mqtt.listener import listen
+from rangefeed.service.mqtt.outbox import Message
+from rangefeed.service.mqtt.publisher import Publisher
+
+_LOOK_S = 2.0  # long enough for a source that is alive to renew its status
+_MAX_BREAKS = 2  # of both connections at once, before we take it that each throws the other off
+_OFFLINE = {"state": "offline", "frames_per_s": 0.0, "bits_per_s": 0.0, "faults_per_s": 0.0}
+
+
+class Lookout:
+    def __init__(
+        self, publisher: Publisher, prefix: str, instance: str, run: str, sources: Container[str]
+    ) -> None:
+        """`run` tells this daemon's status from a namesake's. `sources` may change."""
+        self.sees_namesake = False
+        self._publisher = publisher
+        self._prefix, self._instance, self._run, self._sources = prefix, instance, run, sources
+        self._abandoned: dict[str, dict[str, Any]] = {}  # statuses, by topic
+
+    async def run(self) -> None:
+        publisher, breaks = self._publisher, 0
+        while breaks < _MAX_BREAKS:
+            await publisher.has_connected.wait()
+            publisher.has_connected.clear()
+            try:
+                await self._look()
+                breaks = 0
+            except Exception as error:  # delivery does not depend on this
+                log.debug("cannot read this daemon's statuses from the broker: %s", error)
+                breaks += publisher.has_connected.is_set() or not publisher.connected
+            self.sees_namesake = False
+            self._abandoned.clear()
+        log.info("the broker seems to allow one connection a user, so statuses are not read back")
+
+    async def _look(self) -> None:
+        spell = self._publisher.dialect.spell
+        own = spell(f"{self._prefix}/{SERVICE_LEVEL}/{self._instance}/status")
+        topics = [own, spell(f"{self._prefix}/+/status")]
+        async with listen(self._publisher.login, topics) as messages:
+            await self._read(messages, own)
+            for topic, status in self._abandoned.items():
+                payload = json.dumps(status | _OFFLINE | {"id": secrets.token_hex(8)}).encode()
+                self._publisher.publish(Message(status["source"], "status", topic, payload, True))
+            while self.sees_namesake:
+                await self._read(messages, own)
+
+    async def _read(self, messages: AsyncIterator[aiomqtt.Message], own: str) -> None:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_LOOK_S):
+                async for message in messages:
+                    # Anyone may publish anything there.
+                    with contextlib.suppress(ValueError, TypeError, KeyError, RecursionError):
+                        topic, status = str(message.topic), json.loads(message.payload)
+                        if topic != own:
+                            self._note_source(topic, status, message.retain)
+                        elif not message.retain:
+                            self._note_daemon(status["state"], status.get("run"))
+
+    def _note_source(self, topic: str, status: dict[str, Any], is_retained: bool) -> None:
+        self._abandoned.pop(topic, None)
+        is_ours = status["instance"] == self._instance and status["state"] != "offline"
+        if is_retained and is_ours and status["source"] not in self._sources:
+            self._abandoned[topic] = status
+
+    def _note_daemon(self, state: str, run: str | None) -> None:
+        if run == self._run:
+            return
+        if state == "online" and not self.sees_namesake:
+            log.error(
+                "another daemon is named %s on this broker; give each its own `instance`",
+                self._instance,
+            )
+            self._publisher.step_aside()
+        self.sees_namesake = state == "online"
+        if not self.sees_namesake:
+            self._publisher.announce()  # its last word has replaced ours

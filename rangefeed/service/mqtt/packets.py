@@ -1,0 +1,185 @@
+"""The packets of MQTT 3.1.1 and 5 that a client needs if it only publishes. No I/O."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import IntEnum
+
+V3, V5 = 4, 5  # as the protocol numbers them
+PING, GOODBYE = b"\xc0\x00", b"\xe0\x00"
+_MAX_PACKET_BYTES = 2**28 - 1
+_MAX_ANSWER_BYTES = 2**20
+
+
+class Kind(IntEnum):
+    CONNACK = 2
+    PUBACK = 4
+    PUBREC = 5
+    PUBCOMP = 7
+    PINGRESP = 13
+    DISCONNECT = 14
+
+
+class Refusal(IntEnum):
+    """The reason codes of MQTT 5 that a publisher may meet."""
+
+    UNSPECIFIED_ERROR = 0x80
+    MALFORMED_PACKET = 0x81
+    PROTOCOL_ERROR = 0x82
+    UNSUPPORTED_PROTOCOL_VERSION = 0x84
+    CLIENT_IDENTIFIER_NOT_VALID = 0x85
+    BAD_USER_NAME_OR_PASSWORD = 0x86
+    NOT_AUTHORIZED = 0x87
+    SERVER_UNAVAILABLE = 0x88
+    SERVER_BUSY = 0x89
+    BANNED = 0x8A
+    SERVER_SHUTTING_DOWN = 0x8B
+    KEEP_ALIVE_TIMEOUT = 0x8D
+    SESSION_TAKEN_OVER = 0x8E
+    TOPIC_NAME_INVALID = 0x90
+    PACKET_TOO_LARGE = 0x95
+    MESSAGE_RATE_TOO_HIGH = 0x96
+    QUOTA_EXCEEDED = 0x97
+    ADMINISTRATIVE_ACTION = 0x98
+    RETAIN_NOT_SUPPORTED = 0x9A
+    QOS_NOT_SUPPORTED = 0x9B
+    CONNECTION_RATE_EXCEEDED = 0x9F
+
+
+_VERSION_3_REFUSALS = {
+    1: Refusal.UNSUPPORTED_PROTOCOL_VERSION,
+    2: Refusal.CLIENT_IDENTIFIER_NOT_VALID,
+    3: Refusal.SERVER_UNAVAILABLE,
+    4: Refusal.BAD_USER_NAME_OR_PASSWORD,
+    5: Refusal.NOT_AUTHORIZED,
+}
+# A CONNACK's properties are numbers of these widths, or else strings.
+_NUMBER_BYTES = {0x11: 4, 0x13: 2, 0x21: 2, 0x22: 2, 0x24: 1, 0x25: 1, 0x27: 4}
+_NUMBER_BYTES |= {0x28: 1, 0x29: 1, 0x2A: 1}
+_USER_PROPERTY = 0x26  # two strings
+
+
+class BrokerError(ConnectionError):
+    def __init__(self, text: str, code: int | None = None) -> None:
+        if code is not None:
+            names = {refusal.value: refusal.name.lower().replace("_", " ") for refusal in Refusal}
+            text = f"{text}: {names.get(code, f'reason code {code:#x}')}"
+        super().__init__(text)
+        self.code = code
+
+
+@dataclass(frozen=True, slots=True)
+class Greeting:
+    client_id: str
+    keepalive_s: int
+    will_topic: str
+    will_payload: bytes
+    will_qos: int = 1
+    will_retain: bool = True
+
+
+@dataclass(frozen=True, slots=True)
+class Limits:
+    packet_bytes: int = _MAX_PACKET_BYTES
+    in_flight: int = 65535
+    qos: int = 2
+    allows_retain: bool = True
+    keepalive_s: int | None = None
+
+
+def _length(value: int) -> bytes:
+    digits = bytearray()
+    while value > 0x7F:
+        digits.append(value & 0x7F | 0x80)
+        value >>= 7
+    digits.append(value)
+    return bytes(digits)
+
+
+def _read_length(data: bytes | bytearray, start: int) -> tuple[int, int]:
+    """The value and where it ends. Raises `IndexError` if the data ends first."""
+    value = 0
+    for place in range(4):
+        digit = data[start + place]
+        value |= (digit & 0x7F) << 7 * place
+        if digit < 0x80:
+            return value, start + place + 1
+    raise BrokerError("its answer is not MQTT")
+
+
+def _string(data: bytes) -> bytes:
+    return len(data).to_bytes(2) + data
+
+
+def connect(version: int, greeting: Greeting, username: str | None, password: str | None) -> bytes:
+    """Always with a clean session and a will."""
+    no_properties = b"\0" if version == V5 else b""
+    flags = 0x06 | greeting.will_qos << 3 | greeting.will_retain << 5
+    body = no_properties + _string(greeting.client_id.encode()) + no_properties
+    body += _string(greeting.will_topic.encode()) + _string(greeting.will_payload)
+    for flag, text in ((0x80, username), (0x40, password)):
+        if username is not None and text is not None:
+            flags |= flag
+            body += _string(text.encode(errors="surrogateescape"))
+    body = _string(b"MQTT") + bytes([version, flags]) + greeting.keepalive_s.to_bytes(2) + body
+    return b"\x10" + _length(len(body)) + body
+
+
+def publish_head(
+    version: int, topic: str, payload_bytes: int, qos: int, retain: bool, number: int
+) -> bytes:
+    """All of a PUBLISH but its payload, which can then follow uncopied."""
+    rest = _string(topic.encode()) + (number.to_bytes(2) if qos else b"")
+    rest += b"\0" if version == V5 else b""
+    return (0x30 | qos << 1 | retain).to_bytes() + _length(len(rest) + payload_bytes) + rest
+
+
+def release(number: int) -> bytes:
+    return b"\x62\x02" + number.to_bytes(2)
+
+
+def take_whole(received: bytearray) -> Iterator[tuple[int, bytes]]:
+    """Removes each whole packet from the front, and gives its kind and body."""
+    while received:
+        try:
+            size, start = _read_length(received, 1)
+        except IndexError:
+            return
+        if size > _MAX_ANSWER_BYTES or received[0] & 0x0F:
+            raise BrokerError("its answer is not MQTT")
+        if len(received) < start + size:
+            return
+        kind, body = received[0] >> 4, bytes(received[start : start + size])
+        del received[: start + size]
+        yield kind, body
+
+
+def read_acknowledgement(body: bytes) -> tuple[int, int | None]:
+    """The packet's number, and the code if it is a refusal."""
+    return int.from_bytes(body[:2]), body[2] if len(body) > 2 and body[2] >= 0x80 else None
+
+
+def read_connack(body: bytes) -> Limits:
+    """Raises `BrokerError` for a refusal."""
+    numbers = {}
+    try:
+        if code := body[1]:
+            raise BrokerError("it refuses the connection", _VERSION_3_REFUSALS.get(code, code))
+        size, at = _read_length(body, 2) if len(body) > 2 else (0, 2)
+        end = at + size
+        while at < end:
+            name, at = body[at], at + 1
+            if width := _NUMBER_BYTES.get(name):
+                numbers[name], at = int.from_bytes(body[at : at + width]), at + width
+            else:
+                for _ in range(2 if name == _USER_PROPERTY else 1):
+                    at += 2 + int.from_bytes(body[at : at + 2])
+    except IndexError:
+        raise BrokerError("its answer is not MQTT") from None
+    usual = Limits()
+    return Limits(
+        packet_bytes=min(numbers.get(0x27) or usual.packet_bytes, usual.packet_bytes),
+        in_flight=numbers.get(0x21) or usual.in_flight,
+        qos=numbers.get(0x24, usual.qos),
+        allows_retain=numbers.get(0x25) != 0,
+        keepalive_s=numbers.get(0x13),
+    )

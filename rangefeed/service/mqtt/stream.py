@@ -1,0 +1,198 @@
+"""Bytes to and from a broker, over TCP, TLS or a WebSocket.
+
+An asyncio transport would not do: it reads only when the loop turns, which busy sources put off,
+and it does not tell whether the bytes that it has written are moving.
+"""
+
+import asyncio
+import contextlib
+import socket
+import ssl
+import struct
+import sys
+from collections import deque
+
+from websockets.client import ClientProtocol
+from websockets.frames import Frame, Opcode
+from websockets.protocol import State
+from websockets.typing import Subprotocol
+from websockets.uri import parse_uri
+
+from rangefeed.codecs.klv import Buffer
+from rangefeed.config.login import Login
+from rangefeed.config.urls import Address
+
+_CHUNK_BYTES = 2**16  # smaller parts are gathered into one write
+_WOULD_BLOCK = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
+_RESET_ON_CLOSE = struct.pack("ii", 1, 0)
+
+
+class HungUpError(ConnectionError):
+    def __init__(self) -> None:
+        super().__init__("the broker closed the connection")
+
+
+class Stream:
+    """Only the coroutines wait. Any method may raise `OSError`."""
+
+    def __init__(self, sock: socket.socket) -> None:
+        self.socket = sock
+        self.written_bytes = 0
+        self._gathered = bytearray()
+        self._chunks: deque[memoryview] = deque()
+
+    @property
+    def is_flushed(self) -> bool:
+        return not (self._gathered or self._chunks)
+
+    def write(self, data: Buffer) -> None:
+        """Only queues it. Large data is not copied."""
+        if len(data) < _CHUNK_BYTES:
+            self._gathered += data
+        else:
+            self._seal()
+            self._queue(memoryview(data))
+
+    def flush(self) -> None:
+        """Writes as much as the socket takes."""
+        self._seal()
+        chunks = self._chunks
+        with contextlib.suppress(*_WOULD_BLOCK):
+            while chunks:
+                count = self.socket.send(chunks[0])
+                self.written_bytes += count
+                chunks[0] = chunks[0][count:]
+                if not chunks[0]:
+                    chunks.popleft()
+
+    def read(self) -> bytes:
+        """What has come, which may be nothing."""
+        try:
+            if not (data := self.socket.recv(_CHUNK_BYTES)):
+                raise HungUpError
+        except _WOULD_BLOCK:
+            return b""
+        if sys.platform == "linux":
+            # Mosquitto holds each acknowledgement until TCP has confirmed the one before (Nagle),
+            # and our kernel would put that off for 40 ms.
+            self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+        return data
+
+    def unconfirmed_bytes(self) -> int:
+        """Written, but not yet confirmed by the other end's TCP. Only Linux tells."""
+        if sys.platform != "linux":
+            return 0
+        import fcntl
+        import termios
+
+        return int.from_bytes(fcntl.ioctl(self.socket, termios.TIOCOUTQ, bytes(4)), sys.byteorder)
+
+    async def ask(self) -> bytes:
+        """For handshakes: sends all that is queued, and waits for something to read."""
+        self.flush()
+        await _ready(self.socket, to_write=not self.is_flushed)
+        return self.read()
+
+    def close(self, discard: bool) -> None:
+        """With `discard`, the kernel does not go on filling a slow link with what it holds."""
+        if discard:
+            with contextlib.suppress(OSError):
+                self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
+        self.socket.close()
+        self._chunks.clear()
+
+    def _seal(self) -> None:
+        if self._gathered:
+            gathered, self._gathered = self._gathered, bytearray()
+            self._queue(memoryview(gathered))
+
+    def _queue(self, data: memoryview) -> None:
+        self._chunks.append(data)
+
+
+class _WebSocketStream(Stream):
+    def __init__(self, sock: socket.socket, url: str) -> None:
+        super().__init__(sock)
+        self._protocol = ClientProtocol(parse_uri(url), subprotocols=[Subprotocol("mqtt")])
+
+    async def upgrade(self) -> None:
+        self._protocol.send_request(self._protocol.connect())
+        self._take_output()
+        while self._protocol.state is State.CONNECTING:
+            await self.ask()
+
+    def read(self) -> bytes:
+        protocol = self._protocol
+        if data := super().read():
+            protocol.receive_data(data)
+        if protocol.handshake_exc:
+            raise ConnectionError(f"it takes no WebSocket there: {protocol.handshake_exc}")
+        self._take_output()
+        frames = [event for event in protocol.events_received() if isinstance(event, Frame)]
+        return b"".join(f.data for f in frames if f.opcode in (Opcode.BINARY, Opcode.CONT))
+
+    def _queue(self, data: memoryview) -> None:
+        if self._protocol.state is not State.OPEN:
+            raise HungUpError
+        for at in range(0, len(data), _CHUNK_BYTES):  # servers limit the size of a frame
+            self._protocol.send_binary(bytes(data[at : at + _CHUNK_BYTES]))
+        self._take_output()
+
+    def _take_output(self) -> None:
+        self._chunks.extend(memoryview(data) for data in self._protocol.data_to_send() if data)
+
+
+async def _ready(sock: socket.socket, to_write: bool) -> None:
+    loop, event, descriptor = asyncio.get_running_loop(), asyncio.Event(), sock.fileno()
+    (loop.add_writer if to_write else loop.add_reader)(descriptor, event.set)
+    try:
+        await event.wait()
+    finally:
+        (loop.remove_writer if to_write else loop.remove_reader)(descriptor)
+
+
+async def _dial(address: Address, timeout_s: float) -> socket.socket:
+    loop, failure = asyncio.get_running_loop(), OSError("the host has no address")
+    for family, kind, _, _, target in await loop.getaddrinfo(
+        address.host, address.port, type=socket.SOCK_STREAM
+    ):
+        try:
+            with contextlib.ExitStack() as on_failure:
+                sock = on_failure.enter_context(socket.socket(family, kind))
+                sock.setblocking(False)
+                sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                async with asyncio.timeout(timeout_s):
+                    await loop.sock_connect(sock, target)
+                on_failure.pop_all()
+                return sock
+        except OSError as error:
+            failure = error
+    raise failure
+
+
+async def _shake_hands(sock: ssl.SSLSocket) -> None:
+    while True:
+        try:
+            return sock.do_handshake()
+        except (ssl.SSLWantReadError, ssl.SSLWantWriteError) as wanted:
+            await _ready(sock, to_write=isinstance(wanted, ssl.SSLWantWriteError))
+
+
+async def open_stream(login: Login, timeout_s: float) -> Stream:
+    url = login.url
+    sock = await _dial(url.address, timeout_s)
+    try:
+        async with asyncio.timeout(timeout_s):
+            if login.tls:
+                sock = login.tls.wrap_socket(
+                    sock, server_hostname=url.address.host, do_handshake_on_connect=False
+                )
+                await _shake_hands(sock)
+            if url.websocket_path is None:
+                return Stream(sock)
+            stream = _WebSocketStream(sock, f"{url.scheme}://{url.address}{url.websocket_path}")
+            await stream.upgrade()
+            return stream
+    except BaseException:
+        sock.close()
+        raise
