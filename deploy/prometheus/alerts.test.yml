@@ -59,6 +59,44 @@ tests:
 
   - interval: 1m
     input_series:
+      - {series: 'rangefeed_messages_total{instance="bad", source="_service", outcome="spool_damaged"}', values: 7+0x10}
+      - {series: 'rangefeed_process_start_time_seconds{instance="bad"}', values: 0+0x10}
+      - {series: 'rangefeed_messages_total{instance="old", source="_service", outcome="spool_damaged"}', values: 7+0x10}
+      - {series: 'rangefeed_process_start_time_seconds{instance="old"}', values: -9000+0x10}
+    alert_rule_test:
+      - {alertname: RangefeedMessagesLost, eval_time: 10m, exp_alerts: []}
+      - alertname: RangefeedMessagesLost
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: bad, source: _service, outcome: spool_damaged}
+            exp_annotations: {summary: "Messages of _service are lost: spool_damaged."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'rangefeed_spool_held_messages{instance="bad"}', values: 5+0x5}
+      - {series: 'rangefeed_spool_held_messages{instance="blip"}', values: 5 0+0x4}
+    alert_rule_test:
+      - {alertname: RangefeedSpoolHeld, eval_time: 1m, exp_alerts: []}
+      - alertname: RangefeedSpoolHeld
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad}
+            exp_annotations: {summary: bad keeps spooled messages that cannot go. The log says why.}
+
+  - interval: 1m
+    input_series:
+      - {series: 'rangefeed_instance_clash{instance="bad"}', values: 0 1 1 0}
+      - {series: 'rangefeed_instance_clash{instance="replaced"}', values: 0 1 0 0}
+    alert_rule_test:
+      - {alertname: RangefeedInstanceClash, eval_time: 3m, exp_alerts: []}
+      - alertname: RangefeedInstanceClash
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad}
+            exp_annotations: {summary: Another daemon has the name of bad.}
+
+  - interval: 1m
+    input_series:
       - {series: 'rangefeed_source_receiving{source="bad"}', values: 1 0+0x20}
       - {series: 'rangefeed_source_receiving{source="hangar"}', values: 0+0x21}
       - {series: 'rangefeed_source_receiving{source="flying"}', values: 1+0x21}

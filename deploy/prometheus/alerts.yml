@@ -22,8 +22,26 @@ groups:
         annotations:
           summary: "The spool of {{ $labels.instance }} is over 80% full. At the cap the oldest goes."
 
+      - alert: RangefeedSpoolHeld
+        expr: max_over_time(rangefeed_spool_held_messages[1m]) > 0
+        for: 3m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} keeps spooled messages that cannot go. The log says why."
+
+      - alert: RangefeedInstanceClash
+        expr: rangefeed_instance_clash == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "Another daemon has the name of {{ $labels.instance }}."
+
+      # A damaged spool is found before the first scrape, so a young daemon's counts are all new.
       - alert: RangefeedMessagesLost
-        expr: increase(rangefeed_messages_total{outcome!~"delivered|superseded|spooled"}[5m]) > 0
+        expr: >
+          increase(rangefeed_messages_total{outcome!~"delivered|superseded|spooled"}[5m]) > 0
+          or rangefeed_messages_total{outcome!~"delivered|superseded|spooled"} > 0
+          and on (job, instance) time() - rangefeed_process_start_time_seconds < 300
         labels: {severity: critical}
         annotations:
           summary: "Messages of {{ $labels.source }} are lost: {{ $labels.outcome }}."

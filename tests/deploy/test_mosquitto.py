@@ -2,8 +2,9 @@
 
 from paho.mqtt.publish import multiple
 
-from tests.support.deployment import DeployedMosquitto
-from tests.support.peers import Subscriber, wait_for
+from tests.support.deployment import DEPLOY, DeployedMosquitto
+from tests.support.peers import Daemon, Mosquitto, Subscriber, send, wait_for
+from tests.support.streams import flight
 
 
 def publish(broker, messages):
@@ -37,3 +38,16 @@ def test_large_messages_wait_only_up_to_the_bound(tmp_path):
             publish(broker, [("end", "{}")])
             subscriber.wait("end")
         assert len(subscriber.messages) < 140
+
+
+def test_a_message_against_the_access_rules_does_not_end_the_connection(tmp_path):
+    (tmp_path / "acl").write_text("topic readwrite rangefeed/_service/#\n")
+    deployed = (DEPLOY / "mosquitto/mosquitto.conf").read_text().splitlines()
+    settings = [line for line in deployed if line.startswith(("max_", "allow_"))]
+    with (
+        Mosquitto(tmp_path, "\n".join([*settings, f"acl_file {tmp_path}/acl"])) as broker,
+        Daemon(broker.url, "--set", "mqtt.products=range").ready() as daemon,
+    ):
+        send(daemon.port(), flight(3))
+        daemon.wait_for_metric(3, "messages_total", outcome="refused")
+        assert daemon.metric("broker_connections_total") == 1
