@@ -75,7 +75,7 @@ class Decoding:
         batches: dict[Flow | None, list[bytes]] = {}
         ending: Fault | None = None
         faults = []
-        for item in self.recording:
+        for item in self.recording.with_fec():
             ending = item if isinstance(item, Fault) else None
             if isinstance(item, Captured):
                 pipeline, batch = self._pipeline(item.flow), batches.setdefault(item.flow, [])
@@ -83,7 +83,7 @@ class Decoding:
                     self._causes[pipeline] = Reason.SNAP_LENGTH
                     yield pipeline, iter([_cut_datagrams(1)])
                 batch.append(item.datagram)
-                self.sizes[item.flow] += len(item.datagram)
+                self.sizes[item.flow] += 0 if item.port_offset else len(item.datagram)
                 if len(batch) >= _BATCH_DATAGRAMS:
                     yield pipeline, pipeline.feed_datagrams(batches.pop(item.flow))
             elif isinstance(item, Fault):

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple, cast
 
-from rangefeed.codecs import pcap
+from rangefeed.codecs import fec, pcap
 from rangefeed.codecs.faults import DecodeError, Fault, Reason
 from rangefeed.codecs.ip import UdpReader
 from rangefeed.codecs.mpegts.framing import PACKET_BYTES
@@ -37,6 +37,7 @@ class Captured(NamedTuple):
     flow: Flow
     datagram: bytes
     is_cut: bool = False  # by the capture's snap length
+    port_offset: int = 0  # of FEC that went to a port of its own, above the flow's
 
 
 def _records(file: Unpacked) -> Iterator[pcap.Record]:
@@ -89,6 +90,10 @@ class Recording:
         self.other_cut_datagrams = 0
 
     def __iter__(self) -> Iterator[bytes | Captured | Fault]:
+        return (i for i in self.with_fec() if not (isinstance(i, Captured) and i.port_offset))
+
+    def with_fec(self) -> Iterator[bytes | Captured | Fault]:
+        """Also the FEC that went to ports of its own, as part of the flow that it protects."""
         flows: set[Flow] = set()
         udp = UdpReader()  # one for all, as a datagram's fragments may lie in two files
         for path in self._files:
@@ -118,13 +123,25 @@ class Recording:
             if (datagram := udp.feed(link_type, frame)) is None:
                 continue
             flow, payload, is_cut = datagram
-            if flow in flows or (len(flows) < _MAX_FLOWS and could_be_media(payload)):
+            if is_cut and fec.parse(payload):
+                continue
+            if flow not in flows and (media := _protected_flow(flow, payload, flows)):
+                yield Captured(seconds, media, payload, port_offset=flow[1] - media[1])
+            elif flow in flows or (len(flows) < _MAX_FLOWS and could_be_media(payload)):
                 flows.add(flow)
                 payload = without_cut_packet(payload) if is_cut else payload
                 yield Captured(seconds, flow, payload, is_cut)
             else:
                 self.other_datagrams += 1
                 self.other_cut_datagrams += is_cut
+
+
+def _protected_flow(flow: Flow, datagram: bytes, flows: set[Flow]) -> Flow | None:
+    if (parity := fec.parse(datagram)) is None:
+        return None
+    address, port = flow
+    offsets = (parity.port_offset, fec.COLUMN_PORT, fec.ROW_PORT)  # some senders swap the two
+    return next((media for n in offsets if (media := (address, port - n)) in flows), None)
 
 
 def _other_format(head: bytes) -> Fault | None:

@@ -1,3 +1,4 @@
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -40,11 +41,12 @@ def test_loss_and_repeats_are_counted():
 
 def test_a_restart_loses_nothing_and_one_wild_number_disturbs_nothing():
     assert reorder([9000, 9001, 10, 11, 12]) == [9000, 9001, 10, 11, 12]
-    assert reorder([1, 2, 30000, 3, 4]) == [1, 2, 3, 4]
+    assert reorder([1, 2, 30000, 3, 4, 5], window=1) == [1, 2, 3, 4, (Reason.RTP_LATE, 1), 5]
 
 
 def test_a_long_dropout_is_counted():
     assert reorder([1, 2, 500, 501]) == [1, 2, (Reason.RTP_LOSS, 497), 500, 501]
+    assert reorder([1, 2, 501, 500]) == [1, 2, (Reason.RTP_LOSS, 497), 500, 501]
 
 
 def test_a_damaged_number_does_not_displace_the_datagram_that_owns_it():
@@ -59,3 +61,23 @@ def test_the_wait_is_bounded_in_time():
     reorderer = rtp.Reorderer(64, 0.1)
     assert list(reorderer.add(rtp.Packet(33, 7, 1, b"x"), 5.0)) == []
     assert (list(reorderer.expire(5.05)), list(reorderer.expire(5.11))) == ([], [b"x"])
+
+
+@pytest.mark.parametrize("bit", range(16))
+@pytest.mark.parametrize("burst", [1, 7, 1000])
+@pytest.mark.parametrize("damaged", [0, 1, 69, 70, 100, 256])
+def test_a_flipped_number_costs_no_other_datagram(damaged, burst, bit):
+    reorderer, items = rtp.Reorderer(64, 0.1), []
+    for n in range(500):
+        now = n // burst * 0.2
+        items += reorderer.add(rtp.Packet(33, n ^ (n == damaged) << bit, 1, b"%d" % n), now)
+        items += reorderer.expire(now + 0.15) if (n + 1) % burst == 0 else []
+    came = [int(item) for item in [*items, *reorderer.restart()] if isinstance(item, bytes)]
+    assert came in (list(range(500)), [n for n in range(500) if n != damaged])
+
+
+def test_a_sequence_goes_on_after_a_silence_so_a_loss_there_is_counted():
+    reorderer = rtp.Reorderer(4, 0.1)
+    items = [*reorderer.add(rtp.Packet(33, 1, 1, b"a"), 0), *reorderer.restart()]
+    items += [*reorderer.add(rtp.Packet(33, 4, 1, b"b"), 5), *reorderer.restart()]
+    assert (items[::2], reorderer.lost_for_good) == ([b"a", b"b"], 2)

@@ -29,6 +29,7 @@ from rangefeed.codecs.faults import DecodeError
 from rangefeed.codecs.limits import Limits
 from rangefeed.files import send_times
 from rangefeed.pipeline.frames.encoder import Encoding
+from rangefeed.pipeline.ingest.wrapping import RtpStripper
 from rangefeed.pipeline.options import Options
 from rangefeed.pipeline.pipeline import Pipeline
 from rangefeed.products.maker import NAMES, Product, ProductMaker
@@ -126,6 +127,22 @@ def captures(data):
                 udp.feed(link_type, frame)
 
 
+def parity(data):
+    """Each four bytes choose a media or parity datagram, its number, and how time passes."""
+    stripper, now = RtpStripper(4, 0.1), 0.0
+    for kind, high, low, shape in zip(*[iter(data)] * 4, strict=False):
+        number = (high >> 6) * (high << 8) + low
+        datagram = rtp.encode(b"G" * (kind & 1), number, 0, sender=kind >> 7)
+        if kind & 2:
+            fields = bytes([0, 0, 0x80, *bytes(7), kind & 0x40, shape & 3, shape >> 5, 0])
+            datagram = b"\x80\x60" + bytes(10) + datagram[2:4] + fields + b"\0"
+        now += (kind >> 2 & 3) ** 3 / 20
+        list(stripper.feed(stripper.media([datagram], False, now), now))
+        list(
+            stripper.reorderer.restart() if kind & 0x30 == 0x30 else stripper.reorderer.expire(now)
+        )
+
+
 def rsm_records(data):
     for decode in (rsm.decode_identification, rsm.decode_index, rsm.decode_grid):
         with contextlib.suppress(DecodeError), warnings.catch_warnings(action="error"):
@@ -197,6 +214,7 @@ def seeds():
             b"\0\0\1\xb3\x16\x80\xf0\x13\0\0\1\0\0\x0f\0\0\1\1",
         ],
         captures: [streams.pcap(frames), test_captures.pcapng(frames, "<")],
+        parity: [bytes(n for at in range(40) for n in (at % 4 // 3 * 0x42, 0, at, 0x81))],
         rsm_records: [test_rsm.GRID, test_rsm.IDENTIFICATION, test_rsm.INDEX],
     }
 

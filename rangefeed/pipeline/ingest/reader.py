@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.codecs.klv import KEY_PREFIX
@@ -9,6 +10,7 @@ from rangefeed.codecs.splitter import CUT_OFF, IsForeign, Splitter
 from rangefeed.pipeline.ingest import checksums
 from rangefeed.pipeline.ingest.elementary import KlvReader
 from rangefeed.pipeline.ingest.ingested import Ingested, KlvPacket, StreamId
+from rangefeed.pipeline.ingest.repair import Matrix
 from rangefeed.pipeline.ingest.transport import TransportReader
 from rangefeed.pipeline.ingest.wrapping import (
     PROBE_BYTES,
@@ -24,6 +26,17 @@ _SETTLE_S = 0.2  # decide on the few that came
 _SILENCE_S = 1.0  # expect that the sender may start again
 _GIVE_UP_S = 30.0  # drop unfinished packets; not sooner, as muxers hold a tail until the next frame
 _UNRECOGNISED_REPORT_BYTES = 2**20
+
+
+class LinkCounts(NamedTuple):
+    """In RTP datagrams. A stream without RTP does not number its datagrams, and leaves these 0."""
+
+    lost: int  # on the link: the sum of the next two
+    repaired: int
+    lost_for_good: int
+    fec_packets: int
+    fec_matrix: Matrix | None  # None while no FEC is coming
+    fec_matches: bool | None  # False for FEC that is not this stream's; None until it is tried
 
 
 def _mark_unchecked(item: Ingested) -> Ingested:
@@ -55,10 +68,19 @@ class Reader:
         self._last_input = 0.0
         self._quiet_handled = _GIVE_UP_S
 
+    @property
+    def link(self) -> LinkCounts:
+        order, fec = self.rtp.reorderer, self.rtp.repairer
+        lost = order.repaired + order.lost_for_good
+        return LinkCounts(
+            lost, order.repaired, order.lost_for_good, fec.packets, fec.matrix, fec.matches
+        )
+
     def feed_datagrams(self, datagrams: Sequence[bytes], now: float) -> Iterator[Ingested]:
+        """FEC datagrams go in with the media, whichever port they came to."""
         plain_works = self._is_sound and self._quiet_handled < _SILENCE_S
         self._last_input, self._quiet_handled = now, 0.0
-        datagrams = self.rtp.media(datagrams, plain_works)
+        datagrams = self.rtp.media(datagrams, plain_works, now)
         if self.rtp.applies(datagrams, plain_works):
             return self._marked(self._feed_ordered(self.rtp.feed(datagrams, now)))
         return self._marked(self._feed(datagrams))

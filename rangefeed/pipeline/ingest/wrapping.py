@@ -8,10 +8,12 @@ from rangefeed.codecs import fec, rtp
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.codecs.klv import KEY_PREFIX, Buffer
 from rangefeed.codecs.mpegts import framing
+from rangefeed.pipeline.ingest.repair import Repairer
 
 # A verdict on a key waits for this many bytes behind it.
 PROBE_BYTES = framing.LOOKAHEAD + framing.PACKET_BYTES
 _MEDIA_STARTS = (bytes([framing.SYNC]), KEY_PREFIX)
+_PLAIN_RTP = bytes([0x80, rtp.MPEG_TS])
 _FOUR_SYNCS = re.compile(rb"G(?:(?:.{187}G){3}|(?:.{191}G){3}|(?:.{203}G){3})", re.S)
 _MAX_STEP = 2048  # in sequence numbers, from one batch to the next
 _MAX_STRANGERS = 2  # datagrams in a row that are not RTP
@@ -77,19 +79,28 @@ def could_be_media(datagram: bytes) -> bool:
 
 
 class RtpStripper:
-    """Takes RTP off datagrams that have it, in order; passes others through."""
+    """Takes RTP off datagrams that have it, in order and repaired; passes others through."""
 
     def __init__(self, window: int, wait_s: float) -> None:
-        self.reorderer = rtp.Reorderer(window, wait_s)
+        self.repairer = Repairer()
+        self.reorderer = rtp.Reorderer(window, wait_s, self.repairer)
         self.active = False
         self._previous: rtp.Packet | None = None
         self._strangers = 0
 
-    def media(self, datagrams: Sequence[bytes], plain_works: bool) -> Sequence[bytes]:
-        """Without RTCP and FEC. Amid a plain stream that works, what looks like them is data."""
-        if self.active or plain_works:
+    def media(self, datagrams: Sequence[bytes], plain_works: bool, now: float) -> Sequence[bytes]:
+        """Takes out RTCP and FEC. Amid a plain stream that works, what looks like them is data."""
+        if plain_works and not self.active:
             return datagrams
-        return [datagram for datagram in datagrams if not _is_companion(datagram)]
+        media = []
+        for datagram in datagrams:
+            if datagram.startswith(_PLAIN_RTP):
+                media.append(datagram)
+            elif parity := fec.parse(datagram):
+                self.repairer.add(parity, now)
+            elif not rtp.is_control(datagram):
+                media.append(datagram)
+        return media
 
     def applies(self, datagrams: Sequence[bytes], plain_works: bool) -> bool:
         """Plain data can look like RTP, so it takes two of three signs."""
@@ -109,8 +120,6 @@ class RtpStripper:
     def feed(self, datagrams: Sequence[bytes], now: float) -> Iterator[bytes | Fault]:
         for index, datagram in enumerate(datagrams):
             packet = rtp.parse(datagram)
-            if not (packet and packet.payload_type == rtp.MPEG_TS) and _is_companion(datagram):
-                continue
             self._strangers = 0 if packet else self._strangers + 1
             if packet:
                 yield from self.reorderer.add(packet, now)
@@ -121,3 +130,4 @@ class RtpStripper:
                 return
             else:
                 yield Fault(Reason.UNRECOGNISED, "a datagram in an RTP stream is not RTP")
+        yield from self.reorderer.settle(now)
