@@ -3,7 +3,10 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
+from rangefeed import compiled
 from tests.support.peers import Mosquitto
+
+os.environ["NUMBA_BOUNDSCHECK"] = "1"  # for the commands that tests start, too
 
 settings.register_profile(
     "seeded",
@@ -14,6 +17,11 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_sessionstart():
+    """Compiles once, before any worker starts or any test's clock runs."""
+    compiled.warm_up()
 
 
 @pytest.fixture

@@ -47,9 +47,9 @@ def _fail(message: object) -> NoReturn:
 
 def main() -> None:
     # Our matrices are 3 × 3: more threads only spin, and take the CPU from ingest.
-    for name in ("OPENBLAS_NUM_THREADS", "OPENCV_FOR_THREADS_NUM"):
-        os.environ.setdefault(name, "1")
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     memory.reuse_freed_buffers()
+    memory.collect_seldom()
     try:
         sys.exit(app(prog_name="rangefeed", standalone_mode=False))
     except UserError as error:

@@ -1,5 +1,6 @@
 """Sets the process up for a steady flow of large, short-lived buffers."""
 
+import atexit
 import contextlib
 import ctypes
 import gc
@@ -20,6 +21,20 @@ def reuse_freed_buffers() -> None:
             set_option = ctypes.CDLL(None).mallopt
             set_option(_M_MMAP_THRESHOLD, _LARGEST_REUSED_BYTES)
             set_option(_M_TRIM_THRESHOLD, _KEPT_BYTES)
+
+
+def expect_large_buffers() -> None:
+    """Much the same for the Python API, with no setting changed.
+
+    glibc raises its thresholds by itself, once it has seen a large block freed.
+    """
+    bytes(_LARGEST_REUSED_BYTES)
+
+
+def collect_seldom() -> None:
+    """Walking Numba's objects, as they load and again at exit, is a third of a short command."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
 
 
 def spare_collector() -> None:

@@ -1,12 +1,28 @@
 """`python -m tests.fuzz TARGET FOLDER [libFuzzer flags]`. Needs `pip install atheris`."""
 
+import os
 import sys
 from pathlib import Path
+from types import CodeType
 
 import atheris
 
+from rangefeed import compiled
+
+os.environ["NUMBA_BOUNDSCHECK"] = "1"
+
 with atheris.instrument_imports(include=["rangefeed"]):
     from tests.fuzz.targets import SEEDS, TARGETS
+
+# Numba cannot compile instrumented bytecode, so each kernel gets its plain form back.
+for module in [module for name, module in sys.modules.items() if name.startswith("rangefeed.")]:
+    loops = [value.loop for value in vars(module).values() if isinstance(value, compiled._Kernel)]
+    if loops:
+        plain = compile(Path(module.__file__).read_text(), module.__file__, "exec").co_consts
+        codes = {code.co_name: code for code in plain if isinstance(code, CodeType)}
+        for loop in loops:
+            loop.__code__ = codes[loop.__name__]
+compiled.warm_up()
 
 target, folder = TARGETS[sys.argv[1]], Path(sys.argv[2])
 (folder / "corpus").mkdir(parents=True, exist_ok=True)

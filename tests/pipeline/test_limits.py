@@ -13,6 +13,8 @@ from tests.support.streams import PID, T0, flight, frame_sets, muxer, pack, rang
 CONFINED = """
 import json, resource, sys
 import psutil
+from rangefeed import compiled
+compiled.warm_up()
 from rangefeed.pipeline.pipeline import Pipeline
 from rangefeed.products.maker import NAMES, ProductMaker
 from rangefeed.products.tally import Tally
