@@ -1,18 +1,40 @@
 """Sorts TS packets by PID, checks their continuity and joins their payloads.
 
-Most packets merely continue the one before on their PID. numpy finds those runs and copies each
-in one step; Python looks only at packets that start a unit, adapt, or break the count.
+Payloads that continue one another are joined even where other PIDs lie between, to spare the
+layers above. They take effect where their last packet stood, and a unit starts where it did, so
+the order of results across PIDs is that of the stream, however the stream was cut.
 """
 
-from dataclasses import dataclass
+from functools import cached_property
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.codecs.mpegts.framing import NULL_PID, PACKET_BYTES, Packets
+from rangefeed.compiled import kernel
+
+Table = NDArray[np.int64]
+Octets = NDArray[np.uint8]
 
 _REMEMBERED = 15  # one fewer than the counter's period, so a repeat is never the next packet
+_UNKNOWN = -1
+# A long unit's head comes by itself, so that taking headers off does not copy all the rest.
+_LONG_BYTES, _HEAD_BYTES = 2**14, 2**9
+
+# The columns of a PID's state: packets seen, the last counter, packets accepted since a silence,
+# and the event that its next payload may join.
+_PACKETS, _COUNTER, _ACCEPTED, _OPEN = range(4)
+# The columns of an event: its last packet, its kind, its PID, and its place in the joined bytes.
+_LAST, _KIND, _PID, _START, _SIZE = range(5)
+_CONTINUES, _STARTS_UNIT, _DAMAGED, _DUPLICATE, _MISSING, _JUMP = range(6)
+_FAULTS = {
+    _DAMAGED: (Reason.TS_DAMAGED, "a packet on PID {} is damaged or scrambled"),
+    _DUPLICATE: (Reason.TS_DUPLICATE, "a packet on PID {} came twice"),
+    _MISSING: (Reason.CONTINUITY, "packets are missing on PID {}"),
+}
 
 
 class Payload(NamedTuple):
@@ -27,118 +49,162 @@ class Gap(NamedTuple):
     pid: int
 
 
-@dataclass(slots=True)
-class PidState:
-    packets: int = 0
-    counter: int | None = None
-    recent: bytes = b""
-
-
-class _Output:
-    """Joins payloads that follow one another, to spare the layers above."""
-
-    def __init__(self) -> None:
-        self.events: list[Payload | Gap | Fault] = []
-        self._pieces: list[bytes] = []
-        self._pid, self._starts_unit = 0, False
-
-    def payload(self, pid: int, data: bytes, starts_unit: bool) -> None:
-        if starts_unit or pid != self._pid or not self._pieces:
-            self.close()
-            self._pid, self._starts_unit = pid, starts_unit
-        self._pieces.append(data)
-
-    def problem(self, event: Gap | Fault) -> None:
-        self.close()
-        self.events.append(event)
-
-    def close(self) -> None:
-        if self._pieces:
-            self.events.append(Payload(self._pid, b"".join(self._pieces), self._starts_unit))
-            self._pieces = []
+class PidState(NamedTuple):
+    packets: int
 
 
 class Demuxer:
     def __init__(self) -> None:
-        self.pids: dict[int, PidState] = {}
+        self._slots = np.full(NULL_PID + 1, _UNKNOWN, np.int16)  # each PID's row in the next two
+        self._states = np.zeros((0, 4), np.int64)
+        self._recent = np.zeros((0, _REMEMBERED, PACKET_BYTES), np.uint8)
+        self._used = 0
+
+    @cached_property
+    def pids(self) -> dict[int, PidState]:
+        seen = np.flatnonzero(self._slots != _UNKNOWN).tolist()
+        return {pid: PidState(self._states.item(self._slots[pid], _PACKETS)) for pid in seen}
 
     def forget_recent(self) -> None:
         """After a silence, the same packets again are a new run of the sender, not repeats."""
-        for state in self.pids.values():
-            state.recent = b""
+        self._states[:, _ACCEPTED] = 0
 
     def feed(self, packets: Packets) -> list[Payload | Gap | Fault]:
-        headers = packets[:, :4].view(">u4")[:, 0].astype(np.uint32)
-        pids = (headers >> 8).astype(np.uint16) & NULL_PID
-        order = pids.argsort(kind="stable")
-        if nulls := int(np.count_nonzero(pids == NULL_PID)):
-            self._state(NULL_PID).packets += nulls
-            order = order[:-nulls]
-            if not len(order):
-                return []
-        headers = headers[order]
-        continuation = headers[:-1] & 0xFF3FFF00 | (headers[:-1] + 1) & 0x0F | 0x10
-        heads = [0, *((headers[1:] != continuation).nonzero()[0] + 1).tolist()]
+        if packets.shape[1] != PACKET_BYTES:
+            raise ValueError(f"a TS packet has {PACKET_BYTES} bytes")
+        vars(self).pop("pids", None)
+        packets = np.ascontiguousarray(packets)
+        self._used = _give_slots(packets, self._slots, self._used)
+        if self._used > len(self._states):
+            more = min(2 * self._used, len(self._slots)) - len(self._states)
+            self._states = np.vstack([self._states, np.full((more, 4), (0, _UNKNOWN, 0, 0))])
+            self._recent = np.pad(self._recent, ((0, more), (0, 0), (0, 0)))
+        events, places = np.empty((2 * len(packets), 5), np.int64), np.empty(len(packets), np.int64)
+        events = events[: _sort(packets, self._slots, self._states, self._recent, events, places)]
+        joined = np.empty(packets.size, np.uint8)
+        _join(packets, events, places, joined)
 
-        # A run takes effect where its last packet stood, so the order of results across PIDs
-        # is that of the stream, however the stream was cut.
-        steps = []
-        for head, end in zip(heads, [*heads[1:], len(order)], strict=True):
-            steps.append((order.item(head), 0, 0))
-            if end > head + 1:
-                steps.append((order.item(end - 1), head + 1, end))
-        steps.sort()
-        out = _Output()
-        for last, start, end in steps:
-            if not end:
-                self._packet(packets[last].tobytes(), out)
-            elif last - (first := order.item(start)) == end - start - 1:
-                self._run(packets[first : last + 1], out)
-            else:
-                self._run(packets[order[start:end]], out)
-        out.close()
-        return out.events
+        view = joined.data
+        results: list[Payload | Gap | Fault] = []
+        for _, kind, pid, start, size in sorted(events.tolist(), key=itemgetter(_LAST)):
+            if kind <= _STARTS_UNIT:
+                cut = start + (_HEAD_BYTES if kind == _STARTS_UNIT and size > _LONG_BYTES else size)
+                results.append(Payload(pid, bytes(view[start:cut]), kind == _STARTS_UNIT))
+                if cut < start + size:
+                    results.append(Payload(pid, bytes(view[cut : start + size]), False))
+            elif kind in _FAULTS:
+                reason, detail = _FAULTS[kind]
+                results.append(Fault(reason, detail.format(pid)))
+            if kind >= _MISSING:
+                results.append(Gap(pid))
+        return results
 
-    def _state(self, pid: int) -> PidState:
-        return self.pids.get(pid) or self.pids.setdefault(pid, PidState())
 
-    def _run(self, run: Packets, out: _Output) -> None:
-        pid = (run.item(0, 1) << 8 | run.item(0, 2)) & NULL_PID
-        state = self._state(pid)
-        while state.counter != (run.item(0, 3) - 1) & 0x0F:
-            self._packet(run[0].tobytes(), out)
-            run = run[1:]
-            if not len(run):
-                return
-        state.packets += len(run)
-        state.counter = run.item(-1, 3) & 0x0F
-        state.recent = (state.recent + run[-_REMEMBERED:].tobytes())[-_REMEMBERED * PACKET_BYTES :]
-        out.payload(pid, run[:, 4:].tobytes(), False)
+@kernel
+def _pid(packets: Packets, at: int) -> int:
+    return int(packets[at, 1] << 8 | packets[at, 2]) & NULL_PID
 
-    def _packet(self, packet: bytes, out: _Output) -> None:
-        pid, flags = (packet[1] << 8 | packet[2]) & NULL_PID, packet[3]
-        state = self._state(pid)
-        state.packets += 1
-        start = 5 + packet[4] if flags & 0x20 else 4
-        if packet[1] & 0x80 or flags & 0xC0 or not flags & 0x30 or start > PACKET_BYTES:
-            out.problem(Fault(Reason.TS_DAMAGED, f"a packet on PID {pid} is damaged or scrambled"))
-            return
-        announced_jump = start > 5 and packet[5] & 0x80
+
+@kernel
+def _payload_start(packets: Packets, at: int) -> int:
+    return 5 + int(packets[at, 4]) if packets[at, 3] & 0x20 else 4
+
+
+@kernel("uint8[2] out:int16[1] int64")
+def _give_slots(packets: Packets, slots: NDArray[np.int16], used: int) -> int:
+    for at in range(len(packets)):
+        if slots[_pid(packets, at)] == _UNKNOWN:
+            slots[_pid(packets, at)] = used
+            used += 1
+    return used
+
+
+@kernel
+def _is_repeat(packet: Octets, start: int, recent: Octets, accepted: int, counter: int) -> bool:
+    for age in range(min(accepted, _REMEMBERED)):
+        earlier = recent[(accepted - 1 - age) % _REMEMBERED]
+        # A repeat of the last packet may carry a newer clock reference.
+        at = start if age == 0 and packet[3] & 0x0F == counter else 0
+        while at < PACKET_BYTES and packet[at] == earlier[at]:
+            at += 1
+        if at == PACKET_BYTES:
+            return True
+    return False
+
+
+@kernel
+def _open(events: Table, count: int, at: int, kind: int, pid: int) -> int:
+    events[count, _LAST], events[count, _KIND], events[count, _PID] = at, kind, pid
+    events[count, _SIZE] = 0
+    return count + 1
+
+
+@kernel("uint8[2] int16[1] out:int64[2] out:uint8[3] out:int64[2] out:int64[1]")
+def _sort(
+    packets: Packets,
+    slots: NDArray[np.int16],
+    states: Table,
+    recent: Octets,
+    events: Table,
+    places: Table,
+) -> int:
+    """Writes at most two events a packet, and counts them. `places` gets each payload's event."""
+    count = 0
+    for at in range(len(packets)):
+        states[slots[_pid(packets, at)], _OPEN] = places[at] = _UNKNOWN
+    for at in range(len(packets)):
+        pid, flags, start = _pid(packets, at), packets[at, 3], _payload_start(packets, at)
+        slot, counter = slots[pid], flags & 0x0F
+        states[slot, _PACKETS] += 1
+        if pid == NULL_PID:
+            continue
+        if packets[at, 1] & 0x80 or flags & 0xC0 or not flags & 0x30 or start > PACKET_BYTES:
+            count = _open(events, count, at, _DAMAGED, pid)
+            continue
+        announced_jump = start > 5 and packets[at, 5] >= 0x80
         if not flags & 0x10:
             if announced_jump:
-                state.counter = None
-            return
-        counter, payload = flags & 0x0F, packet[start:]
-        if state.counter is not None and counter != (state.counter + 1) & 0x0F:
-            # A repeat of the last packet may carry a newer clock reference.
-            if packet in state.recent or (
-                counter == state.counter and state.recent.endswith(payload)
-            ):
-                out.problem(Fault(Reason.TS_DUPLICATE, f"a packet on PID {pid} came twice"))
-                return
-            if not announced_jump:
-                out.problem(Fault(Reason.CONTINUITY, f"packets are missing on PID {pid}"))
-            out.problem(Gap(pid))
-        state.counter = counter
-        state.recent = state.recent[(1 - _REMEMBERED) * PACKET_BYTES :] + packet
-        out.payload(pid, payload, bool(packet[1] & 0x40))
+                states[slot, _COUNTER] = _UNKNOWN
+            continue
+        previous, accepted = states[slot, _COUNTER], states[slot, _ACCEPTED]
+        event = states[slot, _OPEN]
+        if previous != _UNKNOWN and counter != (previous + 1) & 0x0F:
+            if _is_repeat(packets[at], start, recent[slot], accepted, previous):
+                count = _open(events, count, at, _DUPLICATE, pid)
+                continue
+            count = _open(events, count, at, _JUMP if announced_jump else _MISSING, pid)
+            event = _UNKNOWN
+        states[slot, _COUNTER], states[slot, _ACCEPTED] = counter, accepted + 1
+        for byte in range(PACKET_BYTES):
+            recent[slot, accepted % _REMEMBERED, byte] = packets[at, byte]
+
+        kind = _STARTS_UNIT if packets[at, 1] & 0x40 else _CONTINUES
+        joins = kind == _CONTINUES and event != _UNKNOWN
+        if not joins or (events[event, _KIND] == _STARTS_UNIT and events[event, _LAST] < at - 1):
+            event, count = count, _open(events, count, at, kind, pid)
+        states[slot, _OPEN] = places[at] = event
+        events[event, _LAST] = at
+        events[event, _SIZE] += PACKET_BYTES - start
+    return count
+
+
+@kernel("uint8[2] out:int64[2] int64[1] out:uint8[1]")
+def _join(packets: Packets, events: Table, places: Table, joined: Octets) -> None:
+    """Each event's bytes are filled in from their end, which leaves `_START` at their start."""
+    end = 0
+    for event in range(len(events)):
+        end += events[event, _SIZE]
+        events[event, _START] = end
+    for at in range(len(packets) - 1, -1, -1):
+        if places[at] == _UNKNOWN:
+            continue
+        start = _payload_start(packets, at)
+        events[places[at], _START] -= PACKET_BYTES - start
+        to = events[places[at], _START]
+        # Unsigned indices, and a length known beforehand, let the usual copy be a few moves.
+        if start == 4:
+            for byte in range(PACKET_BYTES - 4):
+                joined[np.uint64(to + byte)] = packets[at, 4 + byte]
+        else:
+            for byte in range(PACKET_BYTES - start):
+                joined[to + byte] = packets[at, start + byte]

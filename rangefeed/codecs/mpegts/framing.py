@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rangefeed.codecs.faults import Fault, Reason
+from rangefeed.compiled import kernel
 
 PACKET_BYTES = 188
 SYNC = 0x47
@@ -18,7 +19,7 @@ _STRIDES = (188, 192, 204)
 _CONFIRMATIONS = 4
 _SPAN = _CONFIRMATIONS * max(_STRIDES)
 LOOKAHEAD = _SPAN + max(_STRIDES)  # bytes past a candidate that decide on it
-_WINDOW = 16384  # searched at once, so that frequent losses of sync stay linear
+_MAX_RIVALS = 48  # so that frequent losses of sync stay cheap
 
 
 class Lock(NamedTuple):
@@ -39,33 +40,35 @@ def _evidence(data: bytes, at: int, stride: int) -> int:
     return signs
 
 
-def _search_window(data: bytes, start: int, stop: int) -> Lock | None:
-    size = stop - start + max(_STRIDES)
-    octets = np.frombuffer(data, np.uint8)[start : start + size + _SPAN]
-    # Places past the end count as confirmed; callers reach them only when no more will come.
-    could_start = np.ones(size + _SPAN, bool)
-    could_start[: len(octets) - 3] = (octets[:-3] == SYNC) & (octets[3:] & 0x30 != 0)
-    candidates = []
-    for stride in _STRIDES:
-        confirmed = could_start[: min(size, len(octets) - PACKET_BYTES + 1)].copy()
-        for offset in range(stride, _CONFIRMATIONS * stride, stride):
-            confirmed &= could_start[offset : offset + len(confirmed)]
-        candidates += [(start + at, stride) for at in np.flatnonzero(confirmed)[:16].tolist()]
-    if not candidates or (first := min(candidates)[0]) >= stop:
-        return None
-    # A time code or a PID may hold 0x47 too: of the rivals for one packet, take the best founded.
-    rivals = [(at, stride) for at, stride in sorted(candidates) if at < first + PACKET_BYTES]
-    locks = [Lock(at, stride, _evidence(data, at, stride)) for at, stride in rivals]
-    return max(locks, key=lambda lock: lock.evidence)
+@kernel("uint8[1] int64 int64 out:int64[2]")
+def _find_rivals(octets: NDArray[np.uint8], start: int, end: int, rivals: NDArray[np.int64]) -> int:
+    """Counts the (place, stride) pairs that sync bytes bear out, within a packet of the first."""
+    count = 0
+    for at in range(max(start, 0), len(octets) - PACKET_BYTES + 1):
+        if at >= (rivals[0, 0] + PACKET_BYTES if count else end):
+            break
+        for stride in _STRIDES:
+            # Places past the end count as confirmed; they are reached only when no more will come.
+            for place in range(at, min(at + _CONFIRMATIONS * stride, len(octets) - 3), stride):
+                if octets[place] != SYNC or not octets[place + 3] & 0x30:
+                    break
+            else:
+                if count < len(rivals):
+                    rivals[count, 0], rivals[count, 1] = at, stride
+                    count += 1
+    return count
 
 
 def find_lock(data: bytes, start: int, final: bool) -> Lock | int:
     """The first run of packets from `start`, or else the place to go on searching from."""
     end = len(data) - (PACKET_BYTES - 1 if final else LOOKAHEAD)
-    for at in range(start, end, _WINDOW):
-        if lock := _search_window(data, at, min(at + _WINDOW, end)):
-            return lock
-    return max(start, end)
+    rivals = np.empty((_MAX_RIVALS, 2), np.int64)
+    count = _find_rivals(np.frombuffer(data, np.uint8), start, end, rivals)
+    # A time code or a PID may hold 0x47 too: of the rivals for one packet, take the best founded.
+    locks = [
+        Lock(at, stride, _evidence(data, at, stride)) for at, stride in rivals[:count].tolist()
+    ]
+    return max(locks, key=lambda lock: lock.evidence) if locks else max(start, end)
 
 
 class Framer:
