@@ -58,8 +58,26 @@ def read_value(data: Buffer, at: int) -> tuple[Buffer, int]:
     length, start = (data[at], at + 1) if at < size and data[at] < 0x80 else read_length(data, at)
     end = start + length
     if end > size:
-        raise DecodeError(f"an item of {length} bytes runs past the end of its set")
+        raise _overrun(length)
     return data[start:end], end
+
+
+def read_values(data: Buffer, most: int) -> list[Buffer]:
+    """The length-prefixed values of a pack, which may end early."""
+    values: list[Buffer] = []
+    at, size = 0, len(data)
+    for _ in range(most):
+        if at == size:
+            break
+        length, start = (first, at + 1) if (first := data[at]) < 0x80 else read_length(data, at)
+        if (at := start + length) > size:
+            raise _overrun(length)
+        values.append(data[start:at])
+    return values
+
+
+def _overrun(length: int) -> DecodeError:
+    return DecodeError(f"an item of {length} bytes runs past the end of its set")
 
 
 def read_float(value: Buffer) -> float:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Literal, NamedTuple
 
-from rangefeed.codecs import klv, st1002_mould, st1202, st1303
+from rangefeed.codecs import klv, st1202, st1303
 from rangefeed.codecs.faults import DecodeError, Fault, Reason
 from rangefeed.codecs.klv import Buffer
 from rangefeed.codecs.limits import DEFAULT_LIMITS, Limits, check_limit
@@ -18,8 +18,7 @@ Kind = Literal["perspective", "depth"]
 _KINDS: tuple[Kind, ...] = ("perspective", "depth")
 _MAX_OTHER_ITEMS = 256
 _PRINT_BYTES = 4096
-_MAX_MOULDS = 256
-_moulds: dict[int, st1002_mould.Mould] = {}  # by the length of the pack
+_SECTION_PARTS = 7
 
 
 class Tag(IntEnum):
@@ -205,9 +204,22 @@ def _decode_transformation(result: RangeSet, items: dict[int, Buffer]) -> None:
 
 
 def _decode_section(parent: RangeSet, pack: Buffer, limits: Limits) -> Section:
-    mould = _moulds.get(len(pack))
-    contents = mould.read(pack) if mould and mould.pixels <= limits.pixels else None
-    number, ranges, sigma, plane = contents or _parse_section(parent, pack, limits)
+    parts = klv.read_values(pack, _SECTION_PARTS)
+    if len(parts) < 3:
+        raise DecodeError("an ST 1002 section lacks its numbers or its range array")
+    x, y, range_part, sigma_part, a, b, c = parts + [b""] * (_SECTION_PARTS - len(parts))
+    number = (klv.read_oid(x)[0], klv.read_oid(y)[0])
+    ranges = _decode_image(range_part, limits)
+    plane = (
+        klv.read_float(a) if a else 0.0,
+        klv.read_float(b) if b else 0.0,
+        klv.read_float(c) if c else 0.0,
+    )
+    try:
+        sigma = _decode_sigma(sigma_part, ranges, limits)
+    except DecodeError as error:
+        parent.faults.append(Fault(error.fault.reason, f"uncertainty is left out: {error}"))
+        sigma = None
     if not parent.planar_fit and any(plane):
         parent.note("section has a plane though its set says no compression; the plane is added")
     if 0 in number:
@@ -215,31 +227,6 @@ def _decode_section(parent: RangeSet, pack: Buffer, limits: Limits) -> Section:
     if sigma and sigma.imap and sigma.imap.origin < 0:
         parent.note("uncertainty has a minimum below zero; negative values become NaN")
     return Section(number, ranges, sigma, plane, klv.crc(pack[:_PRINT_BYTES]))
-
-
-def _parse_section(parent: RangeSet, pack: Buffer, limits: Limits) -> st1002_mould.Contents:
-    parts: list[Buffer] = []
-    places, at = [], 0
-    while at < len(pack) and len(parts) < 7:
-        part, at = klv.read_value(pack, at)
-        parts.append(part)
-        places.append(slice(at - len(part), at))
-    if len(parts) < 3:
-        raise DecodeError("an ST 1002 section lacks its numbers or its range array")
-    x, y, range_part, sigma_part, *terms = parts + [b""] * (7 - len(parts))
-    number = (klv.read_oid(x)[0], klv.read_oid(y)[0])
-    ranges = _decode_image(range_part, limits)
-    a, b, c = [klv.read_float(term) if term else 0.0 for term in terms]
-    try:
-        sigma = _decode_sigma(sigma_part, ranges, limits)
-    except DecodeError as error:
-        parent.faults.append(Fault(error.fault.reason, f"uncertainty is left out: {error}"))
-        return number, ranges, None, (a, b, c)
-    if mould := st1002_mould.cast(pack, places, [ranges, sigma] if sigma else [ranges]):
-        if len(_moulds) >= _MAX_MOULDS:
-            _moulds.clear()
-        _moulds[len(pack)] = mould
-    return number, ranges, sigma, (a, b, c)
 
 
 def _decode_image(value: Buffer, limits: Limits) -> st1303.Array:

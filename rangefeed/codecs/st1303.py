@@ -5,9 +5,11 @@ values of a parsed array cannot fail and can wait until the caller knows where t
 """
 
 import math
+import re
 import struct
 from collections.abc import Iterable, Sequence
 from enum import IntEnum
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +35,12 @@ class Algorithm(IntEnum):
 
 _ALGORITHMS = {algorithm.value: algorithm for algorithm in Algorithm}
 _RAW = (Algorithm.NATURAL, Algorithm.RUN_LENGTH)
+# By rank: the rank, and then the BER-OID integers for the sizes, element length and algorithm.
+_HEADS = {
+    rank: re.compile(rb"(?s).(?:[\x80-\xff]{0,8}[\0-\x7f]){%d}" % (rank + 2))
+    for rank in range(1, _MAX_DIMENSIONS + 1)
+}
+_BOUNDS = {8: struct.Struct(">ff"), 16: struct.Struct(">dd")}
 
 
 class Array(NamedTuple):
@@ -41,7 +49,6 @@ class Array(NamedTuple):
     algorithm: Algorithm
     data: Buffer
     imap: Imap | None = None
-    bounds_bytes: int = 0  # of the IMAP minimum and maximum, which lie just before `data`
     bias: int = 0
     patches: tuple[tuple[int, tuple[slice, ...]], ...] = ()
 
@@ -87,23 +94,22 @@ class Array(NamedTuple):
 
 
 def parse(value: Buffer, limits: Limits = DEFAULT_LIMITS) -> Array:
-    value = _skip_inner_length(value)
+    # Some producers repeat the length. It cannot be mistaken: n dimensions take over n bytes.
+    length, start = klv.read_length(value, 0)
+    if start + length == len(value):
+        value = value[start:]
     rank = value[0] if len(value) else 0
-    if not 1 <= rank <= _MAX_DIMENSIONS:
+    if rank not in _HEADS:
         raise DecodeError(f"an array has {rank} dimensions")
-    (*sizes, element_bytes, number), at = klv.read_oids(value, 1, rank + 2)
-    shape, count, data = tuple(sizes), math.prod(sizes), value[at:]
-    if count == 0:
-        raise DecodeError("an array has a dimension of zero")
-    check_limit("array elements", count, limits.pixels)
-    if (algorithm := _ALGORITHMS.get(number)) is None:
-        raise DecodeError(f"array algorithm {number} is unknown")
-    if element_bytes > 8:
-        raise DecodeError(f"array elements of {element_bytes} bytes are not supported")
+    if (head := _HEADS[rank].match(value)) is None:
+        raise DecodeError("an array's header is cut short, or has an integer that is too long")
+    shape, count, element_bytes, algorithm = _read_head(head[0], limits.pixels)
+    data = value[head.end() :]
     if element_bytes == 0:
         return Array(shape, 0, algorithm, b"")
     if algorithm is Algorithm.IMAP:
-        return _parse_imap(shape, element_bytes, data)
+        imap, codes = _parse_imap(count, element_bytes, data)
+        return Array(shape, element_bytes, algorithm, codes, imap)
     if algorithm is Algorithm.OID:
         return _parse_oids(shape, data)
     if algorithm is Algorithm.RUN_LENGTH:
@@ -114,18 +120,24 @@ def parse(value: Buffer, limits: Limits = DEFAULT_LIMITS) -> Array:
     return Array(shape, element_bytes, algorithm, data)
 
 
-def _skip_inner_length(value: Buffer) -> Buffer:
-    """Some producers repeat the length. It cannot be mistaken: n dimensions take over n bytes."""
-    length, start = klv.read_length(value, 0)
-    return value[start:] if start + length == len(value) else value
+@lru_cache(maxsize=256)  # a producer's arrays begin in a few ways
+def _read_head(head: bytes, max_elements: int) -> tuple[tuple[int, ...], int, int, Algorithm]:
+    (*sizes, element_bytes, number), _ = klv.read_oids(head, 1, head[0] + 2)
+    if (count := math.prod(sizes)) == 0:
+        raise DecodeError("an array has a dimension of zero")
+    check_limit("array elements", count, max_elements)
+    if (algorithm := _ALGORITHMS.get(number)) is None:
+        raise DecodeError(f"array algorithm {number} is unknown")
+    if element_bytes > 8:
+        raise DecodeError(f"array elements of {element_bytes} bytes are not supported")
+    return tuple(sizes), count, element_bytes, algorithm
 
 
-def _parse_imap(shape: tuple[int, ...], element_bytes: int, data: Buffer) -> Array:
-    bounds_bytes = len(data) - math.prod(shape) * element_bytes
-    if bounds_bytes not in (8, 16):
-        raise DecodeError(f"an IMAP array of {shape} leaves {bounds_bytes} bytes for its bounds")
-    minimum, maximum = struct.unpack_from(">ff" if bounds_bytes == 8 else ">dd", data)
-    codes = data[bounds_bytes:]
+def _parse_imap(count: int, element_bytes: int, data: Buffer) -> tuple[Imap, Buffer]:
+    size = len(data) - count * element_bytes
+    if size not in _BOUNDS:
+        raise DecodeError(f"an IMAP array of {count} elements leaves {size} bytes for its bounds")
+    (minimum, maximum), codes = _BOUNDS[size].unpack_from(data), data[size:]
     try:
         imap = Imap.between(minimum, maximum, element_bytes)
     except DecodeError:
@@ -133,7 +145,7 @@ def _parse_imap(shape: tuple[int, ...], element_bytes: int, data: Buffer) -> Arr
         imap = Imap.between(0, 0, element_bytes)
         if _big_endian(codes, element_bytes).min() <= imap.top:
             raise
-    return Array(shape, element_bytes, Algorithm.IMAP, codes, imap, bounds_bytes)
+    return imap, codes
 
 
 def _parse_oids(shape: tuple[int, ...], data: Buffer) -> Array:

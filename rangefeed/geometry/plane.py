@@ -1,15 +1,12 @@
 """ST 1002 plane subtraction: `range = residual + a·i + b·j + c`, with i and j counted from 1."""
 
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 Plane = tuple[float, float, float]
-
-_MAX_CACHED_SIDE = 8192
 
 
 def fit(ranges: NDArray[Any]) -> Plane:
@@ -35,29 +32,11 @@ def fit(ranges: NDArray[Any]) -> Plane:
     return float(a), float(b), float(mean - a * mean_i - b * mean_j)
 
 
-@lru_cache(maxsize=64)
-def _counting(lengths: tuple[int, ...], dtype: type) -> NDArray[Any]:
-    """Two rows: ones; and 1, 2, 3... up to each length in turn."""
-    counts = np.concatenate([np.arange(1, length + 1) for length in lengths])
-    return np.array([np.ones(len(counts)), counts], dtype)
-
-
-def surface(
-    planes: Sequence[Plane], heights: tuple[int, ...], columns: int, dtype: type = np.float64
-) -> NDArray[Any]:
-    """The value at every pixel of strips that lie under one another, each with its own plane.
-
-    One matrix product is quicker than two broadcast sums.
-    """
-    counting = (
-        _counting if max(columns, sum(heights)) <= _MAX_CACHED_SIDE else _counting.__wrapped__
-    )
-    terms = np.array([(c, b, a) for a, b, c in planes]).repeat(heights, axis=0)
-    terms[:, 0] += terms[:, 2] * counting(heights, np.float64)[1]
-    values: NDArray[Any] = terms[:, :2].astype(dtype) @ counting((columns,), dtype)
-    return values
+def surface(plane: Plane, shape: Sequence[int]) -> NDArray[np.float64]:
+    a, b, c = plane
+    return (a * np.arange(1.0, shape[0] + 1) + c)[:, None] + b * np.arange(1.0, shape[1] + 1)
 
 
 def subtract(ranges: NDArray[Any], plane: Plane) -> NDArray[np.float64]:
-    residuals: NDArray[np.float64] = ranges - surface([plane], (len(ranges),), ranges.shape[1])
+    residuals: NDArray[np.float64] = ranges - surface(plane, ranges.shape)
     return residuals

@@ -1,15 +1,12 @@
 """Small streams with known contents, and ways to run them through the pipeline."""
 
-import contextlib
 import socket
 import struct
-from unittest import mock
 
 import numpy as np
 
 from rangefeed.codecs import st1002, st1303
-from rangefeed.codecs.faults import DecodeError, Fault
-from rangefeed.codecs.limits import DEFAULT_LIMITS
+from rangefeed.codecs.faults import Fault
 from rangefeed.codecs.mpegts import psi
 from rangefeed.codecs.mpegts.mux import Muxer, klv_stream
 from rangefeed.pipeline.events import Frame
@@ -96,28 +93,6 @@ def run(data, limits=None, **options):
     else:
         events = [event for datagram in data for event in pipeline.feed_datagrams([datagram])]
     return Result([*events, *pipeline.finish()])
-
-
-def decoded(value, limits=DEFAULT_LIMITS, moulds=True):
-    """All that is read from an ST 1002 set, in a form that compares, NaN included."""
-    with contextlib.nullcontext() if moulds else mock.patch.object(st1002, "_moulds", _Forgetful()):
-        try:
-            found = st1002.decode(value, limits)
-        except DecodeError as error:
-            return str(error)
-    arrays = [(section.range, section.sigma) for section in found.sections]
-    return repr(
-        [
-            found.faults,
-            [(section.number, section.plane, section.fingerprint) for section in found.sections],
-            [array and array._replace(data=bytes(array.data)) for pair in arrays for array in pair],
-        ]
-    )
-
-
-class _Forgetful(dict):
-    def __setitem__(self, key, value):
-        pass
 
 
 def udp_over_ipv4(payload, port=5000):
