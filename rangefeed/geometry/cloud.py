@@ -4,18 +4,19 @@ A perspective range is measured along the pixel's ray, and a depth along the cam
 `child_to_parent` maps a range pixel's homogeneous (row, column, 1) to the camera's image.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from rangefeed.compiled import kernel
 from rangefeed.geometry import geodesy
 from rangefeed.geometry.frame_camera import FrameCamera, Interior
 from rangefeed.geometry.sensor import Floats, Image
 
-_BLOCK_PIXELS = 1 << 16  # the working arrays of a block stay in the processor's cache
-_MAX_CACHED_PIXELS = 1 << 21
+_MAX_CACHED_BYTES = 24 * 2**20
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -46,9 +47,8 @@ def to_ecef(
     ranges: Image, child_to_parent: Floats, camera: FrameCamera, *, is_depth: bool
 ) -> Floats:
     """rows × columns × 3, in double precision throughout."""
-    with np.errstate(all="ignore"):
-        pixels = parent_pixels(ranges.shape, child_to_parent)
-        return locate(camera, pixels, ranges.astype(np.float64), is_depth=is_depth)
+    pose = np.c_[camera.rotation, camera.position]
+    return _points(ranges, child_to_parent, camera.interior, pose, is_depth, np.float64)
 
 
 def to_perspective(depths: Image, child_to_parent: Floats, interior: Interior) -> Image:
@@ -75,15 +75,8 @@ def to_enu(
         to_local = geodesy.enu_to_ecef(*origin[:2]).T
         offset = (to_local @ (camera.position - geodesy.to_ecef(*origin))).tolist()
 
-    points = np.empty((*ranges.shape, 3), np.float32)
-    trace = _lens_rays if camera.interior.distortion else _pinhole_rays
-    with np.errstate(all="ignore"):
-        blocks = trace(ranges.shape, child_to_parent, camera.interior, to_local @ camera.rotation)
-        for block, rays, forward in blocks:
-            length = forward if is_depth else np.sqrt(np.einsum("i...,i...->...", rays, rays))
-            rays *= ranges[block] / length
-            for axis in range(3):
-                np.add(rays[axis], offset[axis], out=points[block, :, axis])
+    pose = np.c_[to_local @ camera.rotation, offset]
+    points = _points(ranges, child_to_parent, camera.interior, pose, is_depth, np.float32)
     return Cloud(origin, points)
 
 
@@ -93,47 +86,67 @@ def _facing(shape: tuple[int, ...], child_to_parent: Floats) -> Floats:
     return np.asarray(child_to_parent / (weight or np.nan))
 
 
-def _blocks(shape: tuple[int, ...]) -> Iterator[slice]:
-    step = max(1, _BLOCK_PIXELS // shape[1])
-    return (slice(start, start + step) for start in range(0, shape[0], step))
-
-
-def _pinhole_rays(
-    shape: tuple[int, ...], child_to_parent: Floats, interior: Interior, rotation: Floats
-) -> Iterator[tuple[slice, Image, Image]]:
-    """For each block of rows, its rays (3 × rows × columns) and their length along camera x.
-
-    Up to its length, a ray is linear in row and column: a row's term plus a column's term.
-    """
-    row, column, weight = _facing(shape, child_to_parent)
-    down = (row - interior.principal[0] * weight) / interior.focal[0]
-    right = (column - interior.principal[1] * weight) / interior.focal[1]
-    terms = np.vstack([rotation @ np.array([weight, right, down]), weight])
-    by_row = terms[:, :1] * (np.arange(shape[0]) + 0.5)
-    by_column = terms[:, 1:2] * (np.arange(shape[1]) + 0.5) + terms[:, 2:]
-    crosses_horizon = by_row[3].min() + by_column[3].min() <= 0
-    rows, columns = by_row.astype(np.float32)[:, :, None], by_column.astype(np.float32)[:, None]
-    for block in _blocks(shape):
-        rays = rows[:, block] + columns
-        if crosses_horizon:
-            rays[:, rays[3] <= 0] = np.nan
-        yield block, rays[:3], rays[3]
-
-
-def _lens_rays(
-    shape: tuple[int, ...], child_to_parent: Floats, interior: Interior, rotation: Floats
-) -> Iterator[tuple[slice, Image, Image]]:
-    is_small = shape[0] * shape[1] <= _MAX_CACHED_PIXELS
-    find = _lens_directions if is_small else _lens_directions.__wrapped__
-    forward, right, down = find(shape, tuple(child_to_parent.ravel().tolist()), interior)
-    x, y, z = rotation.T.astype(np.float32)[:, :, None, None]
-    for block in _blocks(shape):
-        yield block, x + y * right[block] + z * down[block], forward[block]
+def _points(
+    ranges: Image,
+    child_to_parent: Floats,
+    interior: Interior,
+    pose: Floats,
+    is_depth: bool,
+    dtype: type,
+) -> NDArray[Any]:
+    """`pose` is 3 × 4: the rotation from the camera's axes, and then its position."""
+    rows, columns = shape = ranges.shape
+    points: NDArray[Any] = np.empty((rows, columns * 3), dtype)
+    with np.errstate(all="ignore"):
+        if interior.distortion:
+            is_small = points.nbytes <= _MAX_CACHED_BYTES
+            find = _lens_rays if is_small else _lens_rays.__wrapped__
+            by_column = find(shape, tuple(child_to_parent.ravel().tolist()), interior, dtype)
+            by_row = np.zeros((rows, 3))
+        else:
+            # Up to its length, a ray is linear in row and column: a row's term plus a column's.
+            row, column, weight = _facing(shape, child_to_parent)
+            down = (row - interior.principal[0] * weight) / interior.focal[0]
+            right = (column - interior.principal[1] * weight) / interior.focal[1]
+            terms = np.array([weight, right, down])
+            by_row = (np.arange(rows)[:, None] + 0.5) * terms[:, 0]
+            by_column = (terms[:, 1:2] * (np.arange(columns) + 0.5) + terms[:, 2:])[None]
+        by_row, by_column, pose = (np.asarray(a, dtype, "C") for a in (by_row, by_column, pose))
+    _trace(np.ascontiguousarray(ranges, np.float32), by_row, by_column, pose, is_depth, points)
+    return points.reshape(rows, columns, 3)
 
 
 @lru_cache(maxsize=4)
-def _lens_directions(
-    shape: tuple[int, ...], matrix: tuple[float, ...], interior: Interior
-) -> Image:
+def _lens_rays(
+    shape: tuple[int, ...], matrix: tuple[float, ...], interior: Interior, dtype: type
+) -> NDArray[Any]:
     directions = interior.directions(parent_pixels(shape, np.reshape(matrix, (3, 3))))
-    return np.ascontiguousarray(np.moveaxis(directions, -1, 0), np.float32)
+    return np.ascontiguousarray(directions.swapaxes(1, 2), dtype)
+
+
+@kernel(
+    "float32[2] float32[2] float32[3] float32[2] boolean out:float32[2]",
+    "float32[2] float64[2] float64[3] float64[2] boolean out:float64[2]",
+)
+def _trace(
+    ranges: Image,
+    by_row: NDArray[Any],
+    by_column: NDArray[Any],
+    pose: NDArray[Any],
+    is_depth: bool,
+    points: NDArray[Any],
+) -> None:
+    """A ray is `by_row[i] + by_column[i, :, j]`. Rows that are all alike share `by_column[0]`."""
+    x = pose[0, 0], pose[0, 1], pose[0, 2], pose[0, 3]
+    y = pose[1, 0], pose[1, 1], pose[1, 2], pose[1, 3]
+    z = pose[2, 0], pose[2, 1], pose[2, 2], pose[2, 3]
+    for i in range(ranges.shape[0]):
+        rays, ray = by_column[i % len(by_column)], (by_row[i, 0], by_row[i, 1], by_row[i, 2])
+        for j in range(ranges.shape[1]):
+            forward, right, down = ray[0] + rays[0, j], ray[1] + rays[1, j], ray[2] + rays[2, j]
+            length = forward if is_depth else np.sqrt(forward**2 + right**2 + down**2)
+            scale = ranges[i, j] / (length if forward > 0 else np.float32(np.nan))
+            forward, right, down = forward * scale, right * scale, down * scale
+            points[i, np.uint64(3 * j)] = x[0] * forward + x[1] * right + x[2] * down + x[3]
+            points[i, np.uint64(3 * j + 1)] = y[0] * forward + y[1] * right + y[2] * down + y[3]
+            points[i, np.uint64(3 * j + 2)] = z[0] * forward + z[1] * right + z[2] * down + z[3]

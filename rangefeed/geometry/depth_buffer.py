@@ -3,12 +3,11 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from rangefeed.compiled import kernel
 from rangefeed.geometry.projective import Grid
 from rangefeed.geometry.sensor import Floats
 
 MAX_PATCH_CELLS = 8
-_EMPTY = np.iinfo(np.int64).max
-_INDEX_BITS = 32
 
 
 def patch_sizes(pixels: Floats) -> Floats:
@@ -24,28 +23,33 @@ def patch_sizes(pixels: Floats) -> Floats:
     return sizes.astype(np.float64)
 
 
-def nearest(pixels: Floats, sizes: Floats, depths: Floats, grid: Grid) -> NDArray[np.intp]:
+def nearest(pixels: Floats, sizes: Floats, depths: Floats, grid: Grid) -> NDArray[np.int64]:
     """For each cell, the flat index of the nearest range pixel that covers it, or -1.
 
     Points alone would leave cracks in a roof for the ground behind it to show through, so each
     pixel paints its whole patch.
     """
-    indices = np.flatnonzero(np.isfinite(depths + pixels[..., 0] + pixels[..., 1]))
-    centres = (pixels.reshape(-1, 2)[indices] - grid.offset) / grid.scale
-    halves = np.minimum(sizes.reshape(-1, 2)[indices] / grid.scale, MAX_PATCH_CELLS) / 2
-    first = np.maximum(np.ceil(centres - halves - 0.5), 0).astype(np.intp)
-    end = np.minimum(np.floor(centres + halves - 0.5) + 1, grid.shape).astype(np.intp)
-    heights, widths = (end - first).T
-    cells = first[:, 0] * grid.shape[1] + first[:, 1]
+    centres = np.ascontiguousarray((pixels.reshape(depths.size, 2) - grid.offset) / grid.scale)
+    halves = np.minimum(sizes.reshape(depths.size, 2) / grid.scale, MAX_PATCH_CELLS) / 2
+    chosen = np.full(grid.shape, -1, np.int64)
+    _paint(centres, np.asarray(halves, float, "C"), np.asarray(depths, float).ravel(), chosen)
+    return chosen
 
-    # Depth above index in one integer, so that one minimum finds both.
-    known = depths.ravel()[indices]
-    levels = (known - known.min(initial=np.inf)) / (np.ptp(known) or 1) if len(known) else known
-    keys = (levels * 2**30).astype(np.int64) << _INDEX_BITS | indices
-    best = np.full(grid.shape[0] * grid.shape[1], _EMPTY)
-    for down in range(heights.max(initial=0)):
-        reaching = np.flatnonzero((heights > down) & (widths > 0))
-        for across in range(widths.max(initial=0)):
-            reaching = reaching[widths[reaching] > across]
-            np.minimum.at(best, cells[reaching] + (down * grid.shape[1] + across), keys[reaching])
-    return np.where(best == _EMPTY, -1, best & (2**_INDEX_BITS - 1)).reshape(grid.shape)
+
+@kernel
+def _cells(centre: float, half: float, count: int) -> range:
+    """Those whose own centres are covered."""
+    first, end = np.ceil(centre - half - 0.5), np.floor(centre + half - 0.5) + 1
+    if first < count and end > 0:  # and so neither is NaN
+        return range(int(max(first, 0)), int(min(end, count)))
+    return range(0)
+
+
+@kernel("float64[2] float64[2] float64[1] out:int64[2]")
+def _paint(centres: Floats, halves: Floats, depths: Floats, chosen: NDArray[np.int64]) -> None:
+    for at in range(len(depths)):
+        if np.isfinite(depths[at]):
+            for i in _cells(centres[at, 0], halves[at, 0], chosen.shape[0]):
+                for j in _cells(centres[at, 1], halves[at, 1], chosen.shape[1]):
+                    if chosen[i, j] < 0 or depths[at] < depths[chosen[i, j]]:
+                        chosen[i, j] = at

@@ -4,14 +4,15 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import cv2
 import numpy as np
+from numpy.typing import NDArray
 
+from rangefeed.compiled import kernel
 from rangefeed.geometry.sensor import Floats, Image
 
 Shape = tuple[int, int]
 
-_MAX_SIDE = 32_000  # OpenCV indexes a warp with 16-bit integers
+_MAX_SIDE = 32_000  # float32 then places a pixel to within a hundredth
 _MAX_COORDINATE = 1e7
 
 
@@ -89,11 +90,35 @@ def resample(image: Image, matrix: Floats, grid: Grid) -> Image:
 
     Nearest neighbour only: a blend of a roof and the street below is a range that nothing has.
     """
-    if max(image.shape) > _MAX_SIDE:
+    rows, columns = image.shape
+    if max(rows, columns) > _MAX_SIDE:
         raise TransformError(f"an image side of over {_MAX_SIDE} pixels cannot be resampled")
-    # OpenCV counts (column, row), with pixel centres on whole numbers.
-    to_child = np.linalg.solve(matrix, grid.to_parent)
-    lookup = swap_axes(scaling((1, 1), (-0.5, -0.5)) @ to_child @ scaling((1, 1), (0.5, 0.5)))
-    flags = cv2.INTER_NEAREST | cv2.WARP_INVERSE_MAP
-    warped = cv2.warpPerspective(image, lookup, grid.shape[::-1], flags=flags, borderValue=math.nan)
-    return np.asarray(warped, np.float32)
+    to_child = np.linalg.solve(matrix, grid.to_parent @ scaling((1, 1), (0.5, 0.5)))
+    lookup = np.ascontiguousarray(to_child / np.abs(to_child[2]).max(), np.float64)
+    pixels = np.ascontiguousarray(image, np.float32).ravel()
+    places, warped = np.empty(grid.shape[1], np.uint32), np.empty(grid.shape, np.float32)
+    _warp(pixels, rows, columns, lookup, places, warped)
+    return warped
+
+
+@kernel("float32[1] int32 int32 float64[2] out:uint32[1] out:float32[2]")
+def _warp(
+    pixels: Image, rows: int, columns: int, to_child: Floats, places: NDArray[np.uint32], out: Image
+) -> None:
+    """A row's places are found first, since that loop alone can use vector instructions."""
+    single = np.float32
+    slope = single(to_child[0, 1]), single(to_child[1, 1]), single(to_child[2, 1])
+    for i in range(out.shape[0]):
+        first_row = single(to_child[0, 0] * i + to_child[0, 2])
+        first_column = single(to_child[1, 0] * i + to_child[1, 2])
+        first_weight = single(to_child[2, 0] * i + to_child[2, 2])
+        for j in range(len(places)):
+            across = single(np.int32(j))
+            weight = first_weight + slope[2] * across
+            row = (first_row + slope[0] * across) / weight
+            column = (first_column + slope[1] * across) / weight
+            inside = (row >= 0) & (row < single(rows)) & (column >= 0) & (column < single(columns))
+            place = np.int32(np.int32(row) * columns + np.int32(column))
+            places[j] = place if inside else np.int32(-1)  # which wraps, to beyond any image
+        for j in range(len(places)):
+            out[i, j] = pixels[places[j]] if places[j] < len(pixels) else single(np.nan)

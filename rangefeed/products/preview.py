@@ -1,44 +1,57 @@
 """A range frame as a picture: near is yellow, far is violet, no value is black.
 
-It is drawn in palette indices, a third of the bytes to compress.
+It is drawn in palette indices, a third of the bytes to compress. `font.npz` holds its letters,
+and `tools/make_font.py` writes that.
 """
 
 import struct
 import textwrap
 import zlib
-from functools import lru_cache
+from functools import cache, lru_cache
+from importlib.resources import files
 
-import cv2
 import numpy as np
+from isal import isal_zlib
 from numpy.typing import NDArray
 
+from rangefeed.compiled import kernel
 from rangefeed.geometry.sensor import Image
 
 Picture = NDArray[np.uint8]
 
 _MIN_WIDTH, _MAX_SIDE = 256, 512
-_LINE_HEIGHT, _CHARACTER_WIDTH = 18, 10
+_CHARACTER_WIDTH = 10  # more than capitals take on average
 _MAX_MARKING_LINES = 8
-_FONT = (cv2.FONT_HERSHEY_SIMPLEX, 0.42)
 _SAMPLE_SIDE = 64
-_STEEPEST = 1e30  # colours a metre, within float32
 _STRAY_SHARE = 0.005  # a few stray returns would otherwise flatten all the rest to one colour
 
 # The palette: greys from black, for text and gaps, and then the colours from near to far.
 _GREYS, _COLOURS = 16, 240
-_SHADES = cv2.applyColorMap(np.linspace(255, 0, _COLOURS).astype(np.uint8), cv2.COLORMAP_VIRIDIS)
-_PALETTE = bytes(17 * grey for grey in range(_GREYS) for _ in "rgb") + _SHADES[..., ::-1].tobytes()
+_VIRIDIS = bytes.fromhex("fde725 addc30 5ec962 28ae80 21918c 2c728e 3b528b 472d7b 440154")
+_SHADES = [np.interp(np.linspace(0, 8, _COLOURS), range(9), list(_VIRIDIS[c::3])) for c in range(3)]
+_PALETTE = np.c_[[range(0, 256, 17)] * 3, _SHADES].T.round().astype(np.uint8).tobytes()
+
+
+@cache
+def _letters() -> dict[str, Picture]:
+    with files(__package__).joinpath("font.npz").open("rb") as file:
+        font = np.load(file)
+        letters = np.hsplit(font["greys"], font["ends"][:-1])
+    return {chr(code): letter for code, letter in enumerate(letters, start=ord(" "))}
 
 
 @lru_cache(maxsize=256)
 def _text_line(width: int, *texts: tuple[str, float]) -> Picture:
-    """Each text at its share of the way across."""
-    line = np.zeros((_LINE_HEIGHT, width), np.uint8)
+    """Each text at its share of the way across, and narrowed if it would not fit."""
+    letters = _letters()
+    line, room = np.zeros((len(letters[" "]), width), np.uint8), (width - 6) // len(texts)
     for text, share in texts:
-        (text_width, _), _ = cv2.getTextSize(text, *_FONT, 1)
-        origin = (3 + int((width - 6 - text_width) * share), _LINE_HEIGHT - 5)
-        cv2.putText(line, text, origin, *_FONT, (255,), 1, cv2.LINE_AA)
-    return (line >> 4).astype(np.uint8)
+        drawn = np.hstack([letters.get(letter, letters["?"]) for letter in text or " "])
+        if drawn.shape[1] > room:
+            drawn = np.maximum.reduceat(drawn, np.arange(room) * drawn.shape[1] // room, axis=1)
+        left = 3 + int((width - 6 - drawn.shape[1]) * share)
+        line[:, left : left + drawn.shape[1]] = drawn
+    return line
 
 
 def _scale_ends(ranges: Image) -> tuple[float, float] | None:
@@ -51,25 +64,28 @@ def _scale_ends(ranges: Image) -> tuple[float, float] | None:
 
 
 def _coloured(ranges: Image, near: float, far: float) -> Picture:
-    with np.errstate(over="ignore"):
-        colours = ranges - np.float32(near)
-        colours *= min((_COLOURS - 1) / (far - near or 1), _STEEPEST)
-    colours.clip(0, _COLOURS - 1, out=colours)
-    colours += _GREYS
-    return np.asarray(np.fmax(colours, 0, out=colours), np.uint8)
+    picture = np.empty(ranges.shape, np.uint8)
+    per_metre = (_COLOURS - 1) / (far - near or 1)
+    _colour(np.ascontiguousarray(ranges, np.float32).ravel(), near, per_metre, picture.ravel())
+    return picture
+
+
+@kernel("float32[1] float64 float64 out:uint8[1]")
+def _colour(ranges: Image, near: float, per_metre: float, picture: Picture) -> None:
+    for at in range(len(ranges)):
+        shade = min(max((ranges[at] - near) * per_metre, 0.0), _COLOURS - 1.0)
+        picture[at] = np.int32(0.0 if np.isnan(ranges[at]) else _GREYS + shade)
 
 
 def _png(picture: Picture) -> bytes:
-    """OpenCV cannot write a palette."""
     height, width = picture.shape
     filtered = np.full((height, 1 + width), 2, np.uint8)  # each row as its change from the last
     filtered[:, 1:] = picture
     filtered[1:, 1:] -= picture[:-1]
-    squeezer = zlib.compressobj(1, strategy=zlib.Z_RLE)
     chunks = (
         b"IHDR" + struct.pack(">IIBB3x", width, height, 8, 3),
         b"PLTE" + _PALETTE,
-        b"IDAT" + squeezer.compress(filtered.tobytes()) + squeezer.flush(),
+        b"IDAT" + isal_zlib.compress(filtered.tobytes(), 1),
         b"IEND",
     )
     framed = ((len(c) - 4).to_bytes(4) + c + zlib.crc32(c).to_bytes(4) for c in chunks)
@@ -82,7 +98,9 @@ def render(ranges: Image, marking: str | None, max_side: int = _MAX_SIDE) -> byt
     shown = ranges[::every, ::every]
     zoom = max(1, min(-(-_MIN_WIDTH // max(shown.shape)), max_side // max(shown.shape)))
     near, far = (ends := _scale_ends(shown)) or (0.0, 0.0)
-    image = _coloured(shown, near, far).repeat(zoom, axis=1).repeat(zoom, axis=0)
+    image = _coloured(shown, near, far)
+    if zoom > 1:
+        image = image.repeat(zoom, axis=1).repeat(zoom, axis=0)
 
     width = max(image.shape[1], _MIN_WIDTH)
     body, left = np.zeros((len(image) + 2, width), np.uint8), (width - image.shape[1]) // 2
@@ -94,6 +112,5 @@ def render(ranges: Image, marking: str | None, max_side: int = _MAX_SIDE) -> byt
         legend = [bar, _text_line(width, *labels)]
     else:
         legend = [_text_line(width, ("no range values", 0.5))]
-    ascii_marking = (marking or "").encode("ascii", "replace").decode()
-    lines = textwrap.wrap(ascii_marking, width // _CHARACTER_WIDTH, max_lines=_MAX_MARKING_LINES)
+    lines = textwrap.wrap(marking or "", width // _CHARACTER_WIDTH, max_lines=_MAX_MARKING_LINES)
     return _png(np.vstack([*(_text_line(width, (line, 0.5)) for line in lines), body, *legend]))

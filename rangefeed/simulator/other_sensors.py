@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from pathlib import Path
 
-import cv2
+import av
 import numpy as np
 
 from rangefeed.geometry import geodesy
@@ -106,5 +106,8 @@ def write_files(
         site = LocalFrame.east_north_up(*terrain.ORIGIN)
         write_rsm(folder / "image.ntf", sensor, shape, *_RSM_BOX, site, write=write)
     write(folder / "rangefeed.toml", f"[defaults.collaborative]\n{config}".encode())
-    png = cv2.imencode(".png", picture(sensor, shape)[..., ::-1])[1]
-    write(folder / "image.png", png.tobytes())
+    encoder = av.CodecContext.create("png", "w")
+    encoder.height, encoder.width, encoder.pix_fmt = *shape, "rgb24"
+    frame = av.VideoFrame.from_ndarray(picture(sensor, shape), "rgb24")
+    packets = encoder.encode(frame) + encoder.encode(None)
+    write(folder / "image.png", b"".join(map(bytes, packets)))

@@ -121,6 +121,16 @@ def test_summary_is_numpys(ranges):
     assert summarise(ranges) == (*expected, len(known) / ranges.size)
 
 
+@pytest.mark.parametrize("misled", [False, True])
+def test_the_median_of_a_large_frame_is_exact_even_if_the_sample_misleads(misled):
+    ranges = np.random.default_rng(0).normal(0, 50, (300, 301)).astype(np.float32)
+    ranges[::7, ::3] = -np.nan
+    if misled:
+        ranges.ravel()[:: ranges.size // 1024 | 1] = 1e6
+    known = ranges[~np.isnan(ranges)].astype(float)
+    assert summarise(ranges)[:3] == (known.min(), np.median(known), known.max())
+
+
 def preview_times(source, frames_per_s=32, is_hurried=False):
     pipeline = Pipeline(source)
     maker = ProductMaker(pipeline, ["preview"])

@@ -1,14 +1,14 @@
 """A coded key frame to a JPEG. This blocks, so it runs in a thread."""
 
+from fractions import Fraction
 from typing import NamedTuple
-
-import cv2
 
 from rangefeed.geometry.projective import Shape
 from rangefeed.pipeline.ingest.ingested import KeyFrame
 
 MAX_PIXELS = 4096 * 2304
-_MAX_SIDE, _JPEG_QUALITY = 960, 85
+_MAX_SIDE = 960
+_JPEG_QUANTISER = 3  # from 2, the finest, to 31
 
 
 class PictureError(Exception):
@@ -37,8 +37,14 @@ def decode(key: KeyFrame) -> Picture:
         frame = frames[0]
         zoom = min(1.0, _MAX_SIDE / max(frame.height, frame.width))
         height, width = max(1, round(frame.height * zoom)), max(1, round(frame.width * zoom))
-        pixels = frame.reformat(width, height, "bgr24").to_ndarray()
+        # By way of RGB, since a JPEG's colours are not coded as those of HD video are.
+        pixels = frame.reformat(width, height, "rgb24").to_ndarray()
     except av.FFmpegError as error:
         raise PictureError("The last key frame is damaged.") from error
-    jpeg = cv2.imencode(".jpg", pixels, [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY])[1].tobytes()
+    encoder = av.CodecContext.create("mjpeg", "w")
+    encoder.width, encoder.height, encoder.pix_fmt = width, height, "yuvj420p"
+    encoder.qmin = encoder.qmax = _JPEG_QUANTISER
+    encoder.time_base, encoder.thread_count = Fraction(1), 1
+    packets = encoder.encode(av.VideoFrame.from_ndarray(pixels, "rgb24")) + encoder.encode(None)
+    jpeg = b"".join(map(bytes, packets))
     return Picture(jpeg, (height, width), (frame.height, frame.width))
