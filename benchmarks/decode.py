@@ -21,7 +21,7 @@ _FILE_FRAMES = 100
 def ours(packet: bytes) -> Assembled:
     assert st1002.check_crc(memoryview(packet)) is None
     range_set = st1002.decode(klv.packet_value(packet))
-    (frame,) = Assembler(DEFAULT_LIMITS, 1.0, False).add(range_set, len(packet), 0.0)
+    (frame,) = Assembler(DEFAULT_LIMITS, 1.0, False, True).add(range_set, len(packet), 0.0)
     assert isinstance(frame, Assembled)
     return frame
 

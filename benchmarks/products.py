@@ -1,4 +1,6 @@
-"""The cloud against the decode; `aligned` against OpenCV's warp of the same arrays."""
+"""The cloud against the decode; the summary, `packed` and `aligned` against libraries."""
+
+import zlib
 
 import cv2
 import numpy as np
@@ -8,9 +10,11 @@ from benchmarks.timing import compare, medians
 from rangefeed import RangeFrame
 from rangefeed.geometry import cloud, projective
 from rangefeed.pipeline.align import alignment
+from rangefeed.products import packed, summary
 from rangefeed.simulator.flight import Flight
 
 _VIDEO_SHAPE = (1080, 1920)
+_STEP = 1 / 128
 
 
 def main() -> None:
@@ -23,6 +27,20 @@ def main() -> None:
         rounds=300,
     )
     compare("cloud", cloud_s, "its decode", decode_s)
+
+    summary_s, median_s = medians(
+        lambda: summary.summarise(frame.range), lambda: np.nanmedian(frame.range), rounds=100
+    )
+    compare("summary", summary_s, "numpy's nanmedian", median_s)
+
+    pack_s, zlib_s = medians(
+        lambda: packed.pack(frame.range, _STEP), lambda: zlib.compress(frame.range, 1), rounds=30
+    )
+    ours_x, zlib_x = (
+        frame.range.nbytes / len(data)
+        for data in (packed.pack(frame.range, _STEP).data, zlib.compress(frame.range, 1))
+    )
+    compare(f"packed, {ours_x:.1f} times smaller", pack_s, f"zlib, {zlib_x:.1f} times", zlib_s)
 
     for scale in (None, 1):
 

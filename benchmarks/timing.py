@@ -6,13 +6,13 @@ from collections.abc import Callable
 
 
 def medians(*jobs: Callable[[], object], rounds: int) -> list[float]:
-    """Each job's median seconds. They take turns, so that a busy spell hits all alike."""
+    """Each job's median seconds of CPU. They take turns, so that a busy spell hits all alike."""
     times: list[list[float]] = [[] for _ in jobs]
     for _ in range(rounds):
         for job, samples in zip(jobs, times, strict=True):
-            started = time.perf_counter()
+            started = time.process_time()
             job()
-            samples.append(time.perf_counter() - started)
+            samples.append(time.process_time() - started)
     return [statistics.median(samples) for samples in times]
 
 

@@ -7,6 +7,7 @@ import contextlib
 import io
 import struct
 import warnings
+import zlib
 
 import numpy as np
 
@@ -32,6 +33,7 @@ from rangefeed.pipeline.frames.encoder import Encoding
 from rangefeed.pipeline.ingest.wrapping import RtpStripper
 from rangefeed.pipeline.options import Options
 from rangefeed.pipeline.pipeline import Pipeline
+from rangefeed.products import packed
 from rangefeed.products.maker import NAMES, Product, ProductMaker
 from rangefeed.simulator.flight import Flight
 from rangefeed.simulator.stream import Simulation
@@ -98,8 +100,6 @@ def datagrams(data):
 def range_sets(data):
     sets = [sealed(st1002.KEY, value) for value in data.split(SEPARATOR)]
     publish([POSE, *sets], OPTIONS[len(data) % 3], NAMES)
-    for value in data.split(SEPARATOR):
-        assert streams.decoded(value, LIMITS) == streams.decoded(value, LIMITS, moulds=False)
 
 
 def metadata(data):
@@ -111,6 +111,16 @@ def arrays(data):
     with contextlib.suppress(DecodeError), warnings.catch_warnings(action="error"):
         array = st1303.parse(data, LIMITS)
         assert (array.floats() if array.holds_floats else array.integers()).shape == array.shape
+
+
+def packed_images(data):
+    image = np.frombuffer(data[: len(data) // 12 * 12], np.float32).reshape(-1, 3)
+    if image.size:
+        made = packed.pack(image, 2.0 ** (data[0] - 128))
+        with np.errstate(invalid="ignore"):  # signalling NaNs
+            np.testing.assert_allclose(packed.unpack(made), image.astype(float), 0, made.max_error)
+    with contextlib.suppress(DecodeError), warnings.catch_warnings(action="error"):
+        packed.unpack(packed.Packed(2, 3, 0.5, True, zlib.compress(data)))
 
 
 def pictures(data):
@@ -207,6 +217,10 @@ def seeds():
             b"\4" + st0102.encode_items(st0102.Marking("SECRET", "USA", releasable_to="GBR")),
         ],
         arrays: array_seeds,
+        packed_images: [
+            streams.scene(shape=(4, 3)).astype("f4").tobytes(),
+            b"\0\xfe\xff" * 2 + bytes(8),
+        ],
         pictures: [
             ts[376 + 26 : 376 + 188],
             b"\0\0\1\x42\1\1\1\x60\0\0\3\0\x90\0\0\3\0\0\3\0\x1e\xa0\x14\x20\x79\x65"

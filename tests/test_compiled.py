@@ -1,0 +1,105 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from rangefeed import compiled
+from rangefeed.geometry import cloud, projective
+from rangefeed.products import packed, preview, summary
+from tests.fuzz.targets import SEEDS
+from tests.support.cameras import camera_looking
+
+PROGRAM = """
+import os, sys
+import numpy as np
+from rangefeed.compiled import kernel
+
+@kernel("uint8[1] int64")
+def pick(octets, at):
+    return octets[at]
+
+if "read-only" in sys.argv:  # permissions do not bind root
+    def refuse(*_, **__):
+        raise PermissionError
+    os.mkdir = refuse
+    import tempfile
+    tempfile.TemporaryFile = refuse
+try:
+    print(pick(np.arange(9, dtype=np.uint8)[:4], 5), len(pick.load().stats.cache_hits))
+except IndexError:
+    print("refused")
+"""
+
+
+@pytest.fixture
+def start(tmp_path):
+    """Runs a program with one kernel, beside its own copy of the module."""
+    (tmp_path / "rangefeed").mkdir()
+    (tmp_path / "rangefeed" / "__init__.py").touch()
+    shutil.copy(compiled.__file__, tmp_path / "rangefeed")
+    (tmp_path / "program.py").write_text(PROGRAM)
+
+    def run(*arguments, **variables):
+        command = [sys.executable, tmp_path / "program.py", *arguments]
+        variables |= {"HOME": tmp_path / "home", "PATH": os.environ["PATH"]}
+        done = subprocess.run(command, env=variables, capture_output=True, text=True, check=True)
+        return done.stdout.strip(), done.stderr
+
+    return run
+
+
+def test_code_is_kept_and_is_then_loaded_from_a_read_only_folder(start):
+    result, said = start("read-only")
+    assert result == "5 0" and "at every start" in said
+    result, said = start()
+    assert result == "5 0" and "this once" in said
+    assert start("read-only") == ("5 1", "")
+    assert start(NUMBA_BOUNDSCHECK="1")[0] == "refused"
+
+
+def test_damaged_code_is_compiled_again(start, tmp_path):
+    start()
+    for path in tmp_path.rglob("*.nbc"):
+        path.write_bytes(path.read_bytes()[:100])
+    result, said = start()
+    assert result == "5 0" and "not usable" in said
+
+
+def test_the_suite_checks_bounds():
+    with pytest.raises(IndexError):
+        preview._colour(np.zeros(4, np.float32), 0.0, 1.0, np.zeros(8, np.uint8)[:3])
+
+
+def test_help_does_without_numba():
+    program = "import sys, rangefeed.cli.main; sys.exit('numba' in sys.modules)"
+    subprocess.run([sys.executable, "-c", program], check=True, cwd=Path(__file__).parents[1])
+
+
+def test_nothing_compiles_after_warming_up():
+    from numba.core import event
+
+    compiled.warm_up()
+    image = np.random.default_rng(0).uniform(500, 900, (20, 30)).astype(np.float32)
+    frozen = np.frombuffer(image.tobytes(), np.float32).reshape(image.shape)
+    with event.install_recorder("numba:compile") as compiles:
+        for target, seeds in SEEDS.items():
+            for seed in seeds:
+                target(seed)
+        for view in (frozen, image.T, image[::2, ::-3], image.astype(">f4"), image.astype(float)):
+            results = [
+                (
+                    summary.summarise(each),
+                    preview.render(each, None),
+                    packed.pack(each, 0.01),
+                    projective.resample(each, np.eye(3).T, projective.Grid((0, 0), 1, (9, 9))),
+                    cloud.to_ecef(each, np.eye(3), camera_looking(), is_depth=True),
+                    cloud.to_enu(each, np.eye(3), camera_looking(), is_depth=False).points,
+                )
+                for each in (view, np.array(view, np.float32, order="C"))
+            ]
+            np.testing.assert_equal(*results)
+    assert compiles.buffer == []
