@@ -1,14 +1,14 @@
 """`rangefeed decode`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
 from rangefeed.cli.arguments import Assignments, ConfigFile, Input, SourceName
 from rangefeed.config.errors import UserError
 
-_FORMATS = ("npz", "tiff", "png", "las", "laz", "ply", "dsm", "geojson")
+_FORMATS = ("npz", "tiff", "png", "las", "laz", "ply", "dsm", "cloud", "geojson")
 _OTHER_NAMES = {"tif": "tiff", "geotiff": "dsm"}
 
 
@@ -29,7 +29,24 @@ def decode(
     ] = False,
     cell: Annotated[
         float | None,
-        typer.Option(metavar="METRES", help="The dsm's cell size. Default: the pixels' spacing."),
+        typer.Option(metavar="METRES", help="Of dsm and cloud. Default: the pixels' spacing."),
+    ] = None,
+    crs: Annotated[
+        str | None,
+        typer.Option(
+            metavar="EPSG:CODE", help="Of las, laz, dsm and cloud. Default: the UTM zone."
+        ),
+    ] = None,
+    heights: Annotated[
+        Literal["ellipsoid", "msl"],
+        typer.Option(case_sensitive=False, help="Of the same: above WGS84, or above sea level."),
+    ] = "ellipsoid",
+    start: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help="Seconds into the recording, a time_us or an ISO time."),
+    ] = None,
+    end: Annotated[
+        str | None, typer.Option(metavar="TIME", help="The first time left out.")
     ] = None,
     config: ConfigFile = None,
     source: SourceName = None,
@@ -41,8 +58,10 @@ def decode(
     """
     from rangefeed.config import loader
     from rangefeed.files.decode_job import Job
-    from rangefeed.files.export.exporter import GROUND_FORMATS, Exporter
+    from rangefeed.files.export.exporter import GROUND_FORMATS, MAP_FORMATS, Exporter
+    from rangefeed.files.export.map_grid import MapChoice
     from rangefeed.files.recordings import Recording
+    from rangefeed.files.time_window import TimeWindow
 
     names = {
         _OTHER_NAMES.get(n, n)
@@ -54,6 +73,9 @@ def decode(
         raise UserError("--format and --aligned need --out DIR")
     if cell is not None and not 0.001 <= cell <= 10_000:
         raise UserError("--cell must be between 0.001 and 10000 metres")
+    if (crs or heights == "msl") and not names & MAP_FORMATS:
+        raise UserError("--crs and --heights need --format las, laz, dsm or cloud")
+    choice, window = MapChoice.parse(crs, heights == "msl"), TimeWindow(start, end)
     settings = loader.load(config, assignments=assignments or ())
     job = Job(Recording(path), settings, source, geolocate or bool(names & GROUND_FORMATS), aligned)
-    job.run(Exporter(out, names, geolocate, cell) if out else None)
+    job.run(Exporter(out, names, geolocate, cell, choice) if out else None, window)

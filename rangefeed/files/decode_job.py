@@ -14,6 +14,7 @@ from rangefeed.files import summaries
 from rangefeed.files.decoding import Decoding
 from rangefeed.files.export.exporter import Exporter
 from rangefeed.files.recordings import Recording
+from rangefeed.files.time_window import TimeWindow
 from rangefeed.pipeline.events import Event, Frame, Located
 from rangefeed.pipeline.pipeline import Pipeline
 from rangefeed.products.maker import CBOR_NAMES, Name, Product, ProductMaker
@@ -37,8 +38,9 @@ class Job:
         self._decoding = Decoding(recording, options, limits, source, self._locates)
         self._makers: dict[Pipeline, ProductMaker] = {}
         self._tallies: defaultdict[Pipeline, Tally] = defaultdict(Tally)
+        self._frames_chosen = 0
 
-    def run(self, exporter: Exporter | None) -> None:
+    def run(self, exporter: Exporter | None, window: TimeWindow) -> None:
         with contextlib.ExitStack() as stack:
             if exporter:
                 stack.enter_context(exporter)
@@ -47,16 +49,29 @@ class Job:
                 self._tallies[pipeline].add(event)
                 # A file is in no hurry, so a frame to be located waits for its final pose.
                 if not (self._locates and isinstance(event, Frame)):
-                    self._handle(pipeline, event, exporter)
+                    self._handle(pipeline, event, exporter, window)
                 advance()
         for pipeline in self._decoding.pipelines.values():
             self._summarise(pipeline, self._tallies[pipeline])
+        if not window.is_whole:
+            frames = summaries.counted(self._frames_chosen, "range frame")
+            print(f"--start and --end leave {frames}", file=sys.stderr)
+        for notice in exporter.notices() if exporter else ():
+            print(notice, file=sys.stderr)
 
-    def _handle(self, pipeline: Pipeline, event: Event, exporter: Exporter | None) -> None:
+    def _handle(
+        self, pipeline: Pipeline, event: Event, exporter: Exporter | None, window: TimeWindow
+    ) -> None:
         events: list[Event] = [event.frame, event] if isinstance(event, Located) else [event]
+        if isinstance(events[0], Frame):
+            if not window.holds(events[0].image.time_us):
+                return
+            self._frames_chosen += 1
         arrays: list[Message] = []
         for product in self._products(pipeline, events):
             if isinstance(product.content, bytes):
+                continue
+            if not window.holds(getattr(product.content, "time_us", None)):
                 continue
             if product.name in CBOR_NAMES:
                 arrays.append(product.content)

@@ -8,7 +8,10 @@ from functools import cache
 from importlib.resources import files
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
+
+from rangefeed.geometry.sensor import Floats
 
 NODES_PER_DEGREE = 4
 
@@ -35,3 +38,13 @@ def undulation(latitude: float, longitude: float) -> float:
     nodes = _centimetres()[int(row) : int(row) + 4, int(column) : int(column) + 4]
     by_row, by_column = np.array([[1, t, t * t, t**3] for t in (north, east)]) @ _CUBIC
     return float(by_row @ nodes @ by_column) / 100
+
+
+def undulations(latitudes: Floats, longitudes: Floats) -> Floats:
+    """The same for N places at once."""
+    row, north = np.divmod((latitudes + 90) * NODES_PER_DEGREE, 1)
+    column, east = np.divmod(longitudes % 360 * NODES_PER_DEGREE, 1)
+    cells = sliding_window_view(_centimetres(), (4, 4))
+    nodes = cells[row.astype(int), column.astype(int) % cells.shape[1]]
+    by_row, by_column = (np.vander(t, 4, increasing=True) @ _CUBIC for t in (north, east))
+    return np.asarray(np.einsum("ni,nij,nj->n", by_row, nodes, by_column) / 100)

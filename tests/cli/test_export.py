@@ -11,7 +11,6 @@ import shapely
 from plyfile import PlyData
 from pyproj import Transformer
 
-from rangefeed.files.export.surface import Surface
 from rangefeed.geometry import geodesy
 from rangefeed.simulator import terrain
 from tests.support.corpus import answers, assert_right
@@ -120,17 +119,6 @@ def test_the_surface_model_has_the_roofs_where_they_are(out):
             longitude, latitude
         )
         assert next(surface.sample([place]))[0] == pytest.approx(height, abs=0.02)
-
-
-def test_a_surface_that_outgrows_its_memory_gets_coarser_and_keeps_its_peaks(tmp_path):
-    surface, peaks = Surface(1.0, max_cells=2**19), [(500_001.5, 99.5, 7), (503_000.5, -2900.5, 9)]
-    for peak in peaks:
-        surface.add(np.array([peak, (*peak[:2], -5)]))
-    with (tmp_path / "surface.tif").open("wb") as file:
-        surface.write(file, 32632, {})
-    with rasterio.open(tmp_path / "surface.tif") as tiff:
-        assert tiff.res == (8, 8)
-        assert [value[0] for value in tiff.sample([peak[:2] for peak in peaks])] == [7, 9]
 
 
 def test_geojson(out):

@@ -5,7 +5,13 @@ from collections.abc import Collection
 
 from rangefeed.config.errors import UserError
 
-_NEEDS = {"tiff": ["tifffile"], "dsm": ["tifffile"], "las": ["laspy"], "laz": ["laspy", "lazrs"]}
+_NEEDS = {
+    "cloud": ["laspy", "lazrs"],
+    "tiff": ["tifffile"],
+    "dsm": ["tifffile"],
+    "las": ["laspy"],
+    "laz": ["laspy", "lazrs"],
+}
 
 
 def require(formats: Collection[str]) -> None:

@@ -4,42 +4,49 @@ from collections.abc import Mapping
 from typing import BinaryIO
 
 import numpy as np
+from numpy.typing import NDArray
 
+from rangefeed.compiled import kernel
 from rangefeed.files.export import tiff
-from rangefeed.geometry.sensor import Floats
+from rangefeed.files.export.map_grid import MapGrid
+from rangefeed.geometry.sensor import Floats, Image
 
-_MAX_CELLS = 2**26
+MAX_CELLS = 2**26
 _BLOCK = 256  # the grid grows by whole blocks, which also keeps its edges even for halving
 
 
 class Surface:
     """Memory is bounded: when the flight outgrows it, the cells double in size."""
 
-    def __init__(self, cell_m: float, max_cells: int = _MAX_CELLS) -> None:
+    def __init__(self, grid: MapGrid, cell_m: float, max_cells: int = MAX_CELLS) -> None:
         self.cell_m = cell_m
+        self._grid = grid
         self._max_cells = max_cells
         self._heights = np.empty((0, 0), np.float32)
         self._corner = np.zeros(2, np.int64)  # in cells south and east of the map's origin
 
     def add(self, projected: Floats) -> None:
-        if not len(projected):
-            return
-        while not self._cover(cells := self._cells(projected)):
+        """3 × N finite points, at least one."""
+        box = np.array([projected[1::-1].min(axis=1), projected[1::-1].max(axis=1)])
+        while not self._cover(np.floor(box * self._cells_per_unit).astype(np.int64)):
             self._coarsen()
-        rows, columns = (cells - self._corner).T
-        flat = rows * self._heights.shape[1] + columns
-        np.maximum.at(self._heights.reshape(-1), flat, projected[:, 2].astype(np.float32))
+        _raise_cells(
+            self._heights, self._corner, self._cells_per_unit, np.ascontiguousarray(projected)
+        )
 
-    def write(self, file: BinaryIO, epsg: int, about: Mapping[str, object]) -> None:
+    def write(self, file: BinaryIO, about: Mapping[str, object]) -> None:
         known = np.isfinite(self._heights)
         rows, columns = (np.flatnonzero(known.any(axis=axis)) for axis in (1, 0))
         window = np.s_[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
-        south, west = ((self._corner + np.array([rows[0], columns[0]])) * self.cell_m).tolist()
+        step = self.cell_m / self._grid.metres_per_unit[1::-1]
+        south, west = ((self._corner + np.array([rows[0], columns[0]])) * step).tolist()
         heights = np.where(known[window], self._heights[window], np.float32(np.nan))
-        tiff.write(file, heights, about, tiff.map_tags(epsg, west, -south, self.cell_m))
+        tiff.write(file, heights, about, tiff.map_tags(self._grid, west, -south, self.cell_m))
 
-    def _cells(self, projected: Floats) -> np.ndarray:
-        return np.floor(projected[:, 1::-1] * (-1, 1) / self.cell_m).astype(np.int64)
+    @property
+    def _cells_per_unit(self) -> Floats:
+        """Rows for each unit of y, and columns for each of x."""
+        return self._grid.metres_per_unit[1::-1] * (-1, 1) / self.cell_m
 
     def _cover(self, cells: np.ndarray) -> bool:
         low, high = cells.min(axis=0) // _BLOCK * _BLOCK, (cells.max(axis=0) // _BLOCK + 1) * _BLOCK
@@ -64,3 +71,16 @@ class Surface:
         self._heights = self._heights.reshape(rows // 2, 2, columns // 2, 2).max(axis=(1, 3))
         self._corner //= 2
         self.cell_m *= 2
+
+
+@kernel
+def _raise_cells(
+    heights: Image, corner: NDArray[np.int64], per_unit: Floats, points: Floats
+) -> None:
+    rows, columns = heights.shape
+    for i in range(points.shape[1]):
+        row = np.floor(points[1, i] * per_unit[0]) - corner[0]
+        column = np.floor(points[0, i] * per_unit[1]) - corner[1]
+        if 0 <= row < rows and 0 <= column < columns:
+            cell = int(row), int(column)
+            heights[cell] = max(heights[cell], np.float32(points[2, i]))

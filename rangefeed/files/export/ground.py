@@ -1,0 +1,139 @@
+"""The files that hold points on the ground: for each frame, and for the whole flight."""
+
+import contextlib
+import math
+import tempfile
+from collections.abc import Collection, Iterator
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rangefeed.compiled import kernel
+from rangefeed.files.export import clouds, map_fit
+from rangefeed.files.export.labels import Labels
+from rangefeed.files.export.map_grid import MapGrid
+from rangefeed.files.export.merged_cloud import MergedCloud
+from rangefeed.files.export.surface import MAX_CELLS, Surface
+from rangefeed.files.output_files import OutputFiles
+from rangefeed.geometry import cloud
+from rangefeed.geometry.ground_systems import LocalFrame
+from rangefeed.geometry.sensor import Image
+from rangefeed.pipeline.events import View
+from rangefeed.pipeline.frames.range_frame import RangeFrame
+
+_FARTHEST_M = 1e6  # beyond the horizon of any aircraft
+_ROUND_SIZES = (1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)
+
+
+class GroundFiles(contextlib.ExitStack):
+    def __init__(
+        self,
+        files: OutputFiles,
+        folder: Path,
+        formats: Collection[str],
+        grid: MapGrid,
+        cell_m: float | None,
+    ) -> None:
+        super().__init__()
+        self._files = files
+        self._folder = folder
+        self._formats = formats
+        self._grid = grid
+        self._cell_m = cell_m
+        self._surface: Surface | None = None
+        self._merged: MergedCloud | None = None
+        self._labels = Labels()
+        self._left_out = 0
+
+    def add(self, stem: Path, image: RangeFrame, view: View, labels: Labels) -> None:
+        if "ply" in self._formats:
+            local, sigma = _usable(_cloud(image, view, self._grid.origin), image)
+            with self._files.open(Path(f"{stem}.ply")) as file:
+                clouds.write_ply(file, local, sigma, self._grid, labels)
+            if len(self._formats) == 1:
+                return
+        # About the frame's own origin, where float32 is good to a fraction of a millimetre.
+        points = _cloud(image, view, None)
+        local, sigma = _usable(points, image)
+        projected = map_fit.project(local, LocalFrame.east_north_up(*points.origin), self._grid)
+        if not np.isfinite(projected).all():
+            on_map = np.isfinite(projected).all(axis=0)
+            projected, sigma = projected[:, on_map], None if sigma is None else sigma[on_map]
+        self._left_out += int(np.count_nonzero(np.isfinite(image.range))) - projected.shape[1]
+        for suffix in sorted({"las", "laz"}.intersection(self._formats)):
+            box, chunk = clouds.box_of(projected), clouds.records(projected, sigma, image.time_us)
+            header = clouds.las_header(self._grid, box, labels, image.time_us, sigma is not None)
+            with self._files.open(Path(f"{stem}.{suffix}")) as file:
+                clouds.write_las(file, header, [chunk], compress=suffix == "laz")
+        if not projected.size:
+            return
+        self._labels |= labels
+        self._cell_m = self._cell_m or _pixel_spacing(points.points)
+        if "dsm" in self._formats:
+            self._surface = self._surface or Surface(self._grid, self._cell_m)
+            self._surface.add(projected)
+        if "cloud" in self._formats:
+            if self._merged is None:
+                scratch = self.enter_context(tempfile.TemporaryFile(dir=self._folder))  # noqa: SIM115
+                self._merged = MergedCloud(self._grid, self._cell_m, scratch)
+            self._merged.add(projected, sigma, image.time_us)
+
+    def finish(self) -> None:
+        if self._surface:
+            about = {
+                "heights": self._grid.heights,
+                "security": self._labels.markings,
+                "warnings": self._labels.warnings,
+            }
+            with self._files.open(self._folder / "surface.tif") as file:
+                self._surface.write(file, about)
+        if self._merged:
+            with self._files.open(self._folder / "cloud.laz") as file:
+                self._merged.write(file, self._labels)
+
+    def notices(self) -> Iterator[str]:
+        yield from self._grid.caveats()
+        if self._left_out:
+            yield f"{self._left_out} points are left out: over 1000 km away, or off the map"
+        if self._surface and self._surface.cell_m != self._cell_m:
+            yield (
+                f"surface.tif has cells of {self._surface.cell_m:g} m, enlarged from "
+                f"{self._cell_m:g} m to stay under {MAX_CELLS >> 20} Mi of them"
+            )
+        if self._merged and self._merged.has_forgotten:
+            yield "cloud.laz is large, so a place seen again much later may have a second point"
+
+
+def _cloud(image: RangeFrame, view: View, origin: tuple[float, float, float] | None) -> cloud.Cloud:
+    is_depth = image.kind == "depth"
+    return cloud.to_enu(image.range, view.to_camera, view.camera, is_depth=is_depth, origin=origin)
+
+
+def _usable(points: cloud.Cloud, image: RangeFrame) -> tuple[Image, Image | None]:
+    """3 × N points, and their sigmas."""
+    count = image.range.size
+    local, pixels = np.empty((3, count), np.float32), np.empty(count, np.int64)
+    count = _gather(points.points.reshape(-1, 3), image.range.ravel(), local, pixels)
+    return local[:, :count], None if image.sigma is None else image.sigma.take(pixels[:count])
+
+
+@kernel
+def _gather(points: Image, ranges: Image, out: Image, pixels: NDArray[np.int64]) -> int:
+    count = 0
+    for i in range(min(len(points), len(ranges), out.shape[1], len(pixels))):
+        x, y, z = points[i, 0], points[i, 1], points[i, 2]
+        if abs(ranges[i]) < _FARTHEST_M and abs(x) + abs(y) + abs(z) < 10 * _FARTHEST_M:
+            out[0, count], out[1, count], out[2, count], pixels[count] = x, y, z, i
+            count += 1
+    return count
+
+
+def _pixel_spacing(points: Image) -> float:
+    """The median step between pixels, the wider way, rounded up so that few cells stay empty."""
+    with np.errstate(all="ignore"):
+        steps = [np.linalg.norm(np.diff(points[..., :2], axis=axis), axis=-1) for axis in (0, 1)]
+    known = [step[(step > 0) & (step < _FARTHEST_M)] for step in steps]
+    spacing = max(0.01, max((float(np.median(step)) for step in known if step.size), default=1.0))
+    decade = 10.0 ** math.floor(math.log10(spacing))
+    return next(round(size * decade, 4) for size in _ROUND_SIZES if size * decade >= spacing)

@@ -1,0 +1,99 @@
+"""A whole flight's point cloud, thinned to the first point measured in each cube."""
+
+from collections.abc import Iterator
+from typing import IO, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rangefeed.compiled import kernel
+from rangefeed.files.export import clouds
+from rangefeed.files.export.labels import Labels
+from rangefeed.files.export.map_grid import MapGrid
+from rangefeed.geometry.sensor import Floats, Image
+
+_SLOTS = 2**21  # a power of two: 64 MiB, for about 16 million points of open ground
+_CHUNK_POINTS = 2**19
+
+
+class MergedCloud:
+    """Memory is bounded: the points wait in `scratch`, and a full table of cubes is emptied.
+
+    That loses no point, but a place that is seen again afterwards gets a second one.
+    """
+
+    def __init__(
+        self, grid: MapGrid, cell_m: float, scratch: IO[bytes], slots: int = _SLOTS
+    ) -> None:
+        self.has_forgotten = False
+        self._grid = grid
+        self._cells_per_unit = grid.metres_per_unit / cell_m
+        self._scratch = scratch
+        self._table = np.zeros((slots, 4), np.int64)
+        self._slots_used = 0
+        self._corners = np.empty((3, 0))  # of the box around the points
+        self._time_us = 0
+        self._has_sigma = False
+
+    def add(self, projected: Floats, sigma: Image | None, time_us: int) -> None:
+        """3 × N finite points."""
+        is_new = np.zeros(projected.shape[1], np.bool_)
+        self._slots_used, was_emptied = _mark_new(
+            self._table,
+            self._slots_used,
+            self._cells_per_unit,
+            np.ascontiguousarray(projected),
+            is_new,
+        )
+        self.has_forgotten |= was_emptied
+        if not len(new := np.flatnonzero(is_new)):
+            return
+        kept = projected.take(new, axis=1)
+        self._scratch.write(
+            clouds.records(kept, None if sigma is None else sigma[new], time_us).data
+        )
+        self._corners = clouds.box_of(np.hstack([self._corners, kept])).T
+        self._has_sigma |= sigma is not None
+        self._time_us = time_us
+
+    def write(self, file: BinaryIO, labels: Labels) -> None:
+        header = clouds.las_header(
+            self._grid, self._corners.T, labels, self._time_us, self._has_sigma
+        )
+        clouds.write_las(file, header, self._chunks(), compress=True)
+
+    def _chunks(self) -> Iterator[clouds.Records]:
+        self._scratch.seek(0)
+        while data := self._scratch.read(_CHUNK_POINTS * clouds.RECORD.itemsize):
+            yield np.frombuffer(data, clouds.RECORD)
+
+
+@kernel
+def _mark_new(
+    table: NDArray[np.int64], used: int, per_unit: Floats, points: Floats, is_new: NDArray[np.bool_]
+) -> tuple[int, bool]:
+    """A hash table's row is a brick of 4 × 4 × 4 cubes: its x, y and z, and a bit for each cube.
+
+    Neighbouring pixels share bricks, which keeps the table small and in the processor's cache.
+    """
+    slots, slot, was_emptied = len(table), 0, False
+    for i in range(min(points.shape[1], len(is_new))):
+        x = int(np.floor(points[0, i] * per_unit[0]))
+        y = int(np.floor(points[1, i] * per_unit[1]))
+        z = int(np.floor(points[2, i] * per_unit[2]))
+        brick = x >> 2, y >> 2, z >> 2
+        if not table[slot, 3] or (table[slot, 0], table[slot, 1], table[slot, 2]) != brick:
+            if 2 * used >= slots:  # so a search always ends at a free row
+                table[:] = 0
+                used, was_emptied = 0, True
+            mixed = (brick[0] * 73856093 ^ brick[1] * 19349663 ^ brick[2] * 83492791) * 2654435761
+            slot = (mixed >> 24) & (slots - 1)
+            while table[slot, 3] and (table[slot, 0], table[slot, 1], table[slot, 2]) != brick:
+                slot = (slot + 1) % slots
+            if not table[slot, 3]:
+                table[slot, 0], table[slot, 1], table[slot, 2] = brick
+                used += 1
+        bit = 1 << ((x & 3) << 4 | (y & 3) << 2 | z & 3)
+        is_new[i] = not table[slot, 3] & bit
+        table[slot, 3] |= bit
+    return used, was_emptied
