@@ -4,10 +4,10 @@ import importlib
 import os
 import sys
 
-NAMES = ("decode", "products", "sensor_models", "scaling", "loss", "live", "isolation")
+NAMES = ("decode", "products", "exports", "sensor_models", "scaling", "loss", "live", "isolation")
 
 # As the daemon sets them.
-os.environ |= {"OPENBLAS_NUM_THREADS": "1", "OPENCV_FOR_THREADS_NUM": "1"}
+os.environ |= {"OPENBLAS_NUM_THREADS": "1"}
 
 for name in sys.argv[1:] or NAMES:
     print(f"\n== {name}", flush=True)

@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 SIZE, HEIGHT, BASELINE = 13, 18, 13
-OUTPUT = Path(__file__).resolve().parents[1] / "rangefeed" / "pipeline" / "products" / "font.npz"
+OUTPUT = Path(__file__).resolve().parents[1] / "rangefeed" / "products" / "font.npz"
 
 
 def main() -> None:

@@ -14,6 +14,8 @@ from rangefeed.files.recordings import Recording
 from rangefeed.pipeline.events import Frame
 from rangefeed.pipeline.frames.range_frame import RangeFrame
 
+_LARGE_BLOCK_BYTES = 16 * 2**20
+
 log = logging.getLogger("rangefeed")
 
 
@@ -34,6 +36,8 @@ def read(
         options = loader.options_for(settings, source)
     except UserError as error:
         raise ValueError(str(error)) from None
+    # glibc hands each frame's buffers back to the kernel, until it has seen a larger block freed.
+    bytes(_LARGE_BLOCK_BYTES)
     return _frames(Decoding(Recording(path), options, settings.limits.as_limits(), source))
 
 

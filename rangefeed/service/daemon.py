@@ -2,13 +2,13 @@
 
 import asyncio
 import contextlib
-import json
 import secrets
 import shlex
 import signal
 from collections.abc import AsyncIterator
 from importlib.metadata import version
 
+from rangefeed import compiled
 from rangefeed.config import credentials
 from rangefeed.config.login import Login
 from rangefeed.config.settings import SERVICE_LEVEL, Config
@@ -146,10 +146,11 @@ class Daemon:
             instance=self.instance,
             state="online" if online else "offline",
             version=version("rangefeed"),
+            run=self._run,
             sources=list(self.config.sources),
         )
         topic = self.config.topic(SERVICE_LEVEL, self.instance, "status")
-        payload = json.dumps(status.model_dump() | {"run": self._run}).encode()
+        payload = status.model_dump_json().encode()
         return Message(SERVICE_LEVEL, "status", topic, payload, True)
 
     def _on_outcome(self, message: Message, outcome: Outcome) -> None:
@@ -191,6 +192,7 @@ async def open_daemon(config: Config) -> AsyncIterator[Daemon]:
         add_page(app, Live(daemon.sources, daemon.publisher, daemon.deliveries))
         await stack.enter_async_context(http_server.serve(app, http_socket))
         _announce(daemon)
+        await asyncio.to_thread(compiled.warm_up)  # not ready until it is fast
         yield daemon
 
 

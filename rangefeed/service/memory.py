@@ -23,14 +23,6 @@ def reuse_freed_buffers() -> None:
             set_option(_M_TRIM_THRESHOLD, _KEPT_BYTES)
 
 
-def expect_large_buffers() -> None:
-    """Much the same for the Python API, with no setting changed.
-
-    glibc raises its thresholds by itself, once it has seen a large block freed.
-    """
-    bytes(_LARGEST_REUSED_BYTES)
-
-
 def collect_seldom() -> None:
     """Walking Numba's objects, as they load and again at exit, is a third of a short command."""
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)

@@ -22,6 +22,7 @@ from rangefeed.service.recorder import Recorder
 from rangefeed.service.source_runner import SourceRunner
 from rangefeed.service.status import state_of
 
+_CHECKSUM_REASONS = (Reason.CRC, Reason.CRC_VALUE_ONLY, Reason.PRODUCER_CHECKSUM)
 _LATENCY_BUCKETS_S = (0.002, 0.005, 0.01, 0.015, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
 
 # Name, help, value. A name that ends in _total is a counter.
@@ -51,7 +52,7 @@ _BY_SOURCE: list[tuple[str, str, Callable[[SourceRunner], float]]] = [
     (
         "crc_failures_total",
         "Sets discarded for their CRC or checksum.",
-        lambda s: s.tally.faults[Reason.CRC] + s.tally.faults[Reason.CRC_VALUE_ONLY],
+        lambda s: sum(s.tally.faults[reason] for reason in _CHECKSUM_REASONS),
     ),
     ("points_total", "Single-point measurements.", lambda s: s.tally.points),
     ("video_frames_total", "Video frames seen.", lambda s: s.tally.video_frames),

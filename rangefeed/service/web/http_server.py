@@ -63,7 +63,8 @@ def make_app(metrics: Metrics, publisher: Publisher, token: str | None) -> web.A
         """The sources' sockets are bound before HTTP starts, so only the broker is in doubt."""
         if publisher.connected:
             return web.Response(text="ready\n")
-        return web.Response(status=503, text="not connected to the broker\n")
+        why = "not connected to the broker" if publisher.problem else "starting"
+        return web.Response(status=503, text=f"{why}\n")
 
     app = web.Application(middlewares=[_token_guard(token)] if token else [])
     app.router.add_get("/metrics", scrape)
