@@ -2,18 +2,42 @@
 //
 // npm install
 // node subscriber.mjs [HOST [PORT [TOPIC]]]
+//
+// TOPIC may end in /range or in /packed.
 
+import { inflateSync } from "node:zlib";
 import { decode } from "cbor-x";
 import mqtt from "mqtt";
 
 const [host = "127.0.0.1", port = "1883", topic = "rangefeed/+/range"] = process.argv.slice(2);
+
+function unpacked({ data, step, by_columns: byColumns }, rows, columns) {
+  const octets = inflateSync(data);
+  const values = new Float32Array(rows * columns).fill(NaN);
+  const bits = new Int32Array(values.buffer);
+  const plane = (octets.length - values.length) / 4;
+  for (let n = 0, code = 0, large = values.length; n < values.length; n++) {
+    let folded = octets[n];
+    if (folded === 255) continue;
+    if (folded === 254) {
+      folded = [0, 1, 2, 3].reduce((sum, k) => sum | (octets[large + k * plane] << (8 * k)), 0);
+      large++;
+    }
+    code = (code + ((folded >>> 1) ^ -(folded & 1))) | 0;
+    const at = byColumns ? (n % rows) * columns + Math.floor(n / rows) : n;
+    if (step) values[at] = code * step;
+    else bits[at] = code;
+  }
+  return values;
+}
 
 const client = mqtt.connect({ host, port: Number(port) });
 client.on("error", (error) => console.error(error.message));
 client.on("message", (_topic, payload) => {
   const frame = decode(payload);
   // cbor-x leaves tag 40 wrapped, and makes a Float32Array of what is inside.
-  const [[rows, columns], ranges] = frame.range.value;
+  const { rows, columns, range } = frame;
+  const ranges = range.data ? unpacked(range, rows, columns) : range.value[1];
   const centre = ranges[(rows >> 1) * columns + (columns >> 1)]; // NaN where there was no return
   console.log(`${frame.source} ${frame.time_us} ${rows}x${columns} ${centre.toFixed(2)} m`);
 });

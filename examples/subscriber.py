@@ -2,9 +2,12 @@
 
 pip install paho-mqtt cbor2 numpy
 python subscriber.py [HOST [PORT [TOPIC]]]
+
+TOPIC may end in /range or in /packed.
 """
 
 import argparse
+import zlib
 from typing import Any
 
 import cbor2
@@ -20,6 +23,17 @@ def as_array(tagged: cbor2.CBORTag) -> np.ndarray[Any, Any]:
     return np.frombuffer(typed.value, DTYPES[typed.tag]).reshape(shape)
 
 
+def unpacked(image: dict[str, Any], rows: int, columns: int) -> np.ndarray[Any, Any]:
+    octets = np.frombuffer(zlib.decompress(image["data"]), np.uint8)
+    heads, planes = octets[: rows * columns], octets[rows * columns :].reshape(4, -1)
+    folded = heads[heads != 255].astype(np.uint32)
+    folded[folded == 254] = planes.T.copy().view("<u4")[:, 0]
+    codes = (folded >> 1 ^ -(folded & 1)).cumsum(dtype=np.uint32).view(np.int32)
+    values = np.full(rows * columns, np.nan, np.float32)
+    values[heads != 255] = codes * image["step"] if image["step"] else codes.view(np.float32)
+    return values.reshape(rows, columns, order="F" if image["by_columns"] else "C")
+
+
 def subscribe(client: mqtt.Client, *_: object) -> None:
     """On every connection, because a broker that restarts forgets the subscription."""
     client.subscribe(arguments.topic, qos=1)
@@ -27,8 +41,8 @@ def subscribe(client: mqtt.Client, *_: object) -> None:
 
 def show(_client: mqtt.Client, _userdata: None, message: mqtt.MQTTMessage) -> None:
     frame = cbor2.loads(message.payload)
-    ranges = as_array(frame["range"])
-    rows, columns = ranges.shape
+    sent, rows, columns = frame["range"], frame["rows"], frame["columns"]
+    ranges = unpacked(sent, rows, columns) if isinstance(sent, dict) else as_array(sent)
     centre = ranges[rows // 2, columns // 2]  # NaN where the sensor had no return
     print(f"{frame['source']} {frame['time_us']} {rows}x{columns} {centre:.2f} m", flush=True)
 

@@ -22,6 +22,7 @@ SERVICE_STATUS = "service_status"
 MODELS: dict[str, type[BaseModel]] = {
     "frame": messages.FrameMessage,
     "range": messages.RangeMessage,
+    "packed": messages.PackedMessage,
     "point": messages.PointMessage,
     "aligned": messages.AlignedMessage,
     "cloud": geo_messages.CloudMessage,

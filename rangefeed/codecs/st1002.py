@@ -62,7 +62,7 @@ class RangeSet:
     time_us: int
     version: int | None = None
     kind: Kind = "perspective"
-    from_sensor: bool = True
+    from_sensor: bool | None = True  # None if the set does not say
     planar_fit: bool = False
     grid: tuple[int, int] | None = None  # sections in X and Y, if either is stated
     point: SinglePoint | None = None
@@ -145,6 +145,7 @@ def _decode_header(items: dict[int, Buffer], parent_time_us: int | None) -> Rang
 
     if Tag.ENUMERATIONS not in items:
         result.note("enumerations are missing; perspective range is assumed")
+        result.from_sensor = None
         return result
     bits = klv.read_oid(items[Tag.ENUMERATIONS])[0]
     kind, compression = bits >> 3 & 7, bits & 7
@@ -263,7 +264,9 @@ def encode_items(header: RangeSet, section_packs: Iterable[bytes] = ()) -> bytes
     """The set without key and CRC, as ST 0601 tag 97 holds it."""
     if header.version not in VERSIONS:
         raise ValueError(f"version must be one of {VERSIONS}")
-    bits = header.from_sensor << 6 | _KINDS.index(header.kind) << 3 | header.planar_fit
+    bits = (
+        (header.from_sensor is not False) << 6 | _KINDS.index(header.kind) << 3 | header.planar_fit
+    )
     items: list[tuple[int, bytes]] = [
         (Tag.TIME, header.time_us.to_bytes(8)),
         (Tag.VERSION, klv.encode_oid(header.version)),

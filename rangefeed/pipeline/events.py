@@ -36,6 +36,7 @@ class Frame:
     stream: StreamId
     program: int | None
     sections: int
+    steps: tuple[float | None, float | None]  # the producer's own, of range and of sigma
     arrived: float
     parent_shape: Shape | None
     video: VideoMatch | None

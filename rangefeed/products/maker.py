@@ -13,7 +13,7 @@ from rangefeed.geometry import cloud
 from rangefeed.geometry.projective import TransformError
 from rangefeed.geometry.rsm_sensor import RsmSensor
 from rangefeed.pipeline import doubts
-from rangefeed.pipeline.align import alignment, collaborative, geolocation
+from rangefeed.pipeline.align import alignment, collaborative
 from rangefeed.pipeline.events import Event, Frame, Located, Point, Registered, View
 from rangefeed.pipeline.frames.chore import HEAVY_PIXELS
 from rangefeed.pipeline.options import Options
@@ -22,11 +22,13 @@ from rangefeed.pipeline.pose import NoPose, Platform
 from rangefeed.products import cbor, geo_fields, geo_messages, messages, preview
 from rangefeed.products.geo_fields import Fields
 from rangefeed.products.payload import Payload
+from rangefeed.products.range_messages import camera_message, packed_image
 from rangefeed.products.summary import summarise
 
 Name = Literal[
     "frame",
     "range",
+    "packed",
     "point",
     "aligned",
     "cloud",
@@ -37,8 +39,8 @@ Name = Literal[
     "status",
 ]
 NAMES: tuple[Name, ...] = get_args(Name)
-DEFAULT_NAMES = frozenset(NAMES) - {"cloud"}
-CBOR_NAMES: tuple[Name, ...] = ("range", "aligned", "cloud", "projection")
+DEFAULT_NAMES = frozenset(NAMES) - {"cloud", "packed"}
+CBOR_NAMES: tuple[Name, ...] = ("range", "packed", "aligned", "cloud", "projection")
 RETAINED_NAMES: tuple[Name, ...] = ("preview", "status")
 _PREVIEW_INTERVAL_S, _HURRIED_PREVIEW_DELAY_S = 1.0, 9.0
 
@@ -121,7 +123,7 @@ class ProductMaker:
         }
 
     def _frame(self, frame: Frame) -> Iterator[Product]:
-        if "frame" not in self._wanted and "range" not in self._wanted:
+        if not any(name in self._wanted for name in ("frame", "range", "packed")):
             return
         image, summary = frame.image, summarise(frame.image.range)
         fields = geo_fields.pose_fields(frame.view) | {
@@ -138,10 +140,18 @@ class ProductMaker:
         if "frame" in self._wanted:
             message = messages.FrameMessage(**self._measured(frame), **fields)
             yield Product("frame", message, frame.arrived)
+        if "range" in self._wanted or "packed" in self._wanted:
+            fields |= {"transform": image.transform, "camera": camera_message(image.camera)}
         if "range" in self._wanted:
-            fields |= {"range": image.range, "sigma": image.sigma, "transform": image.transform}
-            message = messages.RangeMessage(**self._measured(frame), **fields)
+            arrays: Fields = {"range": image.range, "sigma": image.sigma}
+            message = messages.RangeMessage(**self._measured(frame), **fields, **arrays)
             yield Product("range", message, frame.arrived)
+        if "packed" in self._wanted:
+            range_step, sigma_step = frame.steps
+            fields["range"] = packed_image(image.range, range_step)
+            fields["sigma"] = None if image.sigma is None else packed_image(image.sigma, sigma_step)
+            message = messages.PackedMessage(**self._measured(frame), **fields)
+            yield Product("packed", message, frame.arrived)
 
     def _pictures(self, frame: Frame) -> Iterator[Product | Fault]:
         image, options = frame.image, self._options
@@ -219,7 +229,8 @@ class ProductMaker:
         if isinstance(sensor, NoPose):
             yield Fault(Reason.NO_PROJECTION, sensor.reason)
             return
-        ground = geolocation.ecef_of(frame.image, view)
+        ground = frame.image.ecef()
+        assert ground is not None
         pixels = sensor.model.ground_to_image(ground)
         if "projection" in self._wanted:
             message = geo_messages.ProjectionMessage(

@@ -102,6 +102,35 @@ class FrameMessage(Measured):
     no_geolocation_reason: str | None
 
 
+class Lens(Model):
+    """Brown's model, for x right and y up in units of the focal length."""
+
+    radial: tuple[float, ...]
+    decentering: tuple[float, ...]
+    affine: tuple[float, ...]
+
+
+class Camera(Model):
+    """What places each pixel on the ground. Every pair is (row, column), in the camera's pixels."""
+
+    position: tuple[float, float, float]
+    """Of the perspective centre: WGS84 Earth-centred metres."""
+    rotation: list[list[float]]
+    """3 × 3, from the camera's axes (forward, right, down) to Earth-centred ones."""
+    shape: tuple[int, int]
+    focal: tuple[float, float]
+    principal: tuple[float, float]
+    distortion: Lens | None
+    to_camera: list[list[float]]
+    """3 × 3, from the range image's (row, column, 1) to the camera's."""
+    to_video: list[list[float]] | None
+    """The same to the video's; null unless the two share an aperture."""
+    covariance: list[list[float]] | None
+    """6 × 6: the position in metres, then a small turn in radians, along Earth-centred axes."""
+    unknown_errors: list[str]
+    is_error_bounded: bool
+
+
 class RangeMessage(FrameMessage):
     """One range frame."""
 
@@ -111,6 +140,29 @@ class RangeMessage(FrameMessage):
     """The standard deviation of each range, in the same form."""
     transform: Array | None
     """float64, 3 × 3: this image's (row, column, 1) to the collaborative image's."""
+    camera: Camera | None
+    """As known when the frame left; null without a pose."""
+
+
+class PackedImage(Model):
+    """rows × columns values, compressed. docs/messages.md has the format."""
+
+    step: float
+    """Metres for one code; 0 where the codes are float32 bits."""
+    max_error: float
+    """No value is further than this, in metres, from the one in `range`."""
+    by_columns: bool
+    data: Annotated[bytes, WithJsonSchema({"description": "A CBOR byte string: one zlib stream"})]
+
+
+class PackedMessage(FrameMessage):
+    """All of `range`, compressed."""
+
+    range: PackedImage
+    sigma: PackedImage | None
+    transform: Array | None
+    """float64, 3 × 3: this image's (row, column, 1) to the collaborative image's."""
+    camera: Camera | None
 
 
 class AlignedMessage(Measured):
@@ -183,4 +235,6 @@ class ServiceStatusMessage(Model):
     instance: str
     state: Literal["online", "offline"]
     version: str
+    run: str
+    """Differs at each start, and between two daemons of one name."""
     sources: list[str]

@@ -1,38 +1,6 @@
 """A float32 image in about a fifth of the bytes, with its holes and a known largest error.
 
-Pixels are taken row by row, or column by column if `by_columns`. Each that has a value has a code,
-a signed 32-bit integer, and its value is `code * step`. If `step` is 0, nothing was rounded and
-the code is the value's float32 bits. A code is sent as its difference from the one before (0 at
-the start), modulo 2**32, and folded so that 0, -1, 1, -2... become 0, 1, 2, 3...
-
-`data` is one zlib stream. It opens with a byte for each pixel: 255 for a hole, 254 for a large
-difference, or else the folded difference itself. The large ones follow, in four planes: first the
-lowest byte of each, and last the highest byte of each. So, with numpy:
-
-    octets = np.frombuffer(zlib.decompress(data), np.uint8)
-    heads, planes = octets[: rows * columns], octets[rows * columns :].reshape(4, -1)
-    folded = heads[heads != 255].astype(np.uint32)
-    folded[folded == 254] = planes.T.copy().view("<u4")[:, 0]
-    codes = (folded >> 1 ^ -(folded & 1)).cumsum(dtype=np.uint32).view(np.int32)
-    image = np.full(rows * columns, np.nan, np.float32)
-    image[heads != 255] = codes * step if step else codes.view(np.float32)
-    image = image.reshape(rows, columns, order="F" if by_columns else "C")
-
-And in Node, where the result is row by row:
-
-    const octets = zlib.inflateSync(data), image = new Float32Array(rows * columns).fill(NaN);
-    const bits = new Int32Array(image.buffer), plane = (octets.length - image.length) / 4;
-    for (let n = 0, code = 0, large = image.length; n < image.length; n++) {
-      let folded = octets[n];
-      if (folded === 255) continue;
-      if (folded === 254) {
-        folded = [0, 1, 2, 3].reduce((sum, k) => sum | octets[large + k * plane] << 8 * k, 0);
-        large++;
-      }
-      code = code + (folded >>> 1 ^ -(folded & 1)) | 0;
-      const at = by_columns ? n % rows * columns + Math.floor(n / rows) : n;
-      if (step) image[at] = code * step; else bits[at] = code;
-    }
+docs/messages.md has the format.
 """
 
 import math

@@ -20,10 +20,11 @@ def javascript():
 
 
 @pytest.mark.parametrize("example", [python, javascript])
-def test_it_prints_the_range_at_the_centre_of_each_frame(mosquitto, example):
+@pytest.mark.parametrize("product", ["range", "packed"])
+def test_it_prints_the_range_at_the_centre_of_each_frame(mosquitto, example, product):
     with (
-        Process([*example(), "127.0.0.1", mosquitto.port]) as subscriber,
-        Daemon(mosquitto.url).ready() as daemon,
+        Process([*example(), "127.0.0.1", mosquitto.port, f"rangefeed/+/{product}"]) as subscriber,
+        Daemon(mosquitto.url, "--set", f"mqtt.products={product}").ready() as daemon,
     ):
         subscriber.logged("subscribed")
         send(daemon.port(), cut(transport(flight(5))))

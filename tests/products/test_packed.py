@@ -1,6 +1,5 @@
-import json
+import re
 import subprocess
-import textwrap
 import zlib
 
 import numpy as np
@@ -11,13 +10,17 @@ from hypothesis.extra.numpy import array_shapes, arrays
 
 import rangefeed
 from rangefeed.codecs.faults import DecodeError
-from rangefeed.products import packed
 from rangefeed.products.packed import Packed, pack, unpack
 from tests.support import needs
 from tests.support.streams import scene
 
-# The docstring's two listings.
-PYTHON, NODE = (textwrap.dedent(p) for p in packed.__doc__.split("\n\n") if p.startswith("    "))
+PYTHON, NODE = (
+    re.search(pattern, (needs.ROOT / "examples" / name).read_text(), re.DOTALL)[0]
+    for name, pattern in (
+        ("subscriber.py", r"def unpacked.*?\n\n\n"),
+        ("subscriber.mjs", r"function unpacked.*?\n}\n"),
+    )
+)
 RAMP = np.tile(np.linspace(-900, 900, 7, dtype=np.float32), (5, 1))
 CASES = {
     "holes": pack(scene(), 0.01),
@@ -49,20 +52,15 @@ def test_any_image_comes_back_within_the_stated_error(image, step):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_the_python_listing_decodes(name):
-    names = {"np": np, "zlib": zlib, **CASES[name]._asdict()}
-    exec(PYTHON, names)
-    np.testing.assert_array_equal(names["image"], unpack(CASES[name]))
-
-
-@pytest.mark.parametrize("name", CASES)
-def test_the_node_listing_decodes(name):
+def test_the_examples_decode_it(name):
     made = CASES[name]
-    assert made.by_columns or name != "by columns"
+    scope = {"np": np, "zlib": zlib, "Any": object}
+    exec(PYTHON, scope)
+    np.testing.assert_array_equal(scope["unpacked"](made._asdict(), *made[:2]), unpack(made))
     program = (
-        f"const [rows, columns, step, by_columns] = {json.dumps(made[:4])};"
-        f"const zlib = require('zlib'), data = require('fs').readFileSync(0);\n{NODE}\n"
-        "process.stdout.write(Buffer.from(image.buffer));"
+        f"const {{ inflateSync }} = require('zlib'), data = require('fs').readFileSync(0);\n{NODE}"
+        f"const image = {{ data, step: {made.step}, by_columns: {int(made.by_columns)} }};"
+        f"process.stdout.write(Buffer.from(unpacked(image, {made.rows}, {made.columns}).buffer));"
     )
     output = subprocess.check_output([needs.program("node"), "-e", program], input=made.data)
     np.testing.assert_array_equal(np.frombuffer(output, np.float32), unpack(made).ravel())

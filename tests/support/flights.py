@@ -7,7 +7,6 @@ import numpy as np
 
 from rangefeed.codecs import st0601, st1002
 from rangefeed.geometry import cloud, geodesy
-from rangefeed.pipeline.align import geolocation
 from rangefeed.pipeline.events import Frame, Point, View
 from rangefeed.pipeline.frames.encoder import Encoding, encode_frame
 from rangefeed.pipeline.options import Options
@@ -84,7 +83,7 @@ def outcomes(flown, **options):
         *_, centre, ecef = _truth(((event.image if is_frame else event).time_us - T0) // STEP_US)
         error = None
         if is_frame and isinstance(event.view, View):
-            misses = geolocation.ecef_of(event.image, event.view) - ecef
+            misses = event.image.ecef() - ecef
             error = np.nanmax(np.linalg.norm(misses, axis=-1))
         elif not is_frame and hasattr(event.fix, "ecef"):
             error = np.linalg.norm(event.fix.ecef - centre)

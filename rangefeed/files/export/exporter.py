@@ -16,7 +16,6 @@ from rangefeed.files.export.names import Namer
 from rangefeed.files.output_files import OutputFiles
 from rangefeed.geometry import cloud
 from rangefeed.pipeline import doubts
-from rangefeed.pipeline.align import geolocation
 from rangefeed.pipeline.events import Frame, View
 from rangefeed.products import preview
 from rangefeed.products.geo_messages import ProjectionMessage
@@ -114,7 +113,7 @@ class Exporter:
             "security": image.security,
         }
         if self._geolocate and isinstance(frame.view, View):
-            arrays["ecef"] = geolocation.ecef_of(image, frame.view)
+            arrays["ecef"] = image.ecef()
         if labels.warnings or products or "ecef" in arrays:
             arrays["warnings"] = np.array(labels.warnings, str)
         if self._geolocate:

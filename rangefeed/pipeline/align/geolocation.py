@@ -7,13 +7,13 @@ import numpy as np
 from rangefeed.codecs.st1002 import Kind, SinglePoint
 from rangefeed.geometry import accuracy, cloud, projective
 from rangefeed.geometry.projective import Shape
+from rangefeed.geometry.range_camera import RangeCamera
 from rangefeed.geometry.sensor import Floats, Image
 from rangefeed.pipeline import doubts
 from rangefeed.pipeline.align import plausibility
 from rangefeed.pipeline.align.plausibility import LONGEST_RANGE_M
 from rangefeed.pipeline.doubts import Code, Doubt
 from rangefeed.pipeline.events import Fix, View
-from rangefeed.pipeline.frames.range_frame import RangeFrame
 from rangefeed.pipeline.pose import NoPose, Pose
 
 BAD_TRANSFORM = NoPose("the frame's ST 1202 transform is unusable")
@@ -41,8 +41,19 @@ def view_of(
     return View(pose, camera, transform, ground[0], doubts.merged(pose.doubts, ground[1], of_range))
 
 
-def ecef_of(image: RangeFrame, view: View) -> Floats:
-    return cloud.to_ecef(image.range, view.to_camera, view.camera, is_depth=image.kind == "depth")
+def range_camera(
+    view: View, shape: Shape, transform: Floats | None, video: Shape | None
+) -> RangeCamera:
+    """`video` is the size of a picture that shares the range sensor's aperture."""
+    if transform is None and video:
+        transform = projective.scaling((video[0] / shape[0], video[1] / shape[1]))
+    pose = view.pose
+    errors = (pose.covariance, pose.unknown_errors, _is_error_bounded(pose))
+    return RangeCamera(view.camera, view.to_camera, transform, *errors)
+
+
+def _is_error_bounded(pose: Pose) -> bool:
+    return all(doubt.code is not Code.ERROR_UNBOUNDED for doubt in pose.doubts)
 
 
 def centred(point: SinglePoint, shape: Shape | None) -> SinglePoint:
@@ -84,5 +95,4 @@ def fix_of(
             found.append((Doubt(Code.TRANSFORM_MISFIT, detail),))
         sigma = point.sigma if (point.sigma or 0) < LONGEST_RANGE_M else None
         errors = accuracy.propagate(camera, ecef, sigma, pose.covariance, is_depth=is_depth)
-    is_unbounded = any(doubt.code is Code.ERROR_UNBOUNDED for doubt in pose.doubts)
-    return Fix(pose, ecef, None if is_unbounded else errors, doubts.merged(*found))
+    return Fix(pose, ecef, errors if _is_error_bounded(pose) else None, doubts.merged(*found))

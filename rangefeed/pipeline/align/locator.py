@@ -101,13 +101,13 @@ class Locator:
     def _frame(self, matched: Matched, content: Assembled) -> tuple[Frame, list[Fault]]:
         (_, stream, program, arrived), video, parent = matched
         pose, transform, faults = self._pose(matched), None, []
+        rows, columns = content.range.shape
         misfit: Doubts = ()
         if content.transformation:
             lens = pose.optics if isinstance(pose, Pose) else None
             size, pitch = (
                 (lens.shape, lens.pixel) if isinstance(lens, Calibration) else (None, None)
             )
-            rows, columns = content.range.shape
             sent = content.transformation
             reading = Reading(sent, (rows, columns), size or parent, self._options, pitch)
             try:
@@ -117,15 +117,17 @@ class Locator:
             else:
                 misfit = reading.check(transform, size) or reading.check(transform, parent)
         self._misfit = misfit
-        if transform is None and (content.transformation or content.has_bad_transformation):
-            view: View | NoPose = geolocation.BAD_TRANSFORM
-        else:
-            # Without a transform, a collaborative sensor's video says nothing of this one.
-            shape = None if self._options.collaborative and transform is None else parent
-            view = geolocation.view_of(content.range, content.kind, transform, pose, shape)
+        # Without a transform, a collaborative sensor's video says nothing of this one.
+        shared = None if self._options.collaborative and transform is None else parent
+        view: View | NoPose = geolocation.BAD_TRANSFORM
+        if transform is not None or not (content.transformation or content.has_bad_transformation):
+            view = geolocation.view_of(content.range, content.kind, transform, pose, shared)
         found = doubts.merged(view.doubts, misfit, video.doubts if video else ())
-        if isinstance(view, View) and view.ground_hae is not None and not found:
-            self._sensors.ground_hae = view.ground_hae
+        camera = None
+        if isinstance(view, View):
+            camera = geolocation.range_camera(view, (rows, columns), transform, shared)
+            if view.ground_hae is not None and not found:
+                self._sensors.ground_hae = view.ground_hae
         image = RangeFrame(
             time_us=content.time_us,
             range=content.range,
@@ -138,9 +140,10 @@ class Locator:
             security=self._sensors.marking(content.time_us),
             measured=content.from_sensor,
             warnings=doubts.codes(found),
+            camera=camera,
         )
-        sections = content.sections
-        return Frame(image, stream, program, sections, arrived, parent, video, view, found), faults
+        about = (content.sections, content.steps, arrived, parent, video, view, found)
+        return Frame(image, stream, program, *about), faults
 
     def _point(self, matched: Matched) -> Point:
         (content, stream, program, arrived), video, shape = matched

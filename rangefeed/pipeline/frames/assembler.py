@@ -27,8 +27,9 @@ class Assembled:
     range: Image
     sigma: Image | None
     kind: Kind
-    from_sensor: bool
+    from_sensor: bool | None
     sections: int
+    steps: tuple[float | None, float | None]  # the finest of range, and of sigma
     missing_sections: tuple[int, ...]
     transformation: st1202.Transformation | None
     has_bad_transformation: bool
@@ -47,7 +48,7 @@ class Dropped(Fault):
 class _Open:
     time_us: int
     kind: Kind
-    from_sensor: bool
+    from_sensor: bool | None
     grid: Pair
     transformation: st1202.Transformation | None = None
     has_bad_transformation: bool = False
@@ -240,6 +241,7 @@ class Assembler:
             frame.kind,
             frame.from_sensor,
             layout.count,
+            (strips.finest_step(range_strips), strips.finest_step(sigma_strips)),
             tuple(missing),
             frame.transformation,
             frame.has_bad_transformation,

@@ -5,17 +5,20 @@ import dataclasses
 import logging
 import ssl
 from collections.abc import AsyncGenerator
+from typing import Literal
 
 import aiomqtt
 
 from rangefeed.config import urls
 from rangefeed.config.login import Login
 from rangefeed.pipeline.frames.range_frame import RangeFrame
-from rangefeed.products import cbor
+from rangefeed.products.range_messages import frame_of
 from rangefeed.service.mqtt.listener import listen
 
 log = logging.getLogger("rangefeed")
 
+_PRODUCTS = ("range", "packed")
+_REMEMBERED_FRAMES = 4096
 _RETRY_S = 0.5
 _BACKLOG_BYTES = 256 * 2**20
 
@@ -39,16 +42,25 @@ class _Backlog(asyncio.Queue[aiomqtt.Message]):
         return item
 
 
-def _frame(message: aiomqtt.Message) -> RangeFrame | None:
-    try:
-        fields = cbor.decode(message.payload)
-        # What an older daemon did not send takes its default. CBOR has no tuples.
-        sent = {f.name: fields[f.name] for f in dataclasses.fields(RangeFrame) if f.name in fields}
-        sent |= {name: tuple(value) for name, value in sent.items() if isinstance(value, list)}
-        return RangeFrame(**sent)
-    except Exception as error:  # anyone may publish anything on the topic
-        log.warning("a message on %r is no range frame: %r", str(message.topic), error)
-        return None
+class _Frames:
+    """A daemon may publish a frame as both products."""
+
+    def __init__(self) -> None:
+        self._first_topics: dict[tuple[object, ...], str] = {}
+
+    def new_in(self, message: aiomqtt.Message) -> RangeFrame | None:
+        topic = str(message.topic)
+        try:
+            frame, identity = frame_of(message.payload)
+            if self._first_topics.setdefault(identity, topic) != topic:
+                del self._first_topics[identity]
+                return None
+        except Exception as error:  # anyone may publish anything on the topic
+            log.warning("a message on %r is no range frame: %r", topic, error)
+            return None
+        if len(self._first_topics) > _REMEMBERED_FRAMES:
+            del self._first_topics[next(iter(self._first_topics))]
+        return frame
 
 
 async def subscribe(
@@ -57,23 +69,29 @@ async def subscribe(
     source: str | None = None,
     prefix: str = "rangefeed",
     tls: ssl.SSLContext | None = None,
+    product: Literal["range", "packed"] | None = None,
 ) -> AsyncGenerator[RangeFrame, None]:
     """The range frames published on the broker at `mqtt[s]://[user[:password]@]host[:port]`.
 
     A `ws[s]://` URL may end in a path. Without `source`, the frames are those of every source.
     Raises `ConnectionError` if the first connection fails, and reconnects by itself after that.
-    `tls` replaces the system's trust for `mqtts` and `wss`.
+    `tls` replaces the system's trust for `mqtts` and `wss`. Without `product`, each frame is
+    taken from whichever of the two comes first.
     """
     login = Login.from_url(urls.parse_broker(url))
     login = dataclasses.replace(login, tls=tls or login.tls)
-    topic = f"{prefix}/{'+' if source is None else urls.check_topic_level(source)}/range"
+    if product not in (None, *_PRODUCTS):
+        raise ValueError(f'product must be "range" or "packed", not {product!r}')
+    level = "+" if source is None else urls.check_topic_level(source)
+    topics = [f"{prefix}/{level}/{name}" for name in _PRODUCTS if product in (None, name)]
+    frames = _Frames()
     was_connected = False
     while True:
         try:
-            async with listen(login, [topic], _Backlog) as messages:
+            async with listen(login, topics, _Backlog) as messages:
                 was_connected = True
                 async for message in messages:
-                    if frame := _frame(message):
+                    if frame := frames.new_in(message):
                         yield frame
         except aiomqtt.MqttError as error:
             if not was_connected:

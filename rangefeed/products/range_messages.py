@@ -1,0 +1,74 @@
+"""A range frame's own fields in `range` and `packed`, and the frame again from either."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from rangefeed.geometry.distortion import Distortion
+from rangefeed.geometry.frame_camera import FrameCamera, Interior
+from rangefeed.geometry.range_camera import RangeCamera
+from rangefeed.geometry.sensor import Floats, Image
+from rangefeed.pipeline.frames.range_frame import RangeFrame
+from rangefeed.products import cbor, messages, packed
+
+_FIELDS = [field.name for field in dataclasses.fields(RangeFrame)]
+
+
+def camera_message(sent: RangeCamera | None) -> messages.Camera | None:
+    if sent is None:
+        return None
+    interior = sent.camera.interior
+    lens = interior.distortion
+    return messages.Camera(
+        position=sent.camera.position.tolist(),
+        rotation=sent.camera.rotation.tolist(),
+        shape=interior.shape,
+        focal=interior.focal,
+        principal=interior.principal,
+        distortion=messages.Lens(**dataclasses.asdict(lens)) if lens else None,
+        to_camera=sent.to_camera.tolist(),
+        to_video=None if sent.to_video is None else sent.to_video.tolist(),
+        covariance=None if sent.covariance is None else sent.covariance.tolist(),
+        unknown_errors=list(sent.unknown_errors),
+        is_error_bounded=sent.is_error_bounded,
+    )
+
+
+def packed_image(image: Image, step: float | None) -> messages.PackedImage:
+    found = packed.pack(image, step)
+    return messages.PackedImage(
+        step=found.step, max_error=found.max_error, by_columns=found.by_columns, data=found.data
+    )
+
+
+def frame_of(payload: bytes) -> tuple[RangeFrame, tuple[object, ...]]:
+    """The frame, and what tells it from every other. Raises on a payload that holds none."""
+    fields = cbor.decode(payload)
+    for name in ("range", "sigma"):
+        if isinstance(image := fields[name], dict):
+            parts = (image["step"], image["by_columns"], image["data"])
+            fields[name] = packed.unpack(packed.Packed(fields["rows"], fields["columns"], *parts))
+    if fields.get("camera"):
+        fields["camera"] = _camera(messages.Camera.model_validate(fields["camera"]))
+    # What an older daemon did not send takes its default. CBOR has no tuples.
+    sent = {name: fields[name] for name in _FIELDS if name in fields}
+    sent |= {name: tuple(value) for name, value in sent.items() if isinstance(value, list)}
+    identity = ("source", "pid", "service", "substream", "time_us")
+    return RangeFrame(**sent), tuple(fields.get(name) for name in identity)
+
+
+def _camera(sent: messages.Camera) -> RangeCamera:
+    def matrix(values: Any, side: int = 3) -> Floats:
+        return np.array(values, float).reshape(side, side)
+
+    lens = Distortion(**sent.distortion.model_dump()) if sent.distortion else None
+    interior = Interior(sent.shape, sent.focal, sent.principal, lens)
+    return RangeCamera(
+        FrameCamera(np.array(sent.position), matrix(sent.rotation), interior),
+        matrix(sent.to_camera),
+        None if sent.to_video is None else matrix(sent.to_video),
+        None if sent.covariance is None else matrix(sent.covariance, 6),
+        tuple(sent.unknown_errors),
+        sent.is_error_bounded,
+    )
