@@ -78,7 +78,8 @@ class Reader:
 
     def feed_datagrams(self, datagrams: Sequence[bytes], now: float) -> Iterator[Ingested]:
         """FEC datagrams go in with the media, whichever port they came to."""
-        plain_works = self._is_sound and self._quiet_handled < _SILENCE_S
+        has_begun = self.wrapping is Wrapping.KLV and self._is_in_bare_packet
+        plain_works = (self._is_sound or has_begun) and self._quiet_handled < _SILENCE_S
         self._last_input, self._quiet_handled = now, 0.0
         datagrams = self.rtp.media(datagrams, plain_works, now)
         if self.rtp.applies(datagrams, plain_works):
@@ -120,6 +121,10 @@ class Reader:
     @property
     def _is_sound(self) -> bool:
         return self.transport.framer.locked if self.wrapping is Wrapping.TS else self._bare_is_sound
+
+    @property
+    def _is_in_bare_packet(self) -> bool:
+        return self._bare.splitter.buffered >= len(KEY_PREFIX)
 
     def _abandon(self) -> Iterator[Ingested]:
         yield from self.transport.abandon()
@@ -180,8 +185,8 @@ class Reader:
                 is_more = len(whole) > len(rest) and starts_transport(whole)
                 yield from self._unwrap([whole if is_more else rest], final=False)
                 return
-        in_packet = self._bare.splitter.buffered >= len(KEY_PREFIX)
-        self._bare_is_sound = self._bare_is_sound and in_packet if ends_well is None else ends_well
+        goes_on = self._bare_is_sound and self._is_in_bare_packet
+        self._bare_is_sound = goes_on if ends_well is None else ends_well
 
     def _bound_buffers(self) -> Iterator[Ingested]:
         """Each packet is bounded, but a stream could leave one unfinished on every PID."""

@@ -57,13 +57,17 @@ class Stream:
         """Writes as much as the socket takes."""
         self._seal()
         chunks = self._chunks
-        with contextlib.suppress(*_WOULD_BLOCK):
+        try:
             while chunks:
                 count = self.socket.send(chunks[0])
                 self.written_bytes += count
                 chunks[0] = chunks[0][count:]
                 if not chunks[0]:
                     chunks.popleft()
+        except _WOULD_BLOCK:
+            pass
+        except ssl.SSLEOFError:
+            raise HungUpError from None
 
     def read(self) -> bytes:
         """What has come, which may be nothing."""

@@ -5,7 +5,7 @@ import subprocess
 import av
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from rangefeed.codecs import rtp, st1002, st1303
@@ -218,6 +218,7 @@ def test_a_stream_of_three_packets_is_read_after_a_short_silence():
     st.sampled_from(["sync", "async", "192", "bare", "damaged"]),
     st.lists(st.integers(1, 3000), min_size=1, max_size=6),
 )
+@example("bare", [182])  # two datagrams of the first set look like RTP in sequence
 def test_frames_never_depend_on_how_the_bytes_were_cut(form, sizes):
     data = {
         "sync": STREAM,
