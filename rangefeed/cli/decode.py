@@ -1,12 +1,14 @@
 """`rangefeed decode`."""
 
+import contextlib
+import sys
 from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
 
 from rangefeed.cli.arguments import Assignments, ConfigFile, Input, SourceName
-from rangefeed.config.errors import UserError
+from rangefeed.config.errors import UserError, printable
 
 _FORMATS = ("npz", "tiff", "png", "las", "laz", "ply", "dsm", "cloud", "geojson")
 _OTHER_NAMES = {"tif": "tiff", "geotiff": "dsm"}
@@ -54,13 +56,17 @@ def decode(
 ) -> None:
     """Decode a recording: one JSON object a line, and files with --out.
 
+    With --out, a terminal shows progress in place of the lines.
+
     Example: rangefeed decode flight.ts --out frames --geolocate --format npz,laz,dsm
     """
+    from rangefeed.cli.progress import progress_bar
     from rangefeed.config import loader
     from rangefeed.files.decode_job import Job
     from rangefeed.files.export.exporter import GROUND_FORMATS, MAP_FORMATS, Exporter
     from rangefeed.files.export.map_grid import MapChoice
     from rangefeed.files.recordings import Recording
+    from rangefeed.files.summaries import counted
     from rangefeed.files.time_window import TimeWindow
 
     names = {
@@ -77,5 +83,22 @@ def decode(
         raise UserError("--crs and --heights need --format las, laz, dsm or cloud")
     choice, window = MapChoice.parse(crs, heights == "msl"), TimeWindow(start, end)
     settings = loader.load(config, assignments=assignments or ())
-    job = Job(Recording(path), settings, source, geolocate or bool(names & GROUND_FORMATS), aligned)
-    job.run(Exporter(out, names, geolocate, cell, choice) if out else None, window)
+    recording = Recording(path)
+    job = Job(recording, settings, source, geolocate or bool(names & GROUND_FORMATS), aligned)
+    exporter = Exporter(out, names, geolocate, cell, choice) if out else None
+    # Someone who asks for files at a terminal wants to see how that goes, not the lines.
+    is_watched = sys.stdout.isatty()
+    prints_lines = not (is_watched and out)
+    with (
+        exporter or contextlib.nullcontext(),
+        progress_bar(recording.size, hidden=is_watched and prints_lines) as show,
+    ):
+        for lines in job.run(exporter, window):
+            if lines and prints_lines:
+                sys.stdout.buffer.write(lines)
+                sys.stdout.buffer.flush()
+            show(recording.bytes_read, job.frames_chosen)
+    for line in (*job.summary(window), *(exporter.notices() if exporter else ())):
+        print(line, file=sys.stderr)
+    if exporter and is_watched:
+        print(f"{counted(exporter.files.count, 'file')} in {printable(out)}", file=sys.stderr)

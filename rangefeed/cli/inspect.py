@@ -23,8 +23,10 @@ def inspect(
     Example: rangefeed inspect udp://239.1.1.1:5000
     """
     from rangefeed.cli import survey_text
+    from rangefeed.cli.progress import progress_bar
     from rangefeed.config import loader
     from rangefeed.files import survey
+    from rangefeed.files.recordings import Recording
     from rangefeed.service import live_survey
 
     settings = loader.load(config, assignments=assignments or ())
@@ -32,6 +34,8 @@ def inspect(
     if "://" in path:
         findings = [live_survey.of_url(udp_url(path), seconds, options, limits)]
     else:
-        findings = survey.of_recording(path, options, limits)
+        recording = Recording(path)
+        with progress_bar(recording.size) as bar:
+            findings = survey.of_recording(recording, options, limits, bar)
     for found in findings:
         print(json.dumps(found) if as_json else survey_text.render(found))

@@ -11,9 +11,13 @@ from rangefeed.cli import decode, demo, inspect, intersect, replay, run, simulat
 from rangefeed.config.errors import UserError, printable
 from rangefeed.service import memory
 
-_USAGE_ERROR, _INTERRUPTED = 2, 130
+_READER_LEFT, _USAGE_ERROR, _INTERRUPTED = 1, 2, 130  # the first is what typer exits with
 
-app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+app = typer.Typer(
+    context_settings={"help_option_names": ["-h", "--help"]},
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
 for command in (
     run.run,
     demo.demo,
@@ -45,13 +49,23 @@ def _fail(message: object) -> NoReturn:
     sys.exit(_USAGE_ERROR)
 
 
+def _run() -> int | None:
+    try:
+        status: int | None = app(prog_name="rangefeed", standalone_mode=False)
+        print(end="", flush=True)  # at exit, Python would report a closed pipe itself
+    except* BrokenPipeError:  # also in a task of the demo
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        status = _READER_LEFT
+    return status
+
+
 def main() -> None:
     # Our matrices are 3 × 3: more threads only spin, and take the CPU from ingest.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     memory.reuse_freed_buffers()
     memory.collect_seldom()
     try:
-        sys.exit(app(prog_name="rangefeed", standalone_mode=False))
+        sys.exit(_run())
     except UserError as error:
         _fail(error)
     except typer.TyperException as error:

@@ -1,7 +1,5 @@
 """The work of `rangefeed decode`."""
 
-import contextlib
-import sys
 from collections import defaultdict
 from collections.abc import Iterator
 
@@ -38,35 +36,30 @@ class Job:
         self._decoding = Decoding(recording, options, limits, source, self._locates)
         self._makers: dict[Pipeline, ProductMaker] = {}
         self._tallies: defaultdict[Pipeline, Tally] = defaultdict(Tally)
-        self._frames_chosen = 0
+        self.frames_chosen = 0
 
-    def run(self, exporter: Exporter | None, window: TimeWindow) -> None:
-        with contextlib.ExitStack() as stack:
-            if exporter:
-                stack.enter_context(exporter)
-            advance = stack.enter_context(summaries.progress(self._decoding.recording))
-            for pipeline, event in self._decoding:
-                self._tallies[pipeline].add(event)
-                # A file is in no hurry, so a frame to be located waits for its final pose.
-                if not (self._locates and isinstance(event, Frame)):
-                    self._handle(pipeline, event, exporter, window)
-                advance()
+    def run(self, exporter: Exporter | None, window: TimeWindow) -> Iterator[bytes]:
+        """Each event's JSON lines, which may be none. Files are written on the way."""
+        for pipeline, event in self._decoding:
+            self._tallies[pipeline].add(event)
+            # A file is in no hurry, so a frame to be located waits for its final pose.
+            if not (self._locates and isinstance(event, Frame)):
+                yield b"".join(self._handle(pipeline, event, exporter, window))
+
+    def summary(self, window: TimeWindow) -> Iterator[str]:
         for pipeline in self._decoding.pipelines.values():
-            self._summarise(pipeline, self._tallies[pipeline])
+            yield self._summarise(pipeline, self._tallies[pipeline])
         if not window.is_whole:
-            frames = summaries.counted(self._frames_chosen, "range frame")
-            print(f"--start and --end leave {frames}", file=sys.stderr)
-        for notice in exporter.notices() if exporter else ():
-            print(notice, file=sys.stderr)
+            yield f"--start and --end leave {summaries.counted(self.frames_chosen, 'range frame')}"
 
     def _handle(
         self, pipeline: Pipeline, event: Event, exporter: Exporter | None, window: TimeWindow
-    ) -> None:
+    ) -> Iterator[bytes]:
         events: list[Event] = [event.frame, event] if isinstance(event, Located) else [event]
         if isinstance(events[0], Frame):
             if not window.holds(events[0].image.time_us):
                 return
-            self._frames_chosen += 1
+            self.frames_chosen += 1
         arrays: list[Message] = []
         for product in self._products(pipeline, events):
             if isinstance(product.content, bytes):
@@ -77,8 +70,7 @@ class Job:
                 arrays.append(product.content)
                 continue
             fields = product.encode().removeprefix(b"{")
-            sys.stdout.buffer.write(b'{"type":"%b",%b\n' % (product.name.encode(), fields))
-            sys.stdout.buffer.flush()
+            yield b'{"type":"%b",%b\n' % (product.name.encode(), fields)
             if exporter:
                 exporter.add_message(product.content)
         if exporter and isinstance(events[0], Frame):
@@ -95,7 +87,7 @@ class Job:
                 else:
                     yield product
 
-    def _summarise(self, pipeline: Pipeline, tally: Tally) -> None:
+    def _summarise(self, pipeline: Pipeline, tally: Tally) -> str:
         frames = summaries.counted(tally.frames_out, "range frame")
         counts = f"{tally.frames['incomplete']} incomplete, {tally.frames['dropped']} more dropped"
         points = summaries.counted(tally.points, "point")
@@ -104,4 +96,4 @@ class Job:
             *summaries.fault_lines(tally),
             *filter(None, [summaries.why_no_range(pipeline, tally)]),
         ]
-        print("\n  ".join(lines), file=sys.stderr)
+        return "\n  ".join(lines)

@@ -25,6 +25,7 @@ class OutputFiles:
     def __init__(self) -> None:
         self._first_kept: tuple[Path, Path] | None = None
         self._kept = 0
+        self.count = 0  # of the files written whole
 
     def __enter__(self) -> Self:
         return self
@@ -51,6 +52,7 @@ class OutputFiles:
             yield from _in_place(path)
         else:
             yield from self._beside(path)
+        self.count += 1
 
     def _beside(self, path: Path) -> Iterator[BinaryIO]:
         target = Path(os.path.realpath(path)) if path.is_symlink() else path

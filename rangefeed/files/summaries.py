@@ -1,15 +1,9 @@
 """What the offline commands tell a person on standard error."""
 
-import contextlib
-import sys
-from collections.abc import Callable, Iterator
-
-from rich.console import Console
-from rich.progress import BarColumn, DownloadColumn, Progress, TimeRemainingColumn
+from collections.abc import Iterator
 
 from rangefeed.codecs.faults import Reason
 from rangefeed.config.errors import printable
-from rangefeed.files.recordings import Recording
 from rangefeed.pipeline.pipeline import Pipeline
 from rangefeed.products.tally import Tally
 
@@ -50,17 +44,3 @@ def why_no_range(pipeline: Pipeline, tally: Tally) -> str | None:
     if pipeline.packets:
         return "There is KLV metadata, but no ST 1002 range data."
     return "There is no KLV metadata. If FFmpeg copied this stream, it needs -map 0 to keep it."
-
-
-@contextlib.contextmanager
-def progress(recording: Recording) -> Iterator[Callable[[], None]]:
-    """A bar, unless there is no terminal for it or JSON lines are scrolling through that one."""
-    if not sys.stderr.isatty() or sys.stdout.isatty():
-        yield lambda: None
-        return
-    columns = (BarColumn(), DownloadColumn(), TimeRemainingColumn())
-    with Progress(
-        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
-    ) as bar:
-        task = bar.add_task("", total=recording.size)
-        yield lambda: bar.update(task, completed=recording.bytes_read)

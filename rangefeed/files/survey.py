@@ -1,7 +1,7 @@
 """Gathers what `rangefeed inspect` reports."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -222,14 +222,15 @@ def _pids(pipeline: Pipeline) -> list[int]:
     return sorted({*transport.demuxer.pids, *transport.tracks})
 
 
-def of_recording(path: str, options: SourceOptions, limits: Limits) -> list[Findings]:
-    recording = Recording(path)
+def of_recording(
+    recording: Recording, options: SourceOptions, limits: Limits, show: Callable[[int], None]
+) -> list[Findings]:
+    """`show` hears how many bytes have been read."""
     decoding = Decoding(recording, options, limits)
     surveys: defaultdict[Pipeline, Survey] = defaultdict(Survey)
-    with summaries.progress(recording) as advance:
-        for pipeline, event in decoding:
-            surveys[pipeline].add(event)
-            advance()
+    for pipeline, event in decoding:
+        surveys[pipeline].add(event)
+        show(recording.bytes_read)
     findings = []
     for flow, pipeline in decoding.pipelines.items():
         found = surveys[pipeline].findings(pipeline, decoding.sizes[flow])

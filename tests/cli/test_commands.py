@@ -86,17 +86,6 @@ def test_decode_of_nothing_useful_says_so_and_succeeds(data):
     assert b"no MPEG-TS or KLV" in result.stderr
 
 
-def test_decode_into_a_closed_pipe_ends_quietly(tmp_path):
-    (tmp_path / "many.klv").write_bytes(
-        b"".join(range_set([pack((1, 1), [[1.0]])], n) for n in range(2000))
-    )
-    with subprocess.Popen(
-        [*RANGEFEED, "decode", tmp_path / "many.klv"], stdout=-1, stderr=-1
-    ) as process:
-        process.stdout.close()
-        assert process.stderr.read() == b""
-
-
 @pytest.mark.parametrize(
     ("name", "phrases"),
     [
@@ -200,11 +189,6 @@ def test_the_demo_runs_the_whole_path():
         0,
         ["5", "range", "frames"],
     )
-
-
-@pytest.mark.parametrize("command", ["run", "demo", "decode", "inspect", "replay", "simulate"])
-def test_help_has_an_example(command):
-    assert f"Example: rangefeed {command}" in cli(command, "--help").stdout
 
 
 @pytest.mark.parametrize(

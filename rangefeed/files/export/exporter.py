@@ -43,14 +43,14 @@ class Exporter:
         self._namer = Namer()
         self._choice = choice or MapChoice()
         self._ground: GroundFiles | None = None
-        self._files = OutputFiles()
+        self.files = OutputFiles()
         self._flight: FlightWriter | None = None
 
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as stack:
-            stack.enter_context(self._files)
+            stack.enter_context(self.files)
             if "geojson" in self._formats:
-                file = stack.enter_context(self._files.open(self._folder / "flight.geojson"))
+                file = stack.enter_context(self.files.open(self._folder / "flight.geojson"))
                 self._flight = FlightWriter(file)
             self._open = stack.pop_all()
         return self
@@ -71,7 +71,7 @@ class Exporter:
         stem, image, view = self._folder / self._namer.name(frame), frame.image, frame.view
         labels = Labels.of(image.security, doubts.codes(frame.doubts))
         if "npz" in self._formats:
-            with self._files.open(Path(f"{stem}.npz")) as file:
+            with self.files.open(Path(f"{stem}.npz")) as file:
                 np.savez(file, **self._arrays(frame, labels, products))
         if "tiff" in self._formats:
             about = {
@@ -82,15 +82,15 @@ class Exporter:
             }
             for suffix, array in ((".tif", image.range), (".sigma.tif", image.sigma)):
                 if array is not None:
-                    with self._files.open(Path(f"{stem}{suffix}")) as file:
+                    with self.files.open(Path(f"{stem}{suffix}")) as file:
                         tiff.write(file, array, about)
         if "png" in self._formats:
             picture = preview.render(image.range, image.security, max(256, *image.range.shape))
-            self._files.write(Path(f"{stem}.png"), picture)
+            self.files.write(Path(f"{stem}.png"), picture)
         if isinstance(view, View) and (formats := self._formats & GROUND_FORMATS):
             if self._ground is None:
                 grid = MapGrid(view.camera.position, self._choice)
-                self._ground = GroundFiles(self._files, self._folder, formats, grid, self._cell_m)
+                self._ground = GroundFiles(self.files, self._folder, formats, grid, self._cell_m)
                 self._open.enter_context(self._ground)
             self._ground.add(stem, image, view, labels)
 
