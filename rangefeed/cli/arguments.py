@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from rangefeed.config import urls
+from rangefeed.config import link_urls
 from rangefeed.config.errors import UserError
 
 Input = Annotated[
@@ -40,9 +40,9 @@ Broker = Annotated[
 ]
 
 
-def udp_url(text: str) -> urls.UdpUrl:
+def udp_url(text: str) -> link_urls.UdpUrl:
     try:
-        return urls.parse_udp(text)
+        return link_urls.parse_udp(text)
     except ValueError as error:
         raise UserError(str(error)) from None
 

@@ -66,6 +66,11 @@ def parse(datagram: bytes) -> Parity | None:
     return Parity(base, step, size, bool(flags), length, datagram[_HEADER.size :])
 
 
+def check_matrix(columns: int, rows: int) -> None:
+    if not (1 <= columns <= 20 and 4 <= rows <= 20 and columns * rows <= 100):
+        raise ValueError("an FEC matrix has 1 to 20 columns, 4 to 20 rows and at most 100 cells")
+
+
 class Encoder:
     """Makes the parity of RTP datagrams that have plain headers and consecutive numbers.
 
@@ -74,10 +79,7 @@ class Encoder:
     """
 
     def __init__(self, columns: int = 10, rows: int = 10) -> None:
-        if not (1 <= columns <= 20 and 4 <= rows <= 20 and columns * rows <= 100):
-            raise ValueError(
-                "an FEC matrix has 1 to 20 columns, 4 to 20 rows and at most 100 cells"
-            )
+        check_matrix(columns, rows)
         self._columns, self._rows = columns, rows
         self._matrix: list[bytes] = []
         self._due: deque[list[bytes]] = deque()

@@ -9,7 +9,7 @@ from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 
-from rangefeed.config import urls
+from rangefeed.config import link_urls
 from rangefeed.config.errors import UserError, explain
 from rangefeed.config.settings import Config, SourceOptions
 from rangefeed.config.text_files import read_toml
@@ -132,7 +132,7 @@ def _add_sources(tree: Tree, arguments: Iterable[str]) -> None:
         name, equals, url = argument.partition("=")
         if not equals or "://" in name or (":" in name and "://" not in url):
             try:
-                name, url = urls.parse_udp(argument).default_name, argument
+                name, url = link_urls.parse_udp(argument).default_name, argument
             except ValueError as error:
                 raise UserError(f"bad source: {error}") from None
         if name in names:

@@ -20,8 +20,9 @@ from pydantic import (
 )
 
 from rangefeed.codecs.limits import DEFAULT_LIMITS, Limits
-from rangefeed.config import urls
-from rangefeed.config.urls import Address, BrokerUrl, UdpUrl
+from rangefeed.config import link_urls, urls
+from rangefeed.config.link_urls import LinkUrl
+from rangefeed.config.urls import Address, BrokerUrl
 from rangefeed.pipeline.options import Options, Seconds, Settings
 from rangefeed.products import maker
 
@@ -67,7 +68,7 @@ class SourceOptions(Options):
 
 
 class Source(SourceOptions):
-    url: Annotated[UdpUrl, _parsed(urls.parse_udp)]
+    url: Annotated[LinkUrl, _parsed(link_urls.parse_udp)]
     video_source: str | None = None
 
 

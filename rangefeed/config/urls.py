@@ -1,18 +1,17 @@
-"""The addresses that users type: UDP sources, brokers and HOST:PORT pairs.
+"""The addresses that users type: brokers and HOST:PORT pairs.
 
-Any of them may hold a password, so an error quotes one only through `_quoted`.
+Any of them may hold a password, so an error quotes one only through `quoted`.
 """
 
 import ipaddress
 import re
 from dataclasses import dataclass, field
-from urllib.parse import SplitResult, parse_qsl, unquote, urlsplit
+from urllib.parse import SplitResult, unquote, urlsplit
 
 _TOPIC_LEVEL = re.compile(r"[^/+#]+")
 _MAX_LEVEL_BYTES = 128
 _BROKER_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 _BEFORE_HOST = re.compile(r"^(\s*\w+:/+)?.*@", re.DOTALL)
-_INTERFACE_KEYS, _SOURCE_KEYS = ("interface", "localaddr"), ("source", "sources")
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,21 +40,6 @@ class Address:
 
 
 @dataclass(frozen=True, slots=True)
-class UdpUrl:
-    address: Address
-    interface: str | None = None
-    sources: tuple[str, ...] = ()
-
-    def __str__(self) -> str:
-        return f"udp://{self.address}"
-
-    @property
-    def default_name(self) -> str:
-        group = f"-{self.address.host}".replace(":", ".") if self.address.is_multicast else ""
-        return f"udp{group}-{self.address.port}"
-
-
-@dataclass(frozen=True, slots=True)
 class BrokerUrl:
     address: Address
     tls: bool = False
@@ -72,12 +56,12 @@ class BrokerUrl:
         return f"{self.scheme}://{self.address}{(self.websocket_path or '').partition('?')[0]}"
 
 
-def _quoted(text: str) -> str:
+def quoted(text: str) -> str:
     start, mark, _ = _BEFORE_HOST.sub(r"\1***@", text).partition("?")
     return repr(start + (mark and "?…"))
 
 
-def _split(text: str, form: str) -> tuple[SplitResult, int | None]:
+def split(text: str, form: str) -> tuple[SplitResult, int | None]:
     try:
         parts = urlsplit(text.strip())
         (parts.hostname or "").encode("idna")
@@ -89,38 +73,15 @@ def _split(text: str, form: str) -> tuple[SplitResult, int | None]:
 
 
 def parse_address(text: str) -> Address:
-    parts, port = _split(f"//{text.strip()}", "HOST:PORT")
+    parts, port = split(f"//{text.strip()}", "HOST:PORT")
     if port is None or parts.path:
-        raise ValueError(f"{_quoted(text)} is not HOST:PORT")
+        raise ValueError(f"{quoted(text)} is not HOST:PORT")
     return Address(parts.hostname or "0.0.0.0", port)
-
-
-def is_udp(text: str) -> bool:
-    return text.lower().startswith(("udp://", "rtp://"))
-
-
-def parse_udp(text: str) -> UdpUrl:
-    """`udp://[source@]host:port[?interface=…&source=…]`; FFmpeg's names for these work too."""
-    parts, port = _split(text, f"udp://host:port, not {_quoted(text)}")
-    if not is_udp(text.strip()) or port is None or parts.path.strip("/"):
-        raise ValueError(f"{_quoted(text)} is not a URL of the form udp://host:port")
-    address = Address(parts.hostname or "0.0.0.0", port)
-    interface, sources = None, [parts.username] if parts.username else []
-    for key, value in parse_qsl(parts.query, keep_blank_values=True):
-        if key in _INTERFACE_KEYS:
-            interface = value
-        elif key in _SOURCE_KEYS:
-            sources += value.split(",")
-        else:
-            raise ValueError(f"unknown URL option {_quoted(key)}; there are interface and source")
-    if interface and not address.is_multicast:
-        raise ValueError("interface is for multicast; for unicast, give its address as the host")
-    return UdpUrl(address, interface, tuple(str(ipaddress.ip_address(s)) for s in sources))
 
 
 def parse_broker(text: str) -> BrokerUrl:
     form = "mqtt[s]://[user[:password]@]host[:port] or ws[s]://…[/path]"
-    parts, port = _split(text, form)
+    parts, port = split(text, form)
     path = None
     if parts.scheme in ("ws", "wss"):
         path = (parts.path or "/mqtt") + (parts.query and f"?{parts.query}")
@@ -138,7 +99,7 @@ def check_topic_level(name: str) -> str:
     valid = _TOPIC_LEVEL.fullmatch(name) and name.isprintable() and name == name.strip()
     if not valid or len(name.encode()) > _MAX_LEVEL_BYTES:
         raise ValueError(
-            f"{_quoted(name)} is not a valid MQTT topic level: use 1 to {_MAX_LEVEL_BYTES} bytes, "
+            f"{quoted(name)} is not a valid MQTT topic level: use 1 to {_MAX_LEVEL_BYTES} bytes, "
             "without / + # or spaces at either end"
         )
     return name

@@ -125,7 +125,7 @@ class Daemon:
         while True:
             self._send_statuses()
             for name, source in self.sources.items():
-                drops = source.receiver.kernel_drops
+                drops = source.link.traffic.kernel_drops
                 if new := drops - self._reported_drops.get(name, 0):
                     text = "datagrams found the socket buffer full; raise net.core.rmem_max"
                     self.warnings.warn("kernel_drops", text, name, new)
@@ -177,7 +177,9 @@ async def open_daemon(config: Config) -> AsyncIterator[Daemon]:
         login = credentials.login(url, config.mqtt)
         daemon = Daemon(config, login, http_address, *_open_storage(config, stack))
         for name in config.sources:
-            stack.callback(daemon.add_source(name).receiver.close)
+            link = daemon.add_source(name).link
+            stack.callback(link.close)
+            await link.claim()
         for name, source in daemon.sources.items():
             if (video_source := source.settings.video_source) and video_source != name:
                 source.follow_video_of(daemon.sources[video_source])
@@ -212,11 +214,9 @@ def _open_storage(
 def _announce(daemon: Daemon) -> None:
     config, capped = daemon.config, None
     for name, source in daemon.sources.items():
-        log.info(
-            "listening on udp://%s", source.receiver.address, extra={"fields": {"source": name}}
-        )
-        if source.receiver.buffer_bytes < source.settings.receive_buffer:
-            capped = (source.receiver.buffer_bytes, int(source.settings.receive_buffer))
+        log.info("listening on %s", source.link.url, extra={"fields": {"source": name}})
+        if 0 < source.link.buffer_bytes < source.settings.receive_buffer:
+            capped = (source.link.buffer_bytes, int(source.settings.receive_buffer))
     if capped:
         log.warning(
             "the kernel caps socket buffers at %d bytes, so large frames may be lost; "

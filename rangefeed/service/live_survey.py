@@ -1,45 +1,40 @@
 """Listens to a source for a while, for `rangefeed inspect`."""
 
-import contextlib
-import select
 import time
+from collections.abc import Iterator
+from dataclasses import asdict
 
 from rangefeed.codecs.limits import Limits
+from rangefeed.config.link_urls import LinkUrl
 from rangefeed.config.settings import SourceOptions
-from rangefeed.config.urls import UdpUrl
 from rangefeed.files.survey import Findings, Survey
-from rangefeed.pipeline.events import Frame
 from rangefeed.pipeline.pipeline import Pipeline
-from rangefeed.service.links.udp.receiver import Receiver
+from rangefeed.service.links.link import Link
+from rangefeed.service.links.status import LinkStatus
+from rangefeed.service.live_input import LiveInput
 
-_POLL_S = 0.02
 
-
-def of_url(url: UdpUrl, seconds: float, options: SourceOptions, limits: Limits) -> Findings:
+def of_url(url: LinkUrl, seconds: float, options: SourceOptions, limits: Limits) -> Findings:
     pipeline, survey = Pipeline(str(url), options, limits), Survey(is_live=True)
-    started = time.monotonic()
-    with contextlib.closing(Receiver(url, options.receive_buffer, options.allow_senders)) as udp:
-        with contextlib.suppress(KeyboardInterrupt):
-            while time.monotonic() - started < seconds:
-                select.select([udp.socket], [], [], _POLL_S)
-                datagrams, now, _ = udp.read()
-                for event in pipeline.feed_datagrams(datagrams, now) if datagrams else ():
-                    survey.add(event)
-                for event in pipeline.tick(now):
-                    survey.add(event)
-        # The stream goes on, so what is unfinished now is no fault.
-        for event in pipeline.finish(time.monotonic()):
-            if isinstance(event, Frame) and not event.image.missing_sections:
-                survey.add(event)
-    found = survey.findings(pipeline, udp.bytes, time.monotonic() - started)
-    if not udp.datagrams:
-        found["notes"] = [
-            "Nothing arrived. Check the address, the firewall and, for multicast, ?interface=NAME."
-        ]
-    if udp.refused:
-        found["notes"].append(f"{udp.refused} datagrams came from senders that are not allowed.")
-    if udp.kernel_drops:
-        found["notes"].append(
-            f"The kernel dropped {udp.kernel_drops} datagrams. Raise net.core.rmem_max."
-        )
+    started, live = time.monotonic(), LiveInput(url, options, seconds)
+    for event in live.events(pipeline):
+        survey.add(event)
+    link = live.link
+    found = survey.findings(pipeline, link.traffic.bytes, time.monotonic() - started)
+    found["link"] = found.get("link", {}) | asdict(LinkStatus.of(link, pipeline))
+    found["notes"] = [*(found["notes"] if link.traffic.datagrams else ()), *_notes(link)]
     return found
+
+
+def _notes(link: Link[LinkUrl]) -> Iterator[str]:
+    traffic = link.traffic
+    if link.down:
+        yield f"{'The link is down' if traffic.datagrams else 'Nothing arrived'}: {link.down}."
+    elif not traffic.datagrams and link.url.kind == "udp":
+        yield "Nothing arrived. Check the address, the firewall and a multicast ?interface=NAME."
+    elif not traffic.datagrams:
+        yield "Nothing arrived, though the peer is connected."
+    if traffic.refused:
+        yield f"{traffic.refused} datagrams came from senders that are not allowed."
+    if traffic.kernel_drops:
+        yield f"The kernel dropped {traffic.kernel_drops} datagrams. Raise net.core.rmem_max."

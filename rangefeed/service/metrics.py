@@ -27,22 +27,22 @@ _LATENCY_BUCKETS_S = (0.002, 0.005, 0.01, 0.015, 0.025, 0.05, 0.1, 0.25, 0.5, 1,
 
 # Name, help, value. A name that ends in _total is a counter.
 _BY_SOURCE: list[tuple[str, str, Callable[[SourceRunner], float]]] = [
-    ("received_bytes_total", "UDP payload bytes read.", lambda s: s.receiver.bytes),
-    ("datagrams_total", "Datagrams read.", lambda s: s.receiver.datagrams),
+    ("received_bytes_total", "UDP payload bytes read.", lambda s: s.link.traffic.bytes),
+    ("datagrams_total", "Datagrams read.", lambda s: s.link.traffic.datagrams),
     (
         "refused_datagrams_total",
         "Datagrams from senders not allowed.",
-        lambda s: s.receiver.refused,
+        lambda s: s.link.traffic.refused,
     ),
     (
         "kernel_drops_total",
         "Datagrams lost to a full socket buffer.",
-        lambda s: s.receiver.kernel_drops,
+        lambda s: s.link.traffic.kernel_drops,
     ),
     (
         "receive_buffer_bytes",
         "The socket buffer that the kernel granted.",
-        lambda s: s.receiver.buffer_bytes,
+        lambda s: s.link.buffer_bytes,
     ),
     (
         "continuity_errors_total",

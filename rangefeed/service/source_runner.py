@@ -1,4 +1,4 @@
-"""Runs one source: its socket into its pipeline, and its products into the outbox."""
+"""Runs one source: its link into its pipeline, and its products into the outbox."""
 
 import asyncio
 import time
@@ -13,7 +13,9 @@ from rangefeed.pipeline.frames.chore import Chore
 from rangefeed.pipeline.pipeline import Pipeline
 from rangefeed.products.maker import RETAINED_NAMES, Product, ProductMaker, needs_located_frames
 from rangefeed.products.tally import Tally
-from rangefeed.service.links.udp.receiver import BATCH_BYTES, Receiver
+from rangefeed.service.links.kinds import link_for
+from rangefeed.service.links.link import BATCH_BYTES, Losses
+from rangefeed.service.links.status import LinkStatus, rtp_losses
 from rangefeed.service.logs import Warnings, log
 from rangefeed.service.mqtt.outbox import Message
 
@@ -47,7 +49,7 @@ class SourceRunner:
         locates = needs_located_frames(wanted, settings)
         self.pipeline = Pipeline(name, settings, config.limits.as_limits(), locates)
         self.products = ProductMaker(self.pipeline, wanted, run_id, configured_rsm(settings))
-        self.receiver = Receiver(settings.url, settings.receive_buffer, settings.allow_senders)
+        self.link = link_for(settings.url, settings)
         self.tally = Tally()
         self.last_datagram: float | None = None  # monotonic
         self.last_frame: float | None = None  # wall clock
@@ -56,17 +58,23 @@ class SourceRunner:
         self._topic = config.topic(name)
         self._publish = publish
         self._warnings = warnings
-        self._wake = asyncio.Event()
         self._stop_by: float | None = None
-        gather_s = max(_MIN_GATHER_S, _GATHER_S_PER_SOURCE * len(config.sources))
-        safe_s = self.receiver.buffer_bytes / _BUFFER_BYTES_PER_GATHER_S
-        self._gather_s = min(gather_s, _MAX_GATHER_S, safe_s)
-        self._batch_bytes = min(BATCH_BYTES, _BYTES_IN_ALL_BATCHES // len(config.sources))
+        self._losses_before_reset: Losses | None = None
+        self.share_with(len(config.sources))
+
+    def share_with(self, sources: int) -> None:
+        """Sets this source's share of the loop and of memory, as one of so many."""
+        gather_s = max(_MIN_GATHER_S, _GATHER_S_PER_SOURCE * sources)
+        self._gather_s = min(gather_s, _MAX_GATHER_S)
+        self._batch_bytes = min(BATCH_BYTES, _BYTES_IN_ALL_BATCHES // sources)
+
+    def link_status(self) -> LinkStatus:
+        return LinkStatus.of(self.link, self.pipeline, self._losses_before_reset)
 
     def stop(self) -> None:
         """`run` then reads what is already queued, closes open frames and returns."""
         self._stop_by = time.monotonic() + _FINAL_READ_S
-        self._wake.set()
+        self.link.wake.set()
 
     def follow_video_of(self, other: "SourceRunner") -> None:
         self.pipeline.follow(other.pipeline)
@@ -74,12 +82,29 @@ class SourceRunner:
 
     def _on_companion_event(self, _: Event) -> None:
         if self.pipeline.is_waiting:
-            self._wake.set()
+            self.link.wake.set()
+
+    def _on_link_change(self) -> None:
+        if self.link.down:
+            self._warnings.warn("link", f"{self.link.url} is down: {self.link.down}", self.name)
+        else:
+            log.info("%s is up", self.link.url, extra={"fields": {"source": self.name}})
 
     async def run(self) -> None:
-        last_tick = 0.0
+        self.link.on_change = self._on_link_change
+        keeping = asyncio.create_task(self.link.keep_up())
+        try:
+            await self._read()
+        finally:
+            keeping.cancel()
+            await asyncio.wait([keeping])
+            self.link.close()
+        await self._work(self.pipeline.finish(time.monotonic()))
+
+    async def _read(self) -> None:
+        link, last_tick = self.link, 0.0
         while True:
-            stop_by, batch = self._stop_by, self.receiver.read(not self.record, self._batch_bytes)
+            stop_by, batch = self._stop_by, link.read(not self.record, self._batch_bytes)
             if batch.datagrams:
                 self.last_datagram = batch.arrived
                 self.products.is_hurried = time.monotonic() - batch.arrived > _BEHIND_S
@@ -94,10 +119,11 @@ class SourceRunner:
             if not batch.drained:
                 await asyncio.sleep(0)
             elif batch.datagrams:
-                await asyncio.sleep(self._gather_s)
+                safe_s = link.buffer_bytes / _BUFFER_BYTES_PER_GATHER_S or _MIN_GATHER_S
+                await asyncio.sleep(min(self._gather_s, safe_s))
             else:
-                await self._wait_for_input()
-        await self._work(self.pipeline.finish(time.monotonic()))
+                is_idle = time.monotonic() - (self.last_datagram or 0) > _IDLE_AFTER_S
+                await link.wait(_IDLE_TICK_S if is_idle else _TICK_S)
 
     def send(self, product: Product) -> None:
         self._publish(self._message(product))
@@ -106,17 +132,10 @@ class SourceRunner:
         topic, retain = f"{self._topic}/{product.name}", product.name in RETAINED_NAMES
         return Message(self.name, product.name, topic, product.payload(), retain, product.arrived)
 
-    async def _wait_for_input(self) -> None:
-        loop, descriptor = asyncio.get_running_loop(), self.receiver.socket.fileno()
-        idle = time.monotonic() - (self.last_datagram or 0) > _IDLE_AFTER_S
-        timer = loop.call_later(_IDLE_TICK_S if idle else _TICK_S, self._wake.set)
-        loop.add_reader(descriptor, self._wake.set)
-        try:
-            await self._wake.wait()
-        finally:
-            loop.remove_reader(descriptor)
-            timer.cancel()
-            self._wake.clear()
+    def _reset(self) -> None:
+        if losses := rtp_losses(self.pipeline):
+            self._losses_before_reset = losses.plus(self._losses_before_reset or Losses())
+        self.pipeline.reset()
 
     async def _work(self, events: Iterator[Event]) -> None:
         """A source that holds the loop for long rests as long, so that it cannot starve others."""
@@ -125,7 +144,7 @@ class SourceRunner:
             for event in events:
                 if self._stop_by and time.monotonic() > self._stop_by + _FINAL_WORK_S:
                     self._warnings.warn("stop", "input that is still unread is dropped", self.name)
-                    self.pipeline.reset()
+                    self._reset()
                     return
                 self._note(event)
                 if isinstance(event, Chore) or self.products.is_heavy(event):
@@ -141,7 +160,7 @@ class SourceRunner:
             if not self.tally.faults[Reason.INTERNAL]:
                 log.exception("internal error", extra={"fields": {"source": self.name}})
             self._note(Fault(Reason.INTERNAL, repr(error)))
-            self.pipeline.reset()
+            self._reset()
 
     async def _work_aside(self, event: Event) -> None:
         loop, made = asyncio.get_running_loop(), self._made_of(event)

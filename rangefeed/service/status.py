@@ -40,7 +40,7 @@ class StatusMeter:
 
     def _sample(self) -> _Sample:
         source = self.source
-        bits = 8 * source.receiver.bytes
+        bits = 8 * source.link.traffic.bytes
         return _Sample(time.monotonic(), source.tally.frames_out, bits, harmful_faults(source))
 
     def measure(self, state: State | None = None) -> StatusMessage:

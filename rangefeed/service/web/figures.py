@@ -25,13 +25,13 @@ def overview(source: SourceRunner, deliveries: Deliveries) -> Fields:
     heard = source.last_datagram
     return {
         "name": source.name,
-        "address": f"udp://{source.receiver.address}",
+        "address": str(source.link.url),
         "state": state_of(source),
         "silent_s": None if heard is None else time.monotonic() - heard,
         "frame_age_s": None if source.last_frame is None else time.time() - source.last_frame,
         "marking": source.pipeline.sensors.marking(),
         "frames": source.tally.frames_out,
-        "bytes": source.receiver.bytes,
+        "bytes": source.link.traffic.bytes,
         "losses": sum(source.tally.faults[reason] for reason in _LOSSES),
         "faults": harmful_faults(source),
         "latency_s": deliveries.latest_latency_s.get(source.name),

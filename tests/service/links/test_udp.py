@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from rangefeed.config.urls import parse_udp
+from rangefeed.config.link_urls import parse_udp
 from rangefeed.service.links.udp import receiver
 from tests.support.needs import ROOT, program
 from tests.support.peers import send, wait_for
@@ -22,8 +22,8 @@ def test_datagrams_of_any_size_from_allowed_senders(monkeypatch, batched):
     send(udp.address.port, [b"intruder"], sender="127.0.0.9")
     send(udp.address.port, datagrams, sender="127.0.0.3")
     got = []
-    wait_for(lambda: got.extend(udp.read().datagrams) or udp.datagrams == 73)
-    assert (got, udp.refused) == (datagrams, 1)
+    wait_for(lambda: got.extend(udp.read().datagrams) or udp.traffic.datagrams == 73)
+    assert (got, udp.traffic.refused) == (datagrams, 1)
     udp.close()
 
 
@@ -41,15 +41,21 @@ def test_only_even_transport_datagrams_are_joined(datagrams, pieces):
     udp = receiver.Receiver(parse_udp("udp://127.0.0.1:0"), 2**20)
     send(udp.address.port, datagrams)  # on loopback they are queued when this returns
     got = udp.read(may_join=True).datagrams
-    assert (b"".join(got), len(got), udp.datagrams) == (b"".join(datagrams), pieces, len(datagrams))
+    assert (b"".join(got), len(got), udp.traffic.datagrams) == (
+        b"".join(datagrams),
+        pieces,
+        len(datagrams),
+    )
     udp.close()
 
 
 def test_the_kernels_drops_make_up_the_difference():
     udp = receiver.Receiver(parse_udp("udp://127.0.0.1:0"), 4096)
     send(udp.address.port, [bytes(1000)] * 50)
-    wait_for(lambda: udp.read() and udp.datagrams + udp.kernel_drops == 50)
-    assert udp.kernel_drops > 30
+    wait_for(lambda: udp.read().drained)
+    udp.count_drops()
+    assert udp.traffic.datagrams + udp.traffic.kernel_drops == 50
+    assert udp.traffic.kernel_drops > 30
     udp.close()
 
 
@@ -67,7 +73,7 @@ LISTEN = """
 import json, sys, time
 from rangefeed.config.errors import UserError
 from rangefeed.service.links.udp import receiver, sender
-from rangefeed.config.urls import parse_udp
+from rangefeed.config.link_urls import parse_udp
 
 listen, send = json.loads(sys.argv[1])
 receivers = [receiver.Receiver(parse_udp(url), 2**16) for url in listen]

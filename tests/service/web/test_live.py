@@ -48,9 +48,9 @@ async def until(condition):
 
 async def feed(source, datagrams):
     for datagram in datagrams:
-        count = source.receiver.datagrams
-        send(source.receiver.address.port, [datagram])
-        await until(lambda count=count: source.receiver.datagrams > count)
+        count = source.link.traffic.datagrams
+        send(source.link.url.address.port, [datagram])
+        await until(lambda count=count: source.link.traffic.datagrams > count)
 
 
 def flight(frames):

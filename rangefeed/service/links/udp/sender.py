@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterable
 
 from rangefeed.config.errors import UserError
-from rangefeed.config.urls import UdpUrl
+from rangefeed.config.link_urls import UdpUrl
 from rangefeed.service.links.udp import sockets
 
 # Bursts are spread to about half a gigabit, which a default socket buffer can take.

@@ -1,28 +1,24 @@
 """Opens UDP sockets: unicast or multicast, IPv4 or IPv6."""
 
 import contextlib
+import errno
 import socket
 import struct
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 import psutil
 
-from rangefeed.config.errors import UserError
-from rangefeed.config.urls import Address, UdpUrl
+from rangefeed.config.link_urls import UdpUrl
+from rangefeed.config.urls import Address
+from rangefeed.service.links.hosts import look_up
 
 LINUX = sys.platform == "linux"
 # Linux options that Python does not name.
 _SO_RCVBUFFORCE, _SO_BINDTOIFINDEX, _MCAST_JOIN_SOURCE_GROUP = 33, 62, 46
 _MULTICAST_ALL = {socket.AF_INET: 49, socket.AF_INET6: 29}
 _LEVELS = {socket.AF_INET: socket.IPPROTO_IP, socket.AF_INET6: socket.IPPROTO_IPV6}
-_MULTICAST_HOPS = 16
-
-
-def _resolve(address: Address) -> tuple[socket.AddressFamily, Any]:
-    found = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_DGRAM)
-    family, *_, socket_address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
-    return family, socket_address
 
 
 def _interface(name_or_address: str | None) -> tuple[int, bytes]:
@@ -33,7 +29,7 @@ def _interface(name_or_address: str | None) -> tuple[int, bytes]:
         if name_or_address in (name, *(entry.address.partition("%")[0] for entry in addresses)):
             ipv4 = next((a.address for a in addresses if a.family == socket.AF_INET), "0.0.0.0")
             return socket.if_nametoindex(name), socket.inet_aton(ipv4)
-    raise OSError(0, f"there is no interface {name_or_address!r}")
+    raise OSError(f"there is no interface {name_or_address!r}")
 
 
 def _ipv4_request(group: bytes, index: int, address: bytes) -> bytes:
@@ -66,7 +62,7 @@ def _join(sock: socket.socket, url: UdpUrl, group: str, index: int, address: byt
         sock.setsockopt(level, socket.IPV6_JOIN_GROUP, packed + struct.pack("I", index))
 
 
-def _raise_buffer(sock: socket.socket, wanted: int) -> None:
+def raise_buffer(sock: socket.socket, wanted: int) -> None:
     # The forced option passes `rmem_max` but needs CAP_NET_ADMIN; BSD refuses what it cannot give.
     attempts = [(_SO_RCVBUFFORCE, wanted)] * LINUX
     attempts += [(socket.SO_RCVBUF, wanted >> shift) for shift in range(8)]
@@ -82,37 +78,62 @@ def buffer_size(sock: socket.socket) -> int:
 
 
 def listen(url: UdpUrl, buffer_bytes: int) -> socket.socket:
+    family, address = look_up(url.address)
     with contextlib.ExitStack() as on_failure:
-        try:
-            family, address = _resolve(url.address)
-            sock = on_failure.enter_context(socket.socket(family, socket.SOCK_DGRAM))
-            _raise_buffer(sock, buffer_bytes)
-            if url.address.is_multicast:
-                index, local = _interface(url.interface)
-                sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        sock = on_failure.enter_context(socket.socket(family, socket.SOCK_DGRAM))
+        raise_buffer(sock, buffer_bytes)
+        if url.address.is_multicast:
+            index, local = _interface(url.interface)
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            with _explained(errno.ENODEV, "no route leads to the group; add ?interface=NAME"):
                 _join(sock, url, address[0], index, local)
-                if family == socket.AF_INET6:
-                    address = (*address[:3], index or address[3])
-                if sys.platform == "win32":
-                    address = ("", *address[1:])
-            sock.bind(address)
-        except OSError as error:
-            raise UserError(f"cannot listen on {url}: {error.strerror or error}") from None
+            if family == socket.AF_INET6:
+                address = (*address[:3], index or address[3])
+            if sys.platform == "win32":
+                address = ("", *address[1:])
+        _bind(sock, address)
         on_failure.pop_all()
     sock.setblocking(False)
     return sock
 
 
+def check_is_local(address: Address) -> None:
+    family, (host, _, *scope) = look_up(address)
+    with socket.socket(family, socket.SOCK_DGRAM) as probe:
+        _bind(probe, (host, 0, *scope))
+
+
+def _bind(sock: socket.socket, address: Any) -> None:
+    with _explained(errno.EADDRNOTAVAIL, f"no interface here has the address {address[0]}"):
+        sock.bind(address)
+
+
+@contextlib.contextmanager
+def _explained(number: int, meaning: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise (OSError(meaning) if error.errno == number else error) from None
+
+
+def has_input(sock: socket.socket) -> bool:
+    try:
+        sock.recv(65536, socket.MSG_PEEK)
+    except OSError:
+        return False
+    return True
+
+
 def open_sender(url: UdpUrl) -> tuple[socket.socket, Any]:
     """A socket and its target. It is not connected: nobody listening must not be an error."""
-    family, target = _resolve(url.address)
+    family, target = look_up(url.address)
     index, local = _interface(url.interface)
     sock = socket.socket(family, socket.SOCK_DGRAM)
     if url.address.is_multicast and family == socket.AF_INET:
         chosen = _ipv4_request(bytes(4), index, local) if LINUX else local
         sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, chosen)
-        sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, _MULTICAST_HOPS)
+        sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, url.hops)
     elif url.address.is_multicast:
         sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF, index)
-        sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, _MULTICAST_HOPS)
+        sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, url.hops)
     return sock, target

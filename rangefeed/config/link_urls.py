@@ -1,0 +1,213 @@
+"""The URLs of streams, as people paste them from FFmpeg, VLC and srt-live-transmit.
+
+`str()` of one leaves out every secret, and no error repeats an option's value.
+"""
+
+import ipaddress
+import re
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
+from urllib.parse import unquote
+
+from rangefeed.codecs import fec
+from rangefeed.config.url_options import UrlOptions
+from rangefeed.config.urls import Address, quoted, split
+
+_ANY_HOST = ("0.0.0.0", "::")
+_RTSP_PORT = 554
+_MATRIX = re.compile(r"(?:prompeg=l=)?(\d{1,3})(?:x|:d=)(\d{1,3})")
+_MICROSECONDS_FROM = 20_000  # FFmpeg's least useful latency, and far above any in milliseconds
+_LISTENS = {"listener": True, "server": True, "caller": False, "client": False}
+
+
+@dataclass(frozen=True, slots=True)
+class LinkUrl:
+    kind: ClassVar[str]
+    address: Address
+    listens: bool = field(default=False, kw_only=True)
+    notes: tuple[str, ...] = field(default=(), kw_only=True, compare=False)  # to warn with
+
+    def __str__(self) -> str:
+        return f"{self.kind}://{self.address}"
+
+    @property
+    def default_name(self) -> str:
+        is_ours = self.listens and not self.address.is_multicast
+        host = "" if is_ours else f"-{self.address.host}".replace(":", ".")
+        return f"{self.kind}{host}-{self.address.port}"
+
+    @property
+    def ports(self) -> set[int]:
+        """Those of this machine that a source with this URL takes."""
+        return {self.address.port} if self.listens else set()
+
+
+@dataclass(frozen=True, slots=True)
+class UdpUrl(LinkUrl):
+    kind = "udp"
+    interface: str | None = None
+    sources: tuple[str, ...] = ()
+    fec: tuple[int, int] | None = None  # columns and rows; a receiver takes whatever matrix comes
+    sends_rtp: bool = False
+    hops: int = 16
+    buffer_bytes: int = 0
+    listens: bool = field(default=True, kw_only=True)
+
+    @property
+    def ports(self) -> set[int]:
+        offsets = (0, fec.COLUMN_PORT, fec.ROW_PORT) if self.fec else (0,)
+        return {self.address.port + offset for offset in offsets}
+
+
+@dataclass(frozen=True, slots=True)
+class TcpUrl(LinkUrl):
+    kind = "tcp"
+
+
+@dataclass(frozen=True, slots=True)
+class SrtUrl(LinkUrl):
+    kind = "srt"
+    latency_ms: int = 120
+    passphrase: str = field(default="", repr=False)
+    key_bytes: int = 0
+    stream_id: str = field(default="", repr=False)  # servers take a password in it
+    idle_ms: int = 3000  # a peer that is alive says so every second
+
+
+@dataclass(frozen=True, slots=True)
+class RtspUrl(LinkUrl):
+    kind = "rtsp"
+    path: str = field(default="", repr=False)  # with its query
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+    transports: tuple[str, ...] = ("tcp", "udp")  # to try, in this order
+
+    def __str__(self) -> str:
+        """Some cameras take their password in the path, as `/user=a&password=b`."""
+        return f"rtsp://{self.address}{re.split('[?=]', self.path)[0]}"
+
+
+def parse(text: str) -> LinkUrl:
+    text = text.strip()
+    scheme = text.partition("://")[0].lower()
+    if scheme in ("udp", "rtp"):
+        return parse_udp(text)
+    if scheme not in _PARSERS:
+        raise ValueError(f"{quoted(text)} is not a udp, rtp, srt, tcp or rtsp URL")
+    return _PARSERS[scheme](text)
+
+
+def _parts(text: str, kind: str) -> tuple[Address, str | None, UrlOptions]:
+    """A # starts no fragment, since SRT's stream ids begin with one."""
+    start, _, query = text.strip().partition("?")
+    parts, port = split(start, f"{kind}://host:port, not {quoted(text)}")
+    is_stray = parts.path.strip("/") or parts.fragment or parts.password
+    if port is None or is_stray or (parts.username and kind != "udp"):
+        raise ValueError(f"{quoted(text)} is not a URL of the form {kind}://host:port")
+    return Address(parts.hostname or "0.0.0.0", port), parts.username, UrlOptions(kind, query)
+
+
+def parse_udp(text: str) -> UdpUrl:
+    scheme = text.strip().partition("://")[0].lower()
+    if scheme not in ("udp", "rtp"):
+        raise ValueError(f"{quoted(text)} is not a URL of the form udp://host:port")
+    address, source, options = _parts(text, "udp")
+    interface = options.text("interface", *["localaddr"] * address.is_multicast) or None
+    if interface and not address.is_multicast:
+        raise ValueError("interface is for multicast; for unicast, give its address as the host")
+    sources = [source] if source else []
+    sources += [host for value in options.every("source", "sources") for host in value.split(",")]
+    matrix = _matrix(options.text("fec"))
+    if matrix and address.port > 65535 - fec.ROW_PORT:
+        raise ValueError(f"FEC needs the port + {fec.ROW_PORT} too; choose a lower port")
+    return UdpUrl(
+        address,
+        interface,
+        tuple(str(ipaddress.ip_address(host)) for host in sources),
+        matrix,
+        sends_rtp=scheme == "rtp" or matrix is not None,
+        hops=options.number("ttl", default=16, most=255),
+        buffer_bytes=options.number("buffer_size", default=0, most=2**30 - 1),
+        notes=options.finish(),
+    )
+
+
+def _matrix(text: str | None) -> tuple[int, int] | None:
+    if text is None or text.lower() in ("off", "0", "false", "no"):
+        return None
+    if text.lower() in ("on", "1", "true", "yes", "prompeg"):
+        return 10, 10
+    if not (match := _MATRIX.fullmatch(text)):
+        raise ValueError("fec is on, off, or columns and rows such as 10x10")
+    fec.check_matrix(int(match[1]), int(match[2]))
+    return int(match[1]), int(match[2])
+
+
+def _listens(address: Address, options: UrlOptions) -> bool:
+    """As in srt-live-transmit, a URL without a host listens."""
+    mode, ffmpegs = options.text("mode"), options.text("listen")
+    if mode is not None and mode not in _LISTENS:
+        raise ValueError("mode is caller or listener")
+    is_open = address.host in _ANY_HOST
+    listens = _LISTENS[mode] if mode else is_open or ffmpegs not in (None, "0")
+    if not listens and (is_open or not address.port):
+        raise ValueError("a caller needs the host and port to call")
+    return listens
+
+
+def _parse_tcp(text: str) -> TcpUrl:
+    address, _, options = _parts(text, "tcp")
+    return TcpUrl(address, listens=_listens(address, options), notes=options.finish())
+
+
+def _parse_srt(text: str) -> SrtUrl:
+    address, _, options = _parts(text, "srt")
+    latency = options.number("latency", "rcvlatency", "tsbpddelay", default=120, most=20_000_000)
+    if latency >= _MICROSECONDS_FROM:
+        latency //= 1000
+        options.notes.append(f"latency seems to be in FFmpeg's microseconds; it is {latency} ms")
+    url = SrtUrl(
+        address,
+        latency,
+        options.text("passphrase") or "",
+        options.number("pbkeylen", default=0, most=32),
+        options.text("streamid", "srt_streamid") or "",
+        options.number("peeridletimeo", default=3000, least=1500, most=600_000),
+        listens=_listens(address, options),
+    )
+    if url.passphrase and not 10 <= len(url.passphrase.encode()) <= 79:
+        raise ValueError("an SRT passphrase has 10 to 79 characters")
+    if url.key_bytes not in (0, 16, 24, 32):
+        raise ValueError("pbkeylen is 16, 24 or 32")
+    if len(url.stream_id.encode()) > 512:
+        raise ValueError("a streamid has at most 512 characters")
+    return replace(url, notes=options.finish())
+
+
+def _parse_rtsp(text: str) -> RtspUrl:
+    """Options other than the transport are the server's own."""
+    form = "rtsp://[user:password@]host[:port]/path, with @ / ? # in a password as %40 %2F %3F %23"
+    parts, port = split(text, form)
+    is_stray = "@" in parts.path + parts.query or parts.fragment
+    if not parts.hostname or is_stray or re.search(r"[\0- ]", parts.path + parts.query):
+        raise ValueError(f"expected a URL of the form {form}")
+    theirs, transport = [], {"rtspt": "tcp", "rtspu": "udp"}.get(parts.scheme)
+    for option in filter(None, parts.query.split("&")):
+        key, _, value = option.partition("=")
+        if key == "rtsp_transport" or option in ("transport=tcp", "transport=udp"):
+            transport = value
+        else:
+            theirs.append(option)
+    if transport not in (None, "tcp", "udp"):
+        raise ValueError("rtsp_transport is tcp or udp")
+    username, password = (part and unquote(part) for part in (parts.username, parts.password))
+    path = parts.path + ("?" if theirs else "") + "&".join(theirs)
+    url = RtspUrl(Address(parts.hostname, port or _RTSP_PORT), path, username, password)
+    return replace(url, transports=(transport,)) if transport else url
+
+
+_PARSERS = {
+    "tcp": _parse_tcp,
+    "srt": _parse_srt,
+    **dict.fromkeys(("rtsp", "rtspt", "rtspu"), _parse_rtsp),
+}

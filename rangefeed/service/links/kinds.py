@@ -1,0 +1,14 @@
+"""From a URL to the link of its kind."""
+
+from typing import Any
+
+from rangefeed.config.link_urls import LinkUrl
+from rangefeed.config.settings import SourceOptions
+from rangefeed.service.links.link import Link
+from rangefeed.service.links.udp.link import UdpLink
+
+_LINKS: dict[str, type[Link[Any]]] = {"udp": UdpLink}
+
+
+def link_for(url: LinkUrl, options: SourceOptions) -> Link[LinkUrl]:
+    return _LINKS[url.kind](url, options)

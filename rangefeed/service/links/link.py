@@ -1,0 +1,154 @@
+"""What every kind of link gives a source: datagrams in batches, counts, and why it is down."""
+
+import asyncio
+import errno
+import os
+import random
+import socket
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
+
+from rangefeed.config.errors import UserError, printable
+from rangefeed.config.link_urls import LinkUrl
+from rangefeed.config.settings import SourceOptions
+
+BATCH_BYTES = 2**20
+_FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 2.0  # from the start of one attempt to that of the next
+_CLAIM_S = 1.0  # a name server that is slower does not hold up the start
+_MAX_REASON = 240  # a peer may have written some of it
+
+Url = TypeVar("Url", bound=LinkUrl)
+
+
+class Batch(NamedTuple):
+    datagrams: list[bytes]
+    arrived: float  # when the last one reached this machine, on the monotonic clock
+    drained: bool
+
+
+class Losses(NamedTuple):
+    """In packets."""
+
+    lost: int = 0
+    repaired: int = 0
+    lost_for_good: int = 0
+
+    def plus(self, other: "Losses") -> "Losses":
+        return Losses(*(ours + theirs for ours, theirs in zip(self, other, strict=True)))
+
+
+@dataclass(slots=True)
+class Traffic:
+    datagrams: int = 0
+    bytes: int = 0
+    refused: int = 0  # datagrams or callers that `allow_senders` turned away
+    kernel_drops: int = 0
+
+
+class PortTakenError(UserError):
+    pass
+
+
+def reason_of(error: Exception) -> str:
+    if isinstance(error, OSError) and error.errno and error.errno > 0:
+        return os.strerror(error.errno)
+    text = getattr(error, "strerror", None) or str(error) or "it does not answer"
+    return printable(text)[:_MAX_REASON]
+
+
+class Link(ABC, Generic[Url]):
+    """Use: `claim`, then `keep_up` as a task beside a loop of `read` and `wait`, then `close`.
+
+    A kind supplies `_hold` and `read`, and `_bind` if it listens. Data never passes through
+    `keep_up`, so a batch costs no change of task.
+    """
+
+    def __init__(self, url: Url, options: SourceOptions) -> None:
+        self.url = url  # with the port that it got, once it listens
+        self.down: str | None = "not open yet" if url.listens else "not connected yet"
+        self.on_change: Callable[[], None] = lambda: None  # of `down`
+        self.traffic = Traffic()
+        self.buffer_bytes = 0  # as granted; 0 where the protocol slows the sender instead
+        self.losses: Losses | None = None  # only if the link itself recovers packets
+        self.round_trip_s: float | None = None
+        self.wake = asyncio.Event()
+        self._options = options
+        self._sockets: list[socket.socket] = []
+        self._watched: list[int] = []
+
+    async def claim(self) -> None:
+        """Takes the link's ports. Raises `UserError` for what waiting is unlikely to mend."""
+        try:
+            async with asyncio.timeout(_CLAIM_S):
+                await self._bind()
+        except OSError as error:
+            if error.errno in (errno.EADDRINUSE, errno.EACCES):
+                raise PortTakenError(f"cannot listen on {self.url}: {reason_of(error)}") from None
+
+    async def keep_up(self) -> None:
+        """Opens the link again whenever it fails, until cancelled."""
+        delay = _FIRST_RETRY_S
+        while True:
+            started = time.monotonic()
+            try:
+                await self._bind()
+                await self._hold()
+            except Exception as error:  # whatever it is, the other sources go on
+                self._set_down(reason_of(error))
+            self.close()
+            lasted = time.monotonic() - started
+            delay = _FIRST_RETRY_S if lasted > _LONGEST_RETRY_S else delay
+            await asyncio.sleep(max(_FIRST_RETRY_S, delay * random.uniform(0.8, 1) - lasted))
+            delay = min(2 * delay, _LONGEST_RETRY_S)
+
+    @abstractmethod
+    def read(self, may_join: bool = False, enough_bytes: int = BATCH_BYTES) -> Batch:
+        """Never waits. With `may_join`, pieces whose bounds mean nothing may come as one."""
+
+    async def wait(self, seconds: float) -> None:
+        """Until there may be something to read, `wake` is set, or the time is up."""
+        loop = asyncio.get_running_loop()
+        timer = loop.call_later(seconds, self.wake.set)
+        self._watched = [sock.fileno() for sock in self._sockets]
+        for descriptor in self._watched:
+            loop.add_reader(descriptor, self.wake.set)
+        try:
+            await self.wake.wait()
+        finally:
+            self._unwatch()
+            timer.cancel()
+            self.wake.clear()
+
+    def close(self) -> None:
+        """The link can be opened again afterwards."""
+        self._wait_on([])
+
+    async def _bind(self) -> None:
+        """Starts to listen, unless it does already."""
+
+    @abstractmethod
+    async def _hold(self) -> None:
+        """Connects, and watches over the link until it fails. Raises the cause."""
+
+    def _set_down(self, reason: str | None) -> None:
+        if reason != self.down:
+            self.down = reason
+            self.on_change()
+
+    def _wait_on(self, sockets: Iterable[socket.socket]) -> None:
+        """Call it before the sockets that it replaces are closed."""
+        self._unwatch()
+        self._sockets = list(sockets)
+        self.wake.set()
+
+    def _unwatch(self) -> None:
+        while self._watched:
+            asyncio.get_running_loop().remove_reader(self._watched.pop())
+
+    def _counted(self, datagrams: list[bytes], drained: bool) -> Batch:
+        self.traffic.datagrams += len(datagrams)
+        self.traffic.bytes += sum(map(len, datagrams))
+        return Batch(datagrams, time.monotonic(), drained)
