@@ -1,6 +1,7 @@
 """A source of reference frames beside one that floods the daemon."""
 
 import threading
+from functools import partial
 
 from benchmarks import live, load
 from tests.service.test_isolation import FLOODS
@@ -24,7 +25,9 @@ def beside(kind: str) -> None:
         finally:
             done.set()
             flooder.join()
-        print(f"beside {kind}: {live.delivery(daemon, _FRAMES, source='uav0')}", flush=True)
+        published = partial(daemon.metric, "published_total", product="range", source="uav0")
+        outcome = live.delivery(daemon, _FRAMES, published, source="uav0")
+        print(f"beside {kind}: {outcome}", flush=True)
 
 
 def main() -> None:

@@ -1,22 +1,25 @@
-"""The daemon under load, with the sender and Mosquitto on the same machine."""
+"""The daemon under load, with the sender, Mosquitto and a subscriber on the same machine."""
 
 import contextlib
+import os
 import statistics
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import psutil
 
-from benchmarks import load
+from benchmarks import load, reference
 from benchmarks.timing import compare
+from tests.support.needs import program
 from tests.support.peers import Daemon, Mosquitto, Process
 
 _ONLY_RANGE = ("--set", "mqtt.products=frame,range")
+_ONLY_PACKED = ("--set", "mqtt.products=frame,packed")
 _WARM_UP, _ROUND = 100, 300
-_SECONDS = 60
+_SECONDS = int(os.environ.get("BENCH_SECONDS", 60))
 _LATENCY_BOUNDS_S = [*map(str, (0.005, 0.01, 0.015, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5)), "+Inf"]
 
 
@@ -62,12 +65,9 @@ def against_the_floor() -> None:
     compare("daemon CPU a frame", ours_s, "the floor", floor_s)
 
 
-def delivery(daemon: Daemon, sent: int, **labels: str) -> str:
-    def delivered() -> float:
-        return daemon.metric("published_total", product="range", **labels)
-
+def delivery(daemon: Daemon, sent: int, received: Callable[[], float], **labels: str) -> str:
     for _ in range(50):  # until the queues have emptied
-        if delivered() < sent:
+        if received() < sent:
             time.sleep(0.1)
     total = daemon.metric("publish_latency_seconds_count", **labels)
     buckets = {
@@ -77,45 +77,49 @@ def delivery(daemon: Daemon, sent: int, **labels: str) -> str:
     p99 = next(le for le, count in buckets.items() if count >= 0.99 * total)
     bound = "over 2.5 s" if p99 == "+Inf" else f"under {float(p99) * 1e3:g} ms"
     return (
-        f"{sent - delivered():.0f} of {sent} frames lost; p99 {bound}, "
+        f"{sent - received():.0f} of {sent} frames lost; p99 {bound}, "
         f"{buckets['0.025'] / total:.1%} under 25 ms; "
         f"peak {peak_megabytes(daemon):.0f} MB"
     )
 
 
-def sustained(title: str, sources: int, chunks: Iterator[bytes], frame_rate: int) -> None:
-    """With the default products."""
-    with station(sources) as (broker, daemon, ports):
-        before = [cpu_seconds(child) for child in (daemon, broker)]
-        seconds = load.send(chunks, ports, 30, 30 * _SECONDS)
-        ours, theirs = (
-            cpu_seconds(c) - then for c, then in zip((daemon, broker), before, strict=True)
-        )
-        print(
-            f"{sources} sources of {title}, {seconds:.0f} s: "
-            f"{delivery(daemon, sources * frame_rate * _SECONDS)}; "
-            f"daemon {ours / seconds:.0%} of a core, Mosquitto {theirs / seconds:.0%}; "
-            f"{daemon.metric('published_bytes_total') / seconds / 1e6:.0f} MB/s published",
-            flush=True,
-        )
+def sustained(
+    title: str, sources: int, chunks: Iterator[bytes], frame_rate: int, packed: bool = False
+) -> None:
+    """The subscriber takes every topic, and a frame is lost unless its ranges reach it."""
+    ending = "/packed\n" if packed else "/range\n"
+    with station(sources, *_ONLY_PACKED * packed) as (broker, daemon, ports):
+        command = [program("mosquitto_sub"), "-p", broker.port, "-h", "127.0.0.1", "-q", 1]
+        with Process([*command, "-t", "rangefeed/#", "-F", "%t"]) as subscriber:
+            subscriber.logged("status")
+            children = (daemon, broker, subscriber)
+            before = [cpu_seconds(child) for child in children]
+            seconds = load.send(chunks, ports, 30, 30 * _SECONDS)
+            shares = [(cpu_seconds(c) - s) / seconds for c, s in zip(children, before, strict=True)]
+            sent = sources * frame_rate * _SECONDS
+            print(
+                f"{sources} sources of {title}, {seconds:.0f} s: "
+                f"{delivery(daemon, sent, lambda: subscriber.log.count(ending))};",
+                "daemon {:.0%} of a core, Mosquitto {:.0%}, subscriber {:.0%};".format(*shares),
+                f"{daemon.metric('published_bytes_total') / seconds / 1e6:.0f} MB/s published",
+                flush=True,
+            )
 
 
-def four_large() -> None:
-    sustained("512x512 at 30/s", 4, load.range_only(), 30)
+def whole_job(sources: int, packed: bool = False) -> None:
+    title = f"the whole job, {'frame and packed' if packed else 'default products'}"
+    chunks = load.with_video(reference.SHAPE, 30, 2e6, has_pose=True)
+    sustained(title, sources, chunks, 30, packed)
 
 
-def many_small(sources: int) -> None:
-    sustained("128x128 at 10/s with video", sources, load.with_video((128, 128), 10, 2e6), 10)
-
-
-def many_with_pose() -> None:
-    chunks = load.with_video((128, 128), 10, 2e6, has_pose=True)
-    sustained("128x128 at 10/s with video, pose and transform", 16, chunks, 10)
+def many_small(sources: int, has_pose: bool = False) -> None:
+    title = f"128x128 at 10/s with video{', pose and transform' * has_pose}"
+    sustained(title, sources, load.with_video((128, 128), 10, 2e6, has_pose), 10)
 
 
 def main() -> None:
     against_the_floor()
-    four_large()
-    many_small(32)
+    whole_job(4)
+    whole_job(8, packed=True)
     many_small(64)
-    many_with_pose()
+    many_small(32, has_pose=True)

@@ -7,12 +7,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from benchmarks import reference
-from rangefeed.codecs import video
+from rangefeed.codecs import st1002, video
 from rangefeed.codecs.mpegts import psi
 from rangefeed.codecs.mpegts.mux import Muxer, klv_stream
 from rangefeed.files.send_times import DATAGRAM_BYTES
 from rangefeed.simulator import metadata
-from rangefeed.simulator.flight import Flight
+from rangefeed.simulator.flight import Flight, look
 from rangefeed.simulator.stream import Simulation
 
 _UDP_SEGMENT = 103  # Linux cuts one write into datagrams of this size; the receiver sees no change
@@ -30,13 +30,17 @@ def range_only(shape: tuple[int, int] = reference.SHAPE) -> Iterator[bytes]:
 def with_video(
     shape: tuple[int, int], rate: int, video_bits_per_s: float, has_pose: bool = False
 ) -> Iterator[bytes]:
-    """Pictures at 30 a second, and range frames at `rate`."""
+    """Pictures at 30 a second, and range frames at `rate`.
+
+    With a pose it holds the sets that `simulate` sends, but one range image stands for all.
+    """
     streams = (psi.Stream(_VIDEO_PID, psi.StreamType.H264), klv_stream(reference.KLV_PID, True))
     mux, flight = Muxer(psi.Program(1, 0x1000, _VIDEO_PID, streams)), Flight(shape)
     # Real parameter sets, and then noise for slices: the daemon never decodes them.
     first = next(Simulation(flight).chunks(1))[1]
     parameter_sets = first[first.index(b"\0\0\1\x67") : first.index(b"\0\0\1\x06")]
     noise = np.random.default_rng(0).integers(4, 256, int(video_bits_per_s / 8 / _VIDEO_RATE), "u1")
+    transform = flight.transform if has_pose else None
     for index in range(10**9):
         time_us, pts, is_key = reference.time_us(index), 3000 * index, index % _VIDEO_RATE == 0
         unit = b"\0\0\0\1\x09\xf0" + parameter_sets * is_key
@@ -44,12 +48,14 @@ def with_video(
         unit += (b"\0\0\1\x65" if is_key else b"\0\0\1\x41") + noise.tobytes()
         data = mux.tables() * (index % 3 == 0) + mux.video(_VIDEO_PID, unit, pts, None, pts)
         if index % (_VIDEO_RATE // rate) == 0:
-            sets = [
-                reference.packet(index, shape, transform=flight.transform if has_pose else None)
-            ]
+            sets = [reference.packet(index, shape, transform=transform)]
             if has_pose:
                 pose = flight.pose(index / _VIDEO_RATE)
-                sets.insert(0, metadata.pose_packet(time_us, pose, flight.camera(pose), 700, False))
+                camera = flight.camera(pose)
+                slant = float(look(camera, np.array(flight.camera_shape) / 2).distance[0])
+                point = st1002.RangeSet(time_us, 3, point=st1002.SinglePoint(slant, sigma=0.25))
+                sets.insert(0, metadata.pose_packet(time_us, pose, camera, slant, False))
+                sets.append(st1002.encode(point))
             data += b"".join(mux.klv(reference.KLV_PID, each, pts, True) for each in sets)
         yield data
 
