@@ -95,7 +95,7 @@ def test_nothing_compiles_after_warming_up():
                     summary.summarise(each),
                     preview.render(each, None),
                     packed.pack(each, 0.01),
-                    projective.resample(each, np.eye(3).T, projective.Grid((0, 0), 1, (9, 9))),
+                    projective.resample([each], np.eye(3).T, projective.Grid((0, 0), 1, (9, 9))),
                     cloud.to_ecef(each, np.eye(3), camera_looking(), is_depth=True),
                     cloud.to_enu(each, np.eye(3), camera_looking(), is_depth=False).points,
                 )

@@ -10,9 +10,9 @@ from statistics import NormalDist
 
 import numpy as np
 
+from rangefeed.compiled import kernel
 from rangefeed.geometry import geodesy
 from rangefeed.geometry.frame_camera import FrameCamera
-from rangefeed.geometry.rotation import cross_matrix
 from rangefeed.geometry.sensor import Floats
 
 _CONFIDENCE = 0.9
@@ -40,16 +40,20 @@ class Accuracy:
         return cls(covariance, major, minor, azimuth, ce90, _LINEAR_FACTOR * vertical)
 
 
+@kernel("float64 float64")
 def circular_error(major: float, minor: float) -> float:
     """The radius that holds 90% of a normal distribution with these one-sigma axes."""
     if major == 0:
         return 0.0
     # In polar form, the share outside radius r is the mean over all bearings of exp(-r² × rate).
-    rates = 0.5 / (_COSINES_SQUARED + (minor / major) ** 2 * (1 - _COSINES_SQUARED))
     squared = _LINEAR_FACTOR**2  # exact for a line, and too small for any ellipse
     for _ in range(_NEWTON_STEPS):
-        outside = np.exp(-squared * rates)
-        squared += (outside.sum() - (1 - _CONFIDENCE) * len(rates)) / (outside @ rates)
+        excess = slope = 0.0
+        for cosine_squared in _COSINES_SQUARED:
+            rate = 0.5 / (cosine_squared + (minor / major) ** 2 * (1 - cosine_squared))
+            outside = math.exp(-squared * rate)
+            excess, slope = excess + outside - (1 - _CONFIDENCE), slope + outside * rate
+        squared += excess / slope
     return major * math.sqrt(squared)
 
 
@@ -62,16 +66,18 @@ def propagate(
     is_depth: bool = False,
 ) -> Accuracy | None:
     """The accuracy of an ECEF point from the terms that are known; None if neither is."""
-    offset = point - camera.position
-    measured = float(offset @ camera.rotation[:, 0] if is_depth else np.linalg.norm(offset))
-    terms = []
-    if range_sigma is not None and math.isfinite(range_sigma):
-        along_ray = range_sigma * (offset / measured if measured else camera.rotation[:, 0])
-        terms.append(np.outer(along_ray, along_ray))
-    if pose_covariance is not None:
-        partials = np.hstack([np.eye(3), -cross_matrix(offset)])
-        terms.append(partials @ pose_covariance @ partials.T)
-    if not terms:
+    has_sigma = range_sigma is not None and math.isfinite(range_sigma)
+    if pose_covariance is None and not has_sigma:
         return None
-    axes = geodesy.enu_to_ecef(*geodesy.to_geodetic(point)[:2])
-    return Accuracy.from_covariance(axes.T @ np.sum(terms, axis=0) @ axes)
+    offset, covariance = point - camera.position, np.zeros((3, 3))
+    if range_sigma is not None and has_sigma:
+        forward = camera.rotation[:, 0]
+        measured = float(offset @ forward) if is_depth else math.hypot(*offset.tolist())
+        along_ray = range_sigma * (offset / measured if measured else forward)
+        covariance += along_ray[:, None] * along_ray
+    if pose_covariance is not None:
+        x, y, z = offset.tolist()
+        partials = np.array([[1, 0, 0, 0, z, -y], [0, 1, 0, -z, 0, x], [0, 0, 1, y, -x, 0]])
+        covariance += partials @ pose_covariance @ partials.T
+    axes = geodesy.enu_to_ecef(*geodesy.to_geodetic(point).tolist()[:2])
+    return Accuracy.from_covariance(axes.T @ covariance @ axes)

@@ -28,7 +28,7 @@ class Cloud:
 def locate(camera: FrameCamera, pixels: Floats, ranges: Floats, *, is_depth: bool) -> Floats:
     """... × 3 ECEF points, from ... × 2 pixels of the camera's own image and their ranges."""
     directions = camera.interior.directions(pixels)
-    scale = ranges if is_depth else ranges / np.linalg.norm(directions, axis=-1)
+    scale = ranges if is_depth else ranges / np.sqrt(np.vecdot(directions, directions))
     offsets = (directions * np.asarray(scale)[..., None]) @ camera.rotation.T
     return np.asarray(camera.position + offsets)
 

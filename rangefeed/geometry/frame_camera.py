@@ -33,8 +33,9 @@ class Interior:
         points = (pixels - self.principal) / self.focal
         if self.distortion:
             points = self.distortion.correct(points)
-        down, right = np.moveaxis(points, -1, 0)
-        return np.stack([np.ones_like(down), right, down], axis=-1)
+        directions = np.empty((*points.shape[:-1], 3))
+        directions[..., 0], directions[..., :0:-1] = 1, points
+        return directions
 
     def pixels(self, directions: Floats) -> Floats:
         """The inverse of `directions`; NaN behind the camera."""
@@ -47,7 +48,8 @@ class Interior:
     @property
     def corners(self) -> Floats:
         """The image's outer corners, clockwise from the top left."""
-        return np.array([[0.0, 0.0], [0, 1], [1, 1], [1, 0]]) * self.shape
+        rows, columns = self.shape
+        return np.array([[0, 0], [0, columns], [rows, columns], [rows, 0]], float)
 
 
 @dataclass(frozen=True, slots=True)

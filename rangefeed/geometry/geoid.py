@@ -6,6 +6,7 @@ Greenwich meridian. `tools/make_geoid_grid.py` writes it.
 
 from functools import cache
 from importlib.resources import files
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -14,9 +15,6 @@ from numpy.typing import NDArray
 from rangefeed.geometry.sensor import Floats
 
 NODES_PER_DEGREE = 4
-
-# Catmull-Rom weights of four nodes, by the powers of the offset from the second.
-_CUBIC = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]) / 2
 
 
 @cache
@@ -36,8 +34,7 @@ def undulation(latitude: float, longitude: float) -> float:
     row, north = divmod((latitude + 90) * NODES_PER_DEGREE, 1)
     column, east = divmod(longitude % 360 * NODES_PER_DEGREE, 1)
     nodes = _centimetres()[int(row) : int(row) + 4, int(column) : int(column) + 4]
-    by_row, by_column = np.array([[1, t, t * t, t**3] for t in (north, east)]) @ _CUBIC
-    return float(by_row @ nodes @ by_column) / 100
+    return float(_cubic(north, *(_cubic(east, *line) for line in nodes.tolist()))) / 100
 
 
 def undulations(latitudes: Floats, longitudes: Floats) -> Floats:
@@ -46,5 +43,10 @@ def undulations(latitudes: Floats, longitudes: Floats) -> Floats:
     column, east = np.divmod(longitudes % 360 * NODES_PER_DEGREE, 1)
     cells = sliding_window_view(_centimetres(), (4, 4))
     nodes = cells[row.astype(int), column.astype(int) % cells.shape[1]]
-    by_row, by_column = (np.vander(t, 4, increasing=True) @ _CUBIC for t in (north, east))
-    return np.asarray(np.einsum("ni,nij,nj->n", by_row, nodes, by_column) / 100)
+    lines = np.moveaxis(nodes, 0, -1).astype(np.float64)
+    return np.asarray(_cubic(north, *(_cubic(east, *line) for line in lines)) / 100)
+
+
+def _cubic(t: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """Catmull-Rom through four nodes, at a share `t` of the way from the second to the third."""
+    return b + t * (c - a + t * (2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a))) / 2

@@ -33,18 +33,22 @@ class Grid:
         cls, points: Floats, parent: Shape | None, samples: int, scale: int | None, max_cells: int
     ) -> "Grid":
         """The window around `points`; by default about as fine as `samples` spread over them."""
-        low, high = np.floor(points.min(axis=0) + 1e-6), np.ceil(points.max(axis=0) - 1e-6)
-        scale = scale or max(1, int(math.sqrt(np.prod(high - low) / samples) + 1e-6))
+        rows, columns = points.T.tolist()
+        top, left = (math.floor(min(axis) + 1e-6) for axis in (rows, columns))
+        bottom, right = (math.ceil(max(axis) - 1e-6) for axis in (rows, columns))
+        area = max((bottom - top) * (right - left), 0)
+        scale = scale or max(1, int(math.sqrt(area / samples) + 1e-6))
         if parent:
-            low, high = np.maximum(low, 0), np.minimum(high, parent)
-        height, width = (high - low).tolist()
+            top, bottom = max(top, 0), min(bottom, parent[0])
+            left, right = max(left, 0), min(right, parent[1])
+        height, width = bottom - top, right - left
         if min(height, width) <= 0:
             raise TransformError("the range image lies outside the collaborative image")
         scale = max(scale, math.ceil(max(height, width) / _MAX_SIDE))
         while math.ceil(height / scale) * math.ceil(width / scale) > max_cells:
             scale += 1 + scale // 8
         shape = (math.ceil(height / scale), math.ceil(width / scale))
-        return cls((int(low[0]), int(low[1])), scale, shape)
+        return cls((top, left), scale, shape)
 
     @property
     def to_parent(self) -> Floats:
@@ -65,60 +69,78 @@ def apply(matrix: Floats, points: Floats) -> Floats:
     return mapped[..., :2] / mapped[..., 2:]
 
 
+def inverse(matrix: Floats) -> Floats:
+    """Up to scale, which is all that a projective map needs. So it cannot fail."""
+    (a, b, c), (d, e, f), (g, h, i) = matrix.tolist()
+    return np.array(
+        [
+            [e * i - f * h, c * h - b * i, b * f - c * e],
+            [f * g - d * i, a * i - c * g, c * d - a * f],
+            [d * h - e * g, b * g - a * h, a * e - b * d],
+        ]
+    )
+
+
 def pixel_centres(shape: Sequence[int]) -> Floats:
     return np.moveaxis(np.indices(shape, np.float64), 0, -1) + 0.5
 
 
 def corners(matrix: Floats, shape: Shape) -> Floats:
     """Where the corners of an image of `shape` fall. Raises unless the map is one to one on it."""
-    rows, columns = shape
-    with np.errstate(all="ignore"):
-        mapped = np.array([[0, 0, 1], [0, columns, 1], [rows, columns, 1], [rows, 0, 1]]) @ matrix.T
-        points: Floats = mapped[:, :2] / mapped[:, 2:]
-    if not ((mapped[:, 2] > 0).all() or (mapped[:, 2] < 0).all()):
+    (rows, columns), lines = shape, matrix.tolist()
+    mapped = [
+        [a * row + b * column + c for a, b, c in lines]
+        for row, column in ((0, 0), (0, columns), (rows, columns), (rows, 0))
+    ]
+    if not (all(point[2] > 0 for point in mapped) or all(point[2] < 0 for point in mapped)):
         raise TransformError("the transform sends part of the image to infinity")
-    if not np.abs(points).max() < _MAX_COORDINATE:
+    points = [(row / weight, column / weight) for row, column, weight in mapped]
+    if not all(abs(coordinate) < _MAX_COORDINATE for point in points for coordinate in point):
         raise TransformError("the transform sends the image beyond any sensor's size")
-    (a, b), (c, d) = (points[2:] - points[:2]).tolist()  # the diagonals
-    if abs(a * d - b * c) <= 1e-9 * max(a * a + b * b + c * c + d * d, 1):
+    a, b, c, d = (points[n + 2][axis] - points[n][axis] for n in (0, 1) for axis in (0, 1))
+    if abs(a * d - b * c) <= 1e-9 * max(a * a + b * b + c * c + d * d, 1):  # of the diagonals
         raise TransformError("the transform is singular")
-    return points
+    return np.array(points)
 
 
-def resample(image: Image, matrix: Floats, grid: Grid) -> Image:
-    """`image` on `grid`, NaN outside it.
+def resample(images: Sequence[Image], matrix: Floats, grid: Grid) -> list[Image]:
+    """Images of one shape on `grid`, NaN outside them.
 
     Nearest neighbour only: a blend of a roof and the street below is a range that nothing has.
     """
-    rows, columns = image.shape
+    rows, columns = images[0].shape
     if max(rows, columns) > _MAX_SIDE:
         raise TransformError(f"an image side of over {_MAX_SIDE} pixels cannot be resampled")
-    to_child = np.linalg.solve(matrix, grid.to_parent @ scaling((1, 1), (0.5, 0.5)))
-    lookup = np.ascontiguousarray(to_child / np.abs(to_child[2]).max(), np.float64)
-    pixels = np.ascontiguousarray(image, np.float32).ravel()
-    places, warped = np.empty(grid.shape[1], np.uint32), np.empty(grid.shape, np.float32)
-    _warp(pixels, rows, columns, lookup, places, warped)
+    centre = [start + grid.scale / 2 for start in grid.offset]
+    to_child = inverse(matrix) @ scaling((grid.scale, grid.scale), centre)
+    to_child /= max(map(abs, to_child[2].tolist()))
+    places = np.empty(grid.shape, np.uint32)
+    _find_places(to_child, rows, columns, places)
+    warped = [np.empty(grid.shape, np.float32) for _ in images]
+    for image, out in zip(images, warped, strict=True):
+        _gather(np.ascontiguousarray(image, np.float32).ravel(), places.ravel(), out.ravel())
     return warped
 
 
-@kernel("float32[1] int32 int32 float64[2] out:uint32[1] out:float32[2]")
-def _warp(
-    pixels: Image, rows: int, columns: int, to_child: Floats, places: NDArray[np.uint32], out: Image
-) -> None:
-    """A row's places are found first, since that loop alone can use vector instructions."""
+@kernel("float64[2] int32 int32 out:uint32[2]")
+def _find_places(to_child: Floats, rows: int, columns: int, places: NDArray[np.uint32]) -> None:
     single = np.float32
     slope = single(to_child[0, 1]), single(to_child[1, 1]), single(to_child[2, 1])
-    for i in range(out.shape[0]):
+    for i in range(places.shape[0]):
         first_row = single(to_child[0, 0] * i + to_child[0, 2])
         first_column = single(to_child[1, 0] * i + to_child[1, 2])
         first_weight = single(to_child[2, 0] * i + to_child[2, 2])
-        for j in range(len(places)):
+        for j in range(places.shape[1]):
             across = single(np.int32(j))
             weight = first_weight + slope[2] * across
             row = (first_row + slope[0] * across) / weight
             column = (first_column + slope[1] * across) / weight
             inside = (row >= 0) & (row < single(rows)) & (column >= 0) & (column < single(columns))
             place = np.int32(np.int32(row) * columns + np.int32(column))
-            places[j] = place if inside else np.int32(-1)  # which wraps, to beyond any image
-        for j in range(len(places)):
-            out[i, j] = pixels[places[j]] if places[j] < len(pixels) else single(np.nan)
+            places[i, j] = place if inside else np.int32(-1)  # which wraps, to beyond any image
+
+
+@kernel("float32[1] uint32[1] out:float32[1]")
+def _gather(pixels: Image, places: NDArray[np.uint32], out: Image) -> None:
+    for at in range(len(places)):
+        out[at] = pixels[places[at]] if places[at] < len(pixels) else np.float32(np.nan)

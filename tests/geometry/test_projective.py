@@ -17,7 +17,7 @@ def test_each_cell_holds_the_pixel_under_its_centre_and_nothing_is_blended():
     image = np.random.default_rng(0).uniform(500, 900, (40, 50)).astype(np.float32)
     image[10:20, 10:20] = np.nan
     grid = Grid.covering(projective.corners(MATRIX, image.shape), None, image.size, 2, 10**6)
-    warped = projective.resample(image, MATRIX, grid)
+    (warped,) = projective.resample([image], MATRIX, grid)
 
     in_parent = np.array(grid.offset) + grid.scale * projective.pixel_centres(grid.shape)
     in_child = projective.apply(np.linalg.inv(MATRIX), in_parent)

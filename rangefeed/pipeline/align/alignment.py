@@ -26,8 +26,9 @@ def align(
     rows, columns = frame.range.shape
     outline = projective.corners(matrix, (rows, columns))
     grid = Grid.covering(outline, parent, frame.range.size, scale, max_pixels)
-    sigma = None if frame.sigma is None else projective.resample(frame.sigma, matrix, grid)
-    return Aligned(projective.resample(frame.range, matrix, grid), sigma, grid)
+    images = [image for image in (frame.range, frame.sigma) if image is not None]
+    ranges, *sigmas = projective.resample(images, matrix, grid)
+    return Aligned(ranges, sigmas[0] if sigmas else None, grid)
 
 
 def align_by_projection(

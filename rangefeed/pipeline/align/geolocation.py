@@ -1,5 +1,6 @@
 """Places range frames and single points on the ground."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -33,8 +34,8 @@ def view_of(
     if transform is None:
         camera_rows, camera_columns = camera.interior.shape
         transform = projective.scaling((camera_rows / rows, camera_columns / columns))
-    seen = plausibility.sample(ranges, transform)
-    ground = plausibility.ground_height(camera, *seen, is_depth=kind == "depth")
+    seen = plausibility.middle_point(camera, ranges, transform, is_depth=kind == "depth")
+    ground = plausibility.ground_height(camera, *seen) if seen else (None, ())
     if isinstance(ground, NoPose):
         return replace(ground, doubts=doubts.merged(pose.doubts, ground.doubts))
     of_range = plausibility.check_frame_range(pose, camera, ranges, transform)
@@ -80,9 +81,9 @@ def fix_of(
     pixel = np.array([point.row, point.column])
     with np.errstate(all="ignore"):
         ecef = cloud.locate(camera, pixel, np.array(distance), is_depth=is_depth)
-        if not np.abs(ecef).max() < 2 * LONGEST_RANGE_M:
+        if not math.hypot(*ecef.tolist()) < 2 * LONGEST_RANGE_M:
             return NoPose("the measurement's pixel is far outside the image")
-        ground = plausibility.ground_height(camera, pixel[None], np.array([distance]), is_depth)
+        ground = plausibility.ground_height(camera, ecef, distance)
         if isinstance(ground, NoPose):
             return replace(ground, doubts=doubts.merged(pose.doubts, ground.doubts))
         found = [
@@ -90,7 +91,7 @@ def fix_of(
             ground[1],
             plausibility.check_point_range(pose, camera, pixel, distance),
         ]
-        if not ((pixel >= 0) & (pixel <= size)).all():
+        if not all(0 <= at <= side for at, side in zip(pixel.tolist(), size, strict=True)):
             detail = f"a point's pixel is outside the picture of {size[0]} × {size[1]}"
             found.append((Doubt(Code.TRANSFORM_MISFIT, detail),))
         sigma = point.sigma if (point.sigma or 0) < LONGEST_RANGE_M else None

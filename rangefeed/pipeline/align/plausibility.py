@@ -4,8 +4,10 @@ import math
 
 import numpy as np
 
+from rangefeed.compiled import kernel
 from rangefeed.geometry import cloud, geodesy, projective
 from rangefeed.geometry.frame_camera import FrameCamera
+from rangefeed.geometry.geodesy import SEMI_MAJOR, SEMI_MINOR
 from rangefeed.geometry.sensor import Floats, Image
 from rangefeed.pipeline.doubts import Code, Doubt, Doubts
 from rangefeed.pipeline.pose import NoPose, Pose
@@ -23,36 +25,85 @@ _SAMPLE_SIDE = 6
 _CENTRAL = 0.02  # of the image's side: near enough to the producer's own range to compare
 
 
-def sample(ranges: Image, to_camera: Floats) -> tuple[Floats, Floats]:
-    """A few pixels that have a value, as the camera's pixels, and their ranges."""
-    steps = [-(-side // _SAMPLE_SIDE) for side in ranges.shape]
-    firsts = [step // 2 for step in steps]
-    some = ranges[firsts[0] :: steps[0], firsts[1] :: steps[1]]
-    found = np.argwhere((some > 0) & (some < LONGEST_RANGE_M)) * steps + firsts
-    if not len(found):
-        found = np.argwhere((ranges > 0) & (ranges < LONGEST_RANGE_M))
-        found = found[:: len(found) // _SAMPLE_SIDE**2 + 1]
-    return projective.apply(to_camera, found + 0.5), ranges[*found.T].astype(np.float64)
+def middle_point(
+    camera: FrameCamera, ranges: Image, to_camera: Floats, is_depth: bool
+) -> tuple[Floats, float] | None:
+    """Of a few pixels that have a value, the one of middle height: its place and its range."""
+    (down, across), (row, column) = camera.interior.focal, camera.interior.principal
+    # Without the lens's distortion, which hardly changes which pixel that is.
+    to_axes = np.array([[0, 0, 1], [0, 1 / across, -column / across], [1 / down, 0, -row / down]])
+    pose = np.ascontiguousarray(camera.rotation), np.ascontiguousarray(camera.position)
+    with np.errstate(all="ignore"):
+        at = _middle_pixel(np.ascontiguousarray(ranges), to_axes @ to_camera, *pose, is_depth)
+        if at < 0:
+            return None
+        pixel = projective.apply(to_camera, np.array(divmod(at, ranges.shape[1])) + 0.5)
+        distance = ranges.item(at)
+        return cloud.locate(camera, pixel, np.array(distance), is_depth=is_depth), distance
+
+
+@kernel("float32[2] float64[2] float64[2] float64[1] boolean")
+def _middle_pixel(
+    ranges: Image, to_ray: Floats, rotation: Floats, position: Floats, is_depth: bool
+) -> int:
+    """Its flat index, or -1. Each cell of a coarse grid gives its central pixel."""
+    rows, columns = ranges.shape
+    height, width = -(-rows // _SAMPLE_SIDE), -(-columns // _SAMPLE_SIDE)
+    levels, places = np.empty(_SAMPLE_SIDE**2), np.empty(_SAMPLE_SIDE**2, np.int64)
+    for tries in (1, height * width):  # in a frame of mostly holes, any pixel that it has
+        count = 0
+        for cell in range(_SAMPLE_SIDE**2):
+            for step in range(tries):
+                i = cell // _SAMPLE_SIDE * height + (height // 2 + step // width) % height
+                j = cell % _SAMPLE_SIDE * width + (width // 2 + step) % width
+                if i < rows and j < columns and 0 < ranges[i, j] < LONGEST_RANGE_M:
+                    level = _level(to_ray, i, j, ranges[i, j], rotation, position, is_depth)
+                    at, count = count, count + 1
+                    while at and levels[at - 1] > level:
+                        levels[at], places[at], at = levels[at - 1], places[at - 1], at - 1
+                    levels[at], places[at] = level, i * columns + j
+                    break
+        if count >= _SAMPLE_SIDE:
+            break
+    return int(places[count // 2]) if count else -1
+
+
+@kernel
+def _level(
+    to_ray: Floats,
+    i: int,
+    j: int,
+    distance: float,
+    rotation: Floats,
+    position: Floats,
+    is_depth: bool,
+) -> float:
+    """A number that grows with the height of a pixel's place."""
+    row, column = i + 0.5, j + 0.5
+    weight = to_ray[0, 0] * row + to_ray[0, 1] * column + to_ray[0, 2]
+    right = (to_ray[1, 0] * row + to_ray[1, 1] * column + to_ray[1, 2]) / weight
+    down = (to_ray[2, 0] * row + to_ray[2, 1] * column + to_ray[2, 2]) / weight
+    scale = distance / (1 if is_depth else math.sqrt(1 + right**2 + down**2))
+    level = 0.0
+    for axis, radius in enumerate((SEMI_MAJOR, SEMI_MAJOR, SEMI_MINOR)):
+        offset = rotation[axis, 0] + rotation[axis, 1] * right + rotation[axis, 2] * down
+        level += ((position[axis] + scale * offset) / radius) ** 2
+    return level
 
 
 def ground_height(
-    camera: FrameCamera, pixels: Floats, ranges: Floats, is_depth: bool
+    camera: FrameCamera, place: Floats, distance: float
 ) -> tuple[float | None, Doubts] | NoPose:
-    """The middle height of what was seen, above the ellipsoid; or why it cannot be so."""
-    with np.errstate(all="ignore"):
-        points = cloud.locate(camera, pixels, ranges, is_depth=is_depth)
-    heights = geodesy.to_geodetic(np.vstack([camera.position, points]))[:, 2]
-    order = np.argsort(heights[1:])[: np.count_nonzero(np.isfinite(heights[1:]))]
-    if not len(order):
+    """The height of a place that was seen, above the ellipsoid; or why it cannot be so."""
+    height: float = geodesy.to_geodetic(place).item(2)
+    if not math.isfinite(height):
         return None, ()
-    middle = order[len(order) // 2]
-    height = float(heights[1 + middle])
-    rise = height - heights[0]
+    rise = height - geodesy.to_geodetic(camera.position).item(2)
     side = "above" if height > 0 else "below"
     detail = f"the place would be {abs(height):.0f} m {side} the ellipsoid"
     if not _POSSIBLE_M[0] <= height <= _POSSIBLE_M[1]:
         return NoPose(detail, (Doubt(Code.IMPLAUSIBLE_HEIGHT, detail),))
-    if rise > max(_LEAST_RISE_M, _STEEPEST_RISE * ranges[middle]):
+    if rise > max(_LEAST_RISE_M, _STEEPEST_RISE * distance):
         detail = f"the place would be {rise:.0f} m above the sensor"
     elif _LAND_M[0] <= height <= _LAND_M[1]:
         return height, ()
@@ -63,28 +114,27 @@ def check_frame_range(pose: Pose, camera: FrameCamera, ranges: Image, to_camera:
     if pose.sighting is None:
         return ()
     with np.errstate(all="ignore"):
-        pixel = projective.apply(
-            np.asarray(np.linalg.inv(to_camera), float), pose.sighting.pixel(camera)
-        )
-    if not ((pixel >= 0) & (pixel < ranges.shape)).all():
+        pixel = projective.apply(projective.inverse(to_camera), pose.sighting.pixel(camera))
+    places = list(zip(pixel.tolist(), ranges.shape, strict=True))
+    if not all(0 <= at < side for at, side in places):
+        return ()
+    if ranges_agree(pose.sighting.range, ranges.item(int(places[0][0]), int(places[1][0]))):
         return ()
     # The producer's beam may have hit the other side of an edge.
-    reaches = [math.ceil(side * _CENTRAL) for side in ranges.shape]
-    rows, columns = (
-        slice(max(0, int(at) - reach), int(at) + reach + 1)
-        for at, reach in zip(pixel, reaches, strict=True)
-    )
-    misses = np.abs(ranges[rows, columns] - np.float64(pose.sighting.range))
+    reaches = [(int(at), math.ceil(side * _CENTRAL)) for at, side in places]
+    near = ranges[*(slice(max(0, at - reach), at + reach + 1) for at, reach in reaches)]
+    misses = np.abs(near - np.float64(pose.sighting.range))
     if np.isnan(misses).all():
         return ()
-    return _compare(pose.sighting.range, float(ranges[rows, columns].flat[np.nanargmin(misses)]))
+    return _compare(pose.sighting.range, float(near.flat[np.nanargmin(misses)]))
 
 
 def check_point_range(pose: Pose, camera: FrameCamera, pixel: Floats, distance: float) -> Doubts:
     if pose.sighting is None:
         return ()
-    apart = np.abs(pixel - pose.sighting.pixel(camera)) / camera.interior.shape
-    return _compare(pose.sighting.range, distance) if (apart <= _CENTRAL).all() else ()
+    apart = zip((pixel - pose.sighting.pixel(camera)).tolist(), camera.interior.shape, strict=True)
+    is_near = all(abs(by) <= _CENTRAL * side for by, side in apart)
+    return _compare(pose.sighting.range, distance) if is_near else ()
 
 
 def _compare(stated: float, measured: float) -> Doubts:

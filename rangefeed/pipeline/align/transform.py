@@ -44,7 +44,7 @@ class Reading:
         axes = _FROM_ROW_COLUMN[options.transform_axes]
         with np.errstate(all="ignore"):  # `corners` refuses what overflows
             matrix: Floats = (
-                np.linalg.inv(axes @ from_parent) @ self.sent.matrix @ axes @ from_child
+                projective.inverse(axes @ from_parent) @ self.sent.matrix @ axes @ from_child
             )
         projective.corners(matrix, self.child)
         return matrix / float(matrix[2, 2])

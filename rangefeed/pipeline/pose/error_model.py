@@ -1,8 +1,8 @@
 """From covariances between tags to the 6 × 6 covariance of a pose."""
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,24 +10,8 @@ import numpy as np
 from rangefeed.codecs.st1010 import Covariance
 from rangefeed.geometry.sensor import Floats
 
-
-@dataclass(frozen=True, slots=True, eq=False)
-class Term:
-    """One source of error, and what a unit of it does to the pose."""
-
-    name: str
-    tags: tuple[int, ...]  # any of these may stand for it
-    effect: Floats  # the position's shift, then the rotation vector, in ECEF
-
-
-def shift(name: str, tags: tuple[int, ...], by: Floats) -> Term:
-    return Term(name, tags, np.concatenate([by, np.zeros(3)]))
-
-
-def turn(name: str, tags: tuple[int, ...], about: Floats, lever: Floats | None = None) -> Term:
-    """`lever` leads from the centre of rotation to the camera."""
-    moved = np.zeros(3) if lever is None else np.cross(about, lever)
-    return Term(name, tags, np.concatenate([moved, about]))
+# Sources of error, each with its name and the tags that may stand for it.
+Terms = tuple[tuple[str, tuple[int, ...]], ...]
 
 
 def euler_axes(parent: Floats, heading: float, child: Floats) -> Floats:
@@ -42,22 +26,29 @@ class Errors(NamedTuple):
     unbounded: tuple[str, ...] = ()  # terms that are over the most that their sigma can state
 
 
-def combine(terms: Sequence[Term], packs: Iterable[Covariance]) -> Errors:
+def combine(terms: Terms, effects: Floats, packs: Sequence[Covariance]) -> Errors:
+    """A row of `effects` is what a unit of its term does: a shift, then a rotation, in ECEF."""
+    between, known, unbounded = _between_terms(terms, tuple(packs))
+    return Errors(effects.T @ between @ effects if known else None, known, unbounded)
+
+
+@lru_cache(maxsize=256)  # sigmas change far less often than the pose
+def _between_terms(
+    terms: Terms, packs: tuple[Covariance, ...]
+) -> tuple[Floats, tuple[str, ...], tuple[str, ...]]:
     """Each term comes from the first pack to have it, even if that says it is not measured."""
-    by_tag = {tag: term for term in terms for tag in term.tags}
-    covariance = np.zeros((6, 6))
-    sigmas: dict[str, float] = {}
+    by_tag = {tag: number for number, (_, tags) in enumerate(terms) for tag in tags}
+    between = np.zeros((len(terms), len(terms)))
+    sigmas: dict[int, float] = {}
     for pack in packs:
-        members, effects = [], []
+        members, numbers = [], []
         for index, tag in enumerate(pack.tags):
-            if (term := by_tag.get(tag)) and term.name not in sigmas:
-                sigmas[term.name] = pack.sigmas[index]
+            if (number := by_tag.get(tag)) is not None and number not in sigmas:
+                sigmas[number] = pack.sigmas[index]
                 if math.isfinite(pack.sigmas[index]):
                     members.append(index)
-                    effects.append(term.effect)
-        if members:
-            partials = np.transpose(effects)
-            covariance += partials @ pack.matrix[np.ix_(members, members)] @ partials.T
-    known = tuple(t.name for t in terms if math.isfinite(sigmas.get(t.name, math.nan)))
-    unbounded = tuple(name for name, sigma in sigmas.items() if sigma == math.inf)
-    return Errors(covariance if known else None, known, unbounded)
+                    numbers.append(number)
+        between[np.ix_(numbers, numbers)] = pack.matrix[np.ix_(members, members)]
+    known = tuple(terms[number][0] for number in sorted(sigmas) if math.isfinite(sigmas[number]))
+    unbounded = tuple(terms[number][0] for number, sigma in sigmas.items() if sigma == math.inf)
+    return between, known, unbounded

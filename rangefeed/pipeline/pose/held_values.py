@@ -138,7 +138,11 @@ class State:
         return tuple(self.number(f"{prefix}_{suffix}") or 0.0 for suffix in suffixes)
 
     def last_sent_us(self, names: Collection[str]) -> int | None:
-        return max((self.sent_us[name] for name in names if name in self.sent_us), default=None)
+        latest = None
+        for name in names:  # a plain loop, as every packet asks some forty times
+            if (at := self.sent_us.get(name)) is not None and (latest is None or at > latest):
+                latest = at
+        return latest
 
     def _outdated_by(self, report: Report) -> set[str]:
         """A preferred form wins within a packet, but not over a later change in a lesser one."""

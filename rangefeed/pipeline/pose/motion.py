@@ -70,7 +70,7 @@ class Motion:
         since_move_s = (pose.time_us - self.moved_us) / 1e6
         since_pose_s = (pose.time_us - self.pose.time_us) / 1e6
         seconds = min(since_move_s, since_pose_s + _FIX_INTERVAL_S)
-        return math.dist(pose.position, self.pose.position), seconds
+        return math.dist(pose.position.tolist(), self.pose.position.tolist()), seconds
 
     def _can_reach(self, pose: Pose) -> bool:
         distance, seconds = self._step_to(pose)
@@ -82,5 +82,5 @@ class Motion:
 
 def angle_between(first: Pose, second: Pose) -> float:
     """Degrees between two lines of sight."""
-    chord = math.dist(first.rotation[:, 0], second.rotation[:, 0])
+    chord = math.dist(first.rotation[:, 0].tolist(), second.rotation[:, 0].tolist())
     return math.degrees(2 * math.asin(min(1.0, chord / 2)))

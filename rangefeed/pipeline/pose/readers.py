@@ -9,12 +9,12 @@ import numpy as np
 
 from rangefeed.codecs import st0601, st1107
 from rangefeed.geometry import geodesy, geoid
-from rangefeed.geometry.rotation import from_angles
+from rangefeed.geometry.rotation import cross_matrix, from_angles
 from rangefeed.geometry.sensor import Floats
 from rangefeed.pipeline.doubts import Code, Doubt
 from rangefeed.pipeline.pose.calibration import read_calibration
 from rangefeed.pipeline.pose.camera_pose import Datum, FieldOfView, NoPose, Optics, Pose, Standard
-from rangefeed.pipeline.pose.error_model import Errors, Term, combine, euler_axes, shift, turn
+from rangefeed.pipeline.pose.error_model import Errors, Terms, combine, euler_axes
 from rangefeed.pipeline.pose.held_values import IS_UNCHECKED, PITCH, ROLL, SENSOR_HEIGHT, State
 
 Needs = Sequence[Sequence[str]]  # quantities, each by the names of its forms
@@ -30,11 +30,15 @@ _TAGS: dict[Standard, Mapping[str, int]] = {
     Standard.ST1107: st1107.TAGS,
     Standard.EG0104: {},
 }
-_UAS_ERRORS = (
-    *("latitude", "longitude", "height"),
-    *("platform_heading", "platform_pitch", "platform_roll"),
-    *("sensor_azimuth", "sensor_elevation", "sensor_roll"),
+_UAS_TERMS: Terms = (
+    *(("latitude", (13,)), ("longitude", (14,)), ("height", (15, 75, 104))),
+    *(("platform_heading", (5,)), ("platform_pitch", (6, 90)), ("platform_roll", (7, 91))),
+    *(("sensor_azimuth", (18,)), ("sensor_elevation", (19,)), ("sensor_roll", (20,))),
 )
+_METRIC_TERMS: Terms = tuple(
+    (st1107.FIELDS[tag].name, (tag,)) for tag in (1, 2, 3, 7, 8, 9, 13, 14, 15, 18, 17, 16)
+)
+_UAS_ERRORS = tuple(name for name, _ in _UAS_TERMS)
 _METRIC_ERRORS = ("ecef_x", "ecef_y", "ecef_z", "azimuth", "pitch", "roll")
 _MAX_FOV = 179.5
 _MIN_RADIUS = 6.3e6  # far below any ground: a receiver with no fix sends the Earth's centre
@@ -118,10 +122,10 @@ def _locate(state: State, latitude: float, longitude: float, height: float) -> t
 
 
 def _with_errors(
-    pose: Pose, state: State, needed: Sequence[str], terms: Callable[[], Sequence[Term]]
+    pose: Pose, state: State, needed: Sequence[str], terms: Terms, effects: Callable[[], Floats]
 ) -> Pose:
     packs = [pack for _, pack in state.covariances]
-    covariance, known, unbounded = combine(terms(), packs) if packs else Errors()
+    covariance, known, unbounded = combine(terms, effects(), packs) if packs else Errors()
     unknown = tuple(name for name in needed if name not in known)
     if unbounded:
         doubt = Doubt(Code.ERROR_UNBOUNDED, f"the sigma of {unbounded[0]} is above its maximum")
@@ -147,24 +151,21 @@ def _uas_pose(time_us: int, state: State, leniency: Leniency) -> Pose | NoPose:
     body = ned @ from_angles(heading, pitch, roll)
     camera = body @ from_angles(azimuth, elevation, found[8] if has_roll else 0.0)
 
-    def terms() -> list[Term]:
-        north, east, down = ned.T
-        if not leniency.sigmas_in_metres:
-            north_m, east_m = geodesy.metres_per_degree(latitude, height)
-            north, east = north * north_m, east * east_m
-        axes = np.vstack([euler_axes(ned, heading, body), euler_axes(body, azimuth, camera)])
-        tags = ((5,), (6, 90), (7, 91), (18,), (19,), (20,))
-        return [
-            *map(shift, _UAS_ERRORS[:3], ((13,), (14,), (15, 75, 104)), (north, east, -down)),
-            *map(turn, _UAS_ERRORS[3:], tags, np.radians(axes)),
-        ]
+    def effects() -> Floats:
+        in_metres = leniency.sigmas_in_metres
+        north_m, east_m = (1, 1) if in_metres else geodesy.metres_per_degree(latitude, height)
+        rows = np.zeros((len(_UAS_TERMS), 6))
+        rows[:3, :3] = (ned * (north_m, east_m, -1)).T
+        rows[3:6, 3:] = np.radians(euler_axes(ned, heading, body))
+        rows[6:, 3:] = np.radians(euler_axes(body, azimuth, camera))
+        return rows
 
     optics, notes = read_optics(Standard.ST0601, state), () if has_roll else (_NO_ROLL,)
     pose = Pose(time_us, Standard.ST0601, position, camera, body, optics, datum, notes=notes)
     if unsent:
         detail = f"{' and '.join(unsent).replace('_', ' ')}: never sent, and taken as zero"
         pose = replace(pose, doubts=(Doubt(Code.ASSUMED_LEVEL, detail),))
-    return _with_errors(pose, state, _UAS_ERRORS, terms)
+    return _with_errors(pose, state, _UAS_ERRORS, _UAS_TERMS, effects)
 
 
 def _predator_pose(time_us: int, state: State) -> Pose | NoPose:
@@ -205,19 +206,15 @@ def _metric_pose(time_us: int, state: State) -> Pose | NoPose:
     camera = reference @ from_angles(*boresight)
     lever = reference @ state.or_zeros("boresight_offset", "xyz")
 
-    def terms() -> list[Term]:
-        def named(*tags: int) -> tuple[list[str], list[tuple[int]]]:
-            return [st1107.FIELDS[tag].name for tag in tags], [(tag,) for tag in tags]
-
+    def effects() -> Floats:
+        rows = np.zeros((len(_METRIC_TERMS), 6))
+        rows[:3, :3], rows[6:9, :3] = np.eye(3), reference.T
         # These sigmas are in half-circles.
-        pointing = math.pi * euler_axes(ned, found[3], reference)
-        return [
-            *map(shift, *named(1, 2, 3), np.eye(3)),
-            *map(turn, *named(7, 8, 9), pointing, [lever] * 3),
-            *map(shift, *named(13, 14, 15), reference.T),
-            *map(turn, *named(18, 17, 16), math.pi * euler_axes(reference, boresight[0], camera)),
-        ]
+        rows[3:6, 3:] = math.pi * euler_axes(ned, found[3], reference)
+        rows[9:, 3:] = math.pi * euler_axes(reference, boresight[0], camera)
+        rows[3:6, :3] = rows[3:6, 3:] @ cross_matrix(lever)  # turning swings the camera round
+        return rows
 
     position, optics = reference_point + lever, read_calibration(state)
     pose = Pose(time_us, Standard.ST1107, position, camera, None, optics, Datum.ELLIPSOID)
-    return _with_errors(pose, state, _METRIC_ERRORS, terms)
+    return _with_errors(pose, state, _METRIC_ERRORS, _METRIC_TERMS, effects)

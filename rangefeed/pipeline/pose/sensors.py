@@ -45,8 +45,8 @@ class Poses:
     def at(self, time_us: int) -> Pose | NoPose:
         found = [each.pose_at(time_us, self.options.pose, self.path) for each in self.timelines]
         poses = [pose for pose in found if isinstance(pose, Pose)]
-        if not poses:
-            return found[0] if found else NO_POSE
+        if len(poses) < 2:
+            return (poses or found or [NO_POSE])[0]
         best = min(poses, key=lambda pose: list(Standard).index(pose.standard))
         for other in poses:
             apart, turn = math.dist(best.position, other.position), angle_between(best, other)
@@ -117,6 +117,9 @@ class Sensors:
         if self._options.pose_pid is not None:
             sensors = {key: sensor for key, sensor in sensors.items() if key.pid == pid}
 
+        if len(sensors) < 2:
+            return Poses(tuple(each.timeline for each in sensors.values()), ROOT, self._options)
+
         def distance(key: StreamId) -> tuple[bool, ...]:
             sensor = sensors[key]
             is_elsewhere = program is not None and sensor.program not in (None, program)
@@ -128,7 +131,7 @@ class Sensors:
                 key != own,
             )
 
-        least = min(map(distance, sensors), default=None)
+        least = min(map(distance, sensors))
         nearest = [sensors[key].timeline for key in sensors if distance(key) == least]
         return Poses(tuple(nearest), ROOT, self._options)
 
