@@ -1,5 +1,6 @@
 """`rangefeed run`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -32,6 +33,13 @@ def run(
     ] = None,
     log_format: Annotated[str | None, typer.Option(metavar="text|json")] = None,
     assignments: Assignments = None,
+    watch_config: Annotated[
+        bool,
+        typer.Option(
+            "--watch-config",
+            help="Reload, as at SIGHUP, when the configuration or a file that it names changes.",
+        ),
+    ] = False,
 ) -> None:
     """Run the daemon: UDP in, MQTT out.
 
@@ -39,6 +47,7 @@ def run(
     """
     from rangefeed.config import loader
     from rangefeed.service import daemon, event_loop, logs
+    from rangefeed.service.reloader import Reloader
 
     flags = {
         "broker": broker,
@@ -47,8 +56,10 @@ def run(
         "spool.directory": spool,
         "record.directory": record,
     }
-    settings = loader.load(config, sources or (), flags, assignments or (), _DEFAULT_SOURCE)
+    load = partial(loader.load, config, sources or (), flags, assignments or (), _DEFAULT_SOURCE)
+    reloader = Reloader(load, loader.chosen_file(config), watch_config)
+    settings = reloader.read()
     logs.configure(settings.log)
     for name in loader.unknown_variables():
         logs.log.warning("%s is no setting, and is ignored", name)
-    event_loop.run(daemon.serve(settings))
+    event_loop.run(daemon.serve(settings, reloader))

@@ -28,7 +28,7 @@ def load(
     default_source: str | None = None,
 ) -> Config:
     """`flags` and `assignments` (KEY=VALUE) name settings by dotted keys."""
-    file = file or (Path(named) if (named := os.environ.get(CONFIG_VARIABLE)) else None)
+    file = chosen_file(file)
     tree = _anchor_paths(read_toml(file), file.parent) if file else {}
     _apply_environment(tree)
     for assignment in assignments:
@@ -44,6 +44,10 @@ def load(
     if default_source and not tree.get("sources"):
         _add_sources(tree, [default_source])
     return validate(tree)
+
+
+def chosen_file(flag: Path | None) -> Path | None:
+    return flag or (Path(named) if (named := os.environ.get(CONFIG_VARIABLE)) else None)
 
 
 def validate(tree: Tree) -> Config:

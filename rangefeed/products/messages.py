@@ -225,6 +225,8 @@ class StatusMessage(Message):
     bits_per_s: float
     faults_per_s: float
     last_frame_time_us: int | None
+    link_down: str | None = None
+    """Why the link cannot be opened or connected, while that is so. It is tried again."""
 
 
 class ServiceStatusMessage(Model):

@@ -6,18 +6,19 @@ import secrets
 import shlex
 import signal
 from collections.abc import AsyncIterator
+from functools import partial
 from importlib.metadata import version
 
 from rangefeed import compiled
-from rangefeed.config import credentials
+from rangefeed.config import changes, credentials
 from rangefeed.config.login import Login
 from rangefeed.config.settings import SERVICE_LEVEL, Config
 from rangefeed.config.urls import Address, BrokerUrl
-from rangefeed.products.maker import Product
 from rangefeed.products.messages import ServiceStatusMessage
-from rangefeed.service import listening, memory
+from rangefeed.service import listening, logs, memory, source_set
+from rangefeed.service.deliveries import Deliveries
 from rangefeed.service.logs import Warnings, log
-from rangefeed.service.metrics import Deliveries, Metrics
+from rangefeed.service.metrics import Metrics
 from rangefeed.service.mqtt.embedded import embedded_broker
 from rangefeed.service.mqtt.lookout import Lookout
 from rangefeed.service.mqtt.outbox import Message, Outbox, Outcome
@@ -25,8 +26,8 @@ from rangefeed.service.mqtt.publisher import Publisher
 from rangefeed.service.mqtt.spool import Spool
 from rangefeed.service.mqtt.spooler import Spooler
 from rangefeed.service.recorder import Recorder
-from rangefeed.service.source_runner import SourceRunner
-from rangefeed.service.status import State, StatusMeter
+from rangefeed.service.reloader import Reloader
+from rangefeed.service.source_set import SourceSet
 from rangefeed.service.web import http_server
 from rangefeed.service.web.live import Live
 from rangefeed.service.web.routes import add_page
@@ -58,10 +59,11 @@ class Daemon:
     ) -> None:
         self.config = config
         self.http_address = http_address
+        self.http_token = credentials.secret(config.http_token, config.http_token_file)
         self.instance = config.instance_name(http_address.port)
         self._run = secrets.token_hex(6)
         self.warnings = Warnings()
-        self.deliveries = Deliveries(config.sources, config.mqtt.products)
+        self.deliveries = Deliveries(config.mqtt.products)
         self.recorder = recorder
         outbox = Outbox(config.mqtt.outbox_bytes, self._on_outcome)
         self.publisher = Publisher(
@@ -73,36 +75,30 @@ class Daemon:
             self._service_status,
             None if spool is None else Spooler(spool, outbox, self.warnings),
         )
-        self.sources: dict[str, SourceRunner] = {}
+        self.source_set = SourceSet(
+            self.instance, self.publisher.publish, self.warnings, self.deliveries, recorder
+        )
+        self.sources = self.source_set.runners
         self.lookout = Lookout(
             self.publisher, config.mqtt.prefix, self.instance, self._run, self.sources
         )
-        self._meters: list[StatusMeter] = []
-        self._reported_drops: dict[str, int] = {}
 
-    def add_source(self, name: str) -> SourceRunner:
-        run_id = secrets.token_hex(6)
-        source = SourceRunner(name, self.config, run_id, self.publisher.publish, self.warnings)
-        source.record = self.recorder.add if self.recorder else None
-        self.sources[name] = source
-        self._meters.append(StatusMeter(source, self.instance))
-        return source
-
-    async def run(self, stop: asyncio.Event) -> None:
+    async def run(self, stop: asyncio.Event, reloader: Reloader | None = None) -> None:
         async with asyncio.TaskGroup() as tasks:
             publishing = tasks.create_task(self.publisher.run())
             tasks.create_task(self.publisher.run_spooler())
             chores = [tasks.create_task(self._report())]
             if self.config.broker:  # the embedded one starts empty
                 chores.append(tasks.create_task(self.lookout.run()))
-            ingesting = [tasks.create_task(source.run()) for source in self.sources.values()]
+            self.source_set.start(tasks)
+            reload = partial(self._reload, tasks)
+            reloading = [tasks.create_task(reloader.run(reload))] if reloader else []
             await stop.wait()
             log.info("stopping")
-            for source in self.sources.values():
-                source.stop()
-            await asyncio.gather(*ingesting)
+            await _cancel(reloading)
+            await self.source_set.stop()
             await _cancel(chores)
-            self._send_statuses("offline")
+            self.source_set.send_statuses("offline")
             self.publisher.close_when_empty()
             await asyncio.wait([publishing], timeout=self.config.mqtt.drain_s)
             publishing.cancel()
@@ -111,6 +107,25 @@ class Daemon:
                 self.publisher.spooler.close_when_saved()
         self._discard_outbox()
         self.warnings.flush(everything=True)
+
+    async def _reload(self, tasks: asyncio.TaskGroup, wanted: Config) -> None:
+        """All that can fail comes first, so that a refusal changes nothing."""
+        config, left_out = changes.applicable(self.config, wanted)
+        url, before = config.broker or self.publisher.login.url, set(self.sources)
+        login = await asyncio.to_thread(credentials.login, url, config.mqtt)
+        token = credentials.secret(config.http_token, config.http_token_file)
+        fresh = await self.source_set.change_to(config)
+        self.config, self.http_token = config, token
+        logs.configure(config.log)
+        self.publisher.renew(login)
+        self.publisher.announce()
+        self.source_set.start(tasks)
+        source_set.announce(fresh)
+        if left_out:
+            log.warning("these settings change only with a restart: %s", ", ".join(left_out))
+        added, removed = set(self.sources) - before, before - set(self.sources)
+        text = "reloaded the configuration; sources: %d added, %d changed, %d removed"
+        log.info(text, len(added), len(fresh) - len(added), len(removed))
 
     def _discard_outbox(self) -> None:
         outbox, lost = self.publisher.outbox, 0
@@ -123,23 +138,14 @@ class Daemon:
 
     async def _report(self) -> None:
         while True:
-            self._send_statuses()
-            for name, source in self.sources.items():
-                drops = source.link.traffic.kernel_drops
-                if new := drops - self._reported_drops.get(name, 0):
-                    text = "datagrams found the socket buffer full; raise net.core.rmem_max"
-                    self.warnings.warn("kernel_drops", text, name, new)
-                self._reported_drops[name] = drops
+            self.source_set.send_statuses()
+            for source in self.sources.values():
+                source.warn_of_kernel_drops()
             if self.recorder and (problem := self.recorder.problem):
                 self.recorder.problem = None
                 self.warnings.warn("record", f"datagrams are not recorded: {problem}")
             self.warnings.flush()
             await asyncio.sleep(_STATUS_INTERVAL_S)
-
-    def _send_statuses(self, state: State | None = None) -> None:
-        if "status" in self.config.mqtt.products:
-            for meter in self._meters:
-                meter.source.send(Product("status", meter.measure(state)))
 
     def _service_status(self, online: bool) -> Message:
         status = ServiceStatusMessage(
@@ -156,7 +162,7 @@ class Daemon:
     def _on_outcome(self, message: Message, outcome: Outcome) -> None:
         if message.source in self.sources:
             self.deliveries.add(message, outcome)
-        elif message.spooled_as:  # damaged, or of a source that is no longer configured
+        elif not message.retain:  # damaged, or of a source that is no longer configured
             self.deliveries.outcomes[SERVICE_LEVEL, outcome] += 1
         if advice := _LOSS_ADVICE.get(outcome):
             known = f"a {message.product} message of {len(message.payload)} bytes"
@@ -165,7 +171,7 @@ class Daemon:
 
 
 @contextlib.asynccontextmanager
-async def open_daemon(config: Config) -> AsyncIterator[Daemon]:
+async def open_daemon(config: Config, reloader: Reloader | None = None) -> AsyncIterator[Daemon]:
     """Binds every port first, so that a mistake is the only thing printed."""
     async with contextlib.AsyncExitStack() as stack:
         http_socket = stack.enter_context(listening.listen(config.http, "HTTP"))
@@ -173,24 +179,19 @@ async def open_daemon(config: Config) -> AsyncIterator[Daemon]:
             await stack.enter_async_context(embedded_broker(config.mqtt.embedded))
         )
         http_address = Address(config.http.host, http_socket.getsockname()[1])
-        token = credentials.secret(config.http_token, config.http_token_file)
         login = credentials.login(url, config.mqtt)
         daemon = Daemon(config, login, http_address, *_open_storage(config, stack))
-        for name in config.sources:
-            link = daemon.add_source(name).link
-            stack.callback(link.close)
-            await link.claim()
-        for name, source in daemon.sources.items():
-            if (video_source := source.settings.video_source) and video_source != name:
-                source.follow_video_of(daemon.sources[video_source])
+        stack.callback(daemon.source_set.close)
+        await daemon.source_set.change_to(config)
         metrics = Metrics(
             daemon.sources.values(),
             daemon.publisher,
             daemon.deliveries,
             daemon.recorder,
             daemon.lookout,
+            reloader,
         )
-        app = http_server.make_app(metrics, daemon.publisher, token)
+        app = http_server.make_app(metrics, daemon.publisher, lambda: daemon.http_token)
         add_page(app, Live(daemon.sources, daemon.publisher, daemon.deliveries))
         await stack.enter_async_context(http_server.serve(app, http_socket))
         _announce(daemon)
@@ -212,17 +213,8 @@ def _open_storage(
 
 
 def _announce(daemon: Daemon) -> None:
-    config, capped = daemon.config, None
-    for name, source in daemon.sources.items():
-        log.info("listening on %s", source.link.url, extra={"fields": {"source": name}})
-        if 0 < source.link.buffer_bytes < source.settings.receive_buffer:
-            capped = (source.link.buffer_bytes, int(source.settings.receive_buffer))
-    if capped:
-        log.warning(
-            "the kernel caps socket buffers at %d bytes, so large frames may be lost; "
-            "on the host, run: sysctl -w net.core.rmem_max=%d",
-            *capped,
-        )
+    config = daemon.config
+    source_set.announce(list(daemon.sources.values()))
     log.info("page, metrics and health on http://%s/", daemon.http_address.local)
     if config.broker is None:
         url = daemon.publisher.login.url
@@ -241,8 +233,8 @@ def stop_on_signals() -> asyncio.Event:
     return stop
 
 
-async def serve(config: Config) -> None:
+async def serve(config: Config, reloader: Reloader) -> None:
     stop = stop_on_signals()
-    async with open_daemon(config) as daemon:
+    async with open_daemon(config, reloader) as daemon:
         memory.spare_collector()
-        await daemon.run(stop)
+        await daemon.run(stop, reloader)

@@ -1,33 +1,33 @@
 """Prometheus metrics. Counts are plain integers, read only when someone scrapes."""
 
-import time
-from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping
 from importlib.metadata import version
 
-from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, generate_latest
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.metrics import disable_created_metrics
 from prometheus_client.registry import Collector
 
 from rangefeed.codecs.faults import Reason
-from rangefeed.config.settings import SERVICE_LEVEL
 from rangefeed.pipeline.doubts import Code
 from rangefeed.pipeline.ingest import klv_sets
 from rangefeed.products.tally import FRAME_OUTCOMES
+from rangefeed.service.deliveries import Deliveries
+from rangefeed.service.links.status import LinkStatus
 from rangefeed.service.mqtt.lookout import Lookout
-from rangefeed.service.mqtt.outbox import Message, Outcome
 from rangefeed.service.mqtt.publisher import Publisher
 from rangefeed.service.recorder import Recorder
+from rangefeed.service.reloader import Reloader
 from rangefeed.service.source_runner import SourceRunner
 from rangefeed.service.status import state_of
 
+__all__ = ["Deliveries", "Metrics"]
+
 _CHECKSUM_REASONS = (Reason.CRC, Reason.CRC_VALUE_ONLY, Reason.PRODUCER_CHECKSUM)
-_LATENCY_BUCKETS_S = (0.002, 0.005, 0.01, 0.015, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
 
 # Name, help, value. A name that ends in _total is a counter.
 _BY_SOURCE: list[tuple[str, str, Callable[[SourceRunner], float]]] = [
-    ("received_bytes_total", "UDP payload bytes read.", lambda s: s.link.traffic.bytes),
+    ("received_bytes_total", "Payload bytes read from the link.", lambda s: s.link.traffic.bytes),
     ("datagrams_total", "Datagrams read.", lambda s: s.link.traffic.datagrams),
     (
         "refused_datagrams_total",
@@ -62,6 +62,21 @@ _BY_SOURCE: list[tuple[str, str, Callable[[SourceRunner], float]]] = [
         lambda s: s.last_frame or 0,
     ),
     ("source_receiving", "1 while datagrams are coming in.", lambda s: state_of(s) == "receiving"),
+]
+_OF_LINK: list[tuple[str, str, Callable[[LinkStatus], float | None]]] = [
+    ("link_up", "1 while the source's link is open or connected.", lambda s: s.down is None),
+    ("link_lost_packets_total", "RTP or SRT packets lost on the link.", lambda s: s.lost),
+    (
+        "link_repaired_packets_total",
+        "Lost packets that FEC rebuilt or SRT fetched again.",
+        lambda s: s.repaired,
+    ),
+    (
+        "link_unrepaired_packets_total",
+        "Packets lost for good.",
+        lambda s: s.lost_for_good,
+    ),
+    ("link_round_trip_seconds", "Of a connected SRT link; otherwise 0.", lambda s: s.round_trip_s),
 ]
 _OF_PUBLISHER: list[tuple[str, str, Callable[[Publisher], float]]] = [
     ("broker_connected", "1 while connected to the broker.", lambda p: p.connected),
@@ -109,39 +124,6 @@ def _packets_by_set(source: SourceRunner) -> dict[str, int]:
     return counts
 
 
-class Deliveries:
-    """What became of the messages."""
-
-    def __init__(self, sources: Collection[str], products: Collection[str]) -> None:
-        self.outcomes: Counter[tuple[str, str]] = Counter()
-        self.delivered: Counter[tuple[str, str]] = Counter()
-        self.delivered_bytes: Counter[str] = Counter(dict.fromkeys(sources, 0))
-        self.latest_latency_s: dict[str, float] = {}
-        self.latency = Histogram(
-            "rangefeed_publish_latency_seconds",
-            "From a product's last datagram to the broker's acknowledgement.",
-            ["source"],
-            buckets=_LATENCY_BUCKETS_S,
-            registry=None,
-        )
-        self._latency_of = {source: self.latency.labels(source) for source in sources}
-        # Each series starts at 0, or increase() would miss its first step.
-        for source in (*sources, SERVICE_LEVEL):
-            self.outcomes.update({(source, outcome): 0 for outcome in Outcome})
-        for source in sources:
-            self.delivered.update({(source, product): 0 for product in sorted(products)})
-
-    def add(self, message: Message, outcome: Outcome) -> None:
-        self.outcomes[message.source, outcome] += 1
-        if outcome is not Outcome.DELIVERED:
-            return
-        self.delivered[message.source, message.product] += 1
-        self.delivered_bytes[message.source] += len(message.payload)
-        if message.arrived is not None:
-            seconds = self.latest_latency_s[message.source] = time.monotonic() - message.arrived
-            self._latency_of[message.source].observe(seconds)
-
-
 class Metrics(Collector):
     def __init__(
         self,
@@ -150,12 +132,14 @@ class Metrics(Collector):
         deliveries: Deliveries,
         recorder: Recorder | None,
         lookout: Lookout,
+        reloader: Reloader | None,
     ) -> None:
         self._sources = sources
         self._publisher = publisher
         self._deliveries = deliveries
         self._recorder = recorder
         self._lookout = lookout
+        self._reloader = reloader
         self._version = version("rangefeed")
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self._registry = CollectorRegistry()
@@ -169,7 +153,11 @@ class Metrics(Collector):
     def collect(self) -> Iterator[Metric]:
         yield _family("build_info", "The version.", ["version"], {(self._version,): 1})
         yield from self._source_families()
+        yield from self._link_families()
         yield from self._delivery_families()
+        worked = not (self._reloader and self._reloader.has_failed)
+        meaning = "0 while the configuration on disk has been refused."
+        yield _family("config_last_reload_successful", meaning, [], {(): worked})
         recorder, names = self._recorder, [source.name for source in self._sources]
         yield _family(
             "recorded_bytes_total",
@@ -212,6 +200,11 @@ class Metrics(Collector):
             ["source", "set"],
             {(s.name, name): n for s in sources for name, n in _packets_by_set(s).items()},
         )
+
+    def _link_families(self) -> Iterator[Metric]:
+        links = {source.name: source.link_status() for source in self._sources}
+        for name, meaning, read in _OF_LINK:
+            yield _family(name, meaning, ["source"], {(n,): read(s) or 0 for n, s in links.items()})
 
     def _delivery_families(self) -> Iterator[Metric]:
         for name, meaning, read in _OF_PUBLISHER:

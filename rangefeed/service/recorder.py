@@ -7,9 +7,10 @@ import threading
 import time
 import zlib
 from collections import Counter, deque
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from io import FileIO
 from pathlib import Path
 from queue import SimpleQueue
@@ -58,13 +59,10 @@ class Recorder:
         self._skipped: Counter[str] = Counter()  # by the event loop
         self._failed: Counter[str] = Counter()  # by the thread
         self._max_bytes = max_bytes
-        self._file_bytes = min(_MAX_FILE_BYTES, max_bytes // (_FILES_PER_SOURCE * len(sources)))
-        self._folders = {source: directory / folder_name(source) for source in sources}
+        self._file_bytes = _MAX_FILE_BYTES
+        self._directory = directory
+        self.make_folders(sources)
         try:
-            for folder in self._folders.values():
-                folder.mkdir(parents=True, exist_ok=True)
-                (folder / ".writable").touch()
-                (folder / ".writable").unlink()
             ours = [path for path in directory.glob("*/*.pcap") if _time_of(path)]
             self._closed = deque((p, p.stat().st_size) for p in sorted(ours, key=lambda p: p.name))
         except OSError as error:
@@ -74,10 +72,24 @@ class Recorder:
         )
         self._total = sum(size for _, size in self._closed)
         self._open: dict[str, _File] = {}
-        self._queue: SimpleQueue[tuple[str, float, list[bytes], int] | None] = SimpleQueue()
+        self._queue: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
+        self.share_between(sources)
         self._bytes_in = self._bytes_out = 0
         self._thread = threading.Thread(target=self._work, name="recorder")
         self._thread.start()
+
+    def make_folders(self, sources: Collection[str]) -> None:
+        try:
+            for folder in (self._directory / folder_name(source) for source in sources):
+                folder.mkdir(parents=True, exist_ok=True)
+                (folder / ".writable").touch()
+                (folder / ".writable").unlink()
+        except OSError as error:
+            raise UserError(f"cannot record in {self._directory}: {error.strerror}") from None
+
+    def share_between(self, sources: Collection[str]) -> None:
+        """Sizes the files for so many sources, and closes those of any other."""
+        self._queue.put(partial(self._share_between, set(sources)))
 
     def lost_datagrams(self, source: str) -> int:
         return self._skipped[source] + self._failed[source]
@@ -89,24 +101,32 @@ class Recorder:
             return
         size = sum(map(len, datagrams)) + _RECORD_OVERHEAD * len(datagrams)
         self._bytes_in += size
-        self._queue.put((source, time.time(), datagrams, size))
+        self._queue.put(partial(self._record, source, time.time(), datagrams, size))
 
     def close(self) -> None:
         self._queue.put(None)
         self._thread.join()
 
     def _work(self) -> None:
-        while item := self._queue.get():
-            source, when, datagrams, size = item
-            # A made-up destination of the source's own keeps its files one flow, on any port.
-            flow = (b"\0" + zlib.crc32(source.encode()).to_bytes(4)[1:], _PORT)
-            records = [pcap.encode_record(when, ip.encode_udp(flow, d)) for d in datagrams]
-            step = max(1, len(records) * self._file_bytes // (4 * size))
-            for at in range(0, len(records), step):
-                self._write(source, when, records[at : at + step])
-            self._bytes_out += size
+        while job := self._queue.get():
+            job()
         for source in list(self._open):
             self._rotate(source)
+
+    def _share_between(self, sources: set[str]) -> None:
+        share = self._max_bytes // (_FILES_PER_SOURCE * len(sources))
+        self._file_bytes = min(_MAX_FILE_BYTES, share)
+        for source in set(self._open) - sources:
+            self._rotate(source)
+
+    def _record(self, source: str, when: float, datagrams: list[bytes], size: int) -> None:
+        # A made-up destination of the source's own keeps its files one flow, on any port.
+        flow = (b"\0" + zlib.crc32(source.encode()).to_bytes(4)[1:], _PORT)
+        records = [pcap.encode_record(when, ip.encode_udp(flow, d)) for d in datagrams]
+        step = max(1, len(records) * self._file_bytes // (4 * size))
+        for at in range(0, len(records), step):
+            self._write(source, when, records[at : at + step])
+        self._bytes_out += size
 
     def _write(self, source: str, when: float, records: list[bytes]) -> None:
         data = b"".join(records)
@@ -136,7 +156,7 @@ class Recorder:
     def _start(self, source: str) -> _File:
         # Files are read and deleted in the order of their names, even if the clock steps back.
         self._newest = max(datetime.now(UTC), self._newest + timedelta(microseconds=1))
-        path = self._folders[source] / self._newest.strftime(_NAME_FORMAT)
+        path = self._directory / folder_name(source) / self._newest.strftime(_NAME_FORMAT)
         path.parent.mkdir(parents=True, exist_ok=True)
         self._open[source] = _File(path, path.open("xb", buffering=0))
         return self._open[source]

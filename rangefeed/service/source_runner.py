@@ -60,6 +60,8 @@ class SourceRunner:
         self._warnings = warnings
         self._stop_by: float | None = None
         self._losses_before_reset: Losses | None = None
+        self._followed: SourceRunner | None = None
+        self._reported_drops = 0
         self.share_with(len(config.sources))
 
     def share_with(self, sources: int) -> None:
@@ -76,9 +78,28 @@ class SourceRunner:
         self._stop_by = time.monotonic() + _FINAL_READ_S
         self.link.wake.set()
 
+    def close(self) -> None:
+        self.link.close()
+        self._unfollow()
+
     def follow_video_of(self, other: "SourceRunner") -> None:
-        self.pipeline.follow(other.pipeline)
-        other.observers.append(self._on_companion_event)
+        if other is not self._followed:
+            self._unfollow()
+            self._followed = other
+            self.pipeline.follow(other.pipeline)
+            other.observers.append(self._on_companion_event)
+
+    def _unfollow(self) -> None:
+        if self._followed:
+            self._followed.observers.remove(self._on_companion_event)
+            self._followed = None
+
+    def warn_of_kernel_drops(self) -> None:
+        drops = self.link.traffic.kernel_drops
+        if new := drops - self._reported_drops:
+            text = "datagrams found the socket buffer full; raise net.core.rmem_max"
+            self._warnings.warn("kernel_drops", text, self.name, new)
+        self._reported_drops = drops
 
     def _on_companion_event(self, _: Event) -> None:
         if self.pipeline.is_waiting:

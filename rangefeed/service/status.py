@@ -55,4 +55,5 @@ class StatusMeter:
             bits_per_s=round((last.bits - first.bits) / seconds),
             faults_per_s=round((last.faults - first.faults) / seconds, 2),
             last_frame_time_us=self.source.tally.last_frame_time_us,
+            link_down=self.source.link.down,
         )

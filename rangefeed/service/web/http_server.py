@@ -4,7 +4,7 @@ import contextlib
 import hashlib
 import hmac
 import socket
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 
 from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
@@ -51,7 +51,14 @@ def _token_guard(token: str) -> Middleware:
     return guard
 
 
-def make_app(metrics: Metrics, publisher: Publisher, token: str | None) -> web.Application:
+def make_app(
+    metrics: Metrics, publisher: Publisher, token: Callable[[], str | None]
+) -> web.Application:
+    @web.middleware
+    async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
+        current = token()  # a reload may change it
+        return await (_token_guard(current)(request, handler) if current else handler(request))
+
     async def scrape(_: web.Request) -> web.Response:
         headers = {"Content-Type": CONTENT_TYPE_PLAIN_0_0_4}
         return web.Response(body=metrics.render(), headers=headers)
@@ -60,13 +67,13 @@ def make_app(metrics: Metrics, publisher: Publisher, token: str | None) -> web.A
         return web.Response(text="ok\n")
 
     async def readiness(_: web.Request) -> web.Response:
-        """The sources' sockets are bound before HTTP starts, so only the broker is in doubt."""
+        """A source that is down does not count, or a balancer would cut the others off too."""
         if publisher.connected:
             return web.Response(text="ready\n")
         why = "not connected to the broker" if publisher.problem else "starting"
         return web.Response(status=503, text=f"{why}\n")
 
-    app = web.Application(middlewares=[_token_guard(token)] if token else [])
+    app = web.Application(middlewares=[guard])
     app.router.add_get("/metrics", scrape)
     app.router.add_get("/healthz", health)
     app.router.add_get("/readyz", readiness)

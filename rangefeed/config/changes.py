@@ -1,0 +1,54 @@
+"""What differs between the configuration in use and one that was read again."""
+
+import hashlib
+import stat
+from collections.abc import Iterator
+from pathlib import Path
+
+from pydantic import BaseModel
+
+from rangefeed.config.settings import Config
+
+_LIVE = ("sources", "defaults", "http_token", "http_token_file", "log")
+_LOGIN = ("username", "password", "password_file", "ca_file", "cert_file", "key_file")
+_MAX_HASHED_BYTES = 2**22
+
+
+def applicable(running: Config, wanted: Config) -> tuple[Config, list[str]]:
+    """As much of `wanted` as a running daemon can take, and the keys that need a restart."""
+    update = {key: getattr(wanted, key) for key in _LIVE}
+    if (running.broker is None) == (wanted.broker is None):  # the embedded one stays as it is
+        login = {key: getattr(wanted.mqtt, key) for key in _LOGIN}
+        update |= {"broker": wanted.broker, "mqtt": running.mqtt.model_copy(update=login)}
+    config = running.model_copy(update=update)
+    return config, list(_differences(config, wanted))
+
+
+def _differences(ours: BaseModel, theirs: BaseModel) -> Iterator[str]:
+    for key, value in ours:
+        other = getattr(theirs, key)
+        if isinstance(value, BaseModel) and type(value) is type(other):
+            yield from (f"{key}.{inner}" for inner in _differences(value, other))
+        elif value != other:
+            yield key
+
+
+def named_files(settings: object) -> Iterator[Path]:
+    """Secrets, certificates and sensor models."""
+    if isinstance(settings, BaseModel | dict):
+        for key, value in dict(settings).items():
+            is_file = isinstance(value, Path) and key.endswith("file")
+            yield from [value] if is_file else named_files(value)
+
+
+def fingerprint(path: Path) -> object:
+    """Changes with the content, also where a link on the way is swapped, as Kubernetes does."""
+    try:
+        found = path.stat()
+        if not stat.S_ISREG(found.st_mode):
+            return None
+        if found.st_size > _MAX_HASHED_BYTES:
+            return found.st_size, found.st_mtime_ns
+        return hashlib.sha256(path.read_bytes()).digest()
+    except OSError:
+        return None
