@@ -13,17 +13,17 @@ from benchmarks import reference
 from benchmarks.timing import compare, medians
 from rangefeed.codecs import klv, st1002
 from rangefeed.codecs.limits import DEFAULT_LIMITS
-from rangefeed.pipeline.frames.assembler import Assembled, Assembler
+from rangefeed.pipeline.frames.assembler import Assembled, Assembler, Images
 
 _FILE_FRAMES = 100
 
 
-def ours(packet: bytes) -> Assembled:
+def ours(packet: bytes) -> Images:
     assert st1002.check_crc(memoryview(packet)) is None
     range_set = st1002.decode(klv.packet_value(packet))
     (frame,) = Assembler(DEFAULT_LIMITS, 1.0, False, True).add(range_set, len(packet), 0.0)
     assert isinstance(frame, Assembled)
-    return frame
+    return frame.images.run()
 
 
 def theirs(packet: bytes) -> list[tuple[object, ...]]:
@@ -34,7 +34,7 @@ def theirs(packet: bytes) -> list[tuple[object, ...]]:
 def against_stanag4609() -> None:
     packet = reference.packet_with_inner_lengths()
     values = [v if isinstance(v, float) else np.nan for strip in theirs(packet) for v in strip]
-    np.testing.assert_allclose(ours(packet).range.ravel(), values, atol=1e-3)
+    np.testing.assert_allclose(ours(packet)[0].ravel(), values, atol=1e-3)
     rounds = [
         medians(lambda: ours(packet), rounds=300) + medians(lambda: theirs(packet), rounds=1)
         for _ in range(3)

@@ -73,7 +73,7 @@ def _events(batches: Batches) -> Iterator[Event]:
 
 def missing_strips(batches: Batches) -> list[int]:
     """Of each frame that is published, with every value checked."""
-    truth, missing = decode.ours(reference.packet()).range, []
+    truth, missing = decode.ours(reference.packet())[0], []
     for frame in (event.image for event in _events(batches) if isinstance(event, Frame)):
         came = [n not in frame.missing_sections for n in range(1, 9)]
         expected = np.where(np.repeat(came, 64)[:, None], truth, np.nan)

@@ -19,8 +19,9 @@ _STEP = 1 / 128
 
 def main() -> None:
     packet, flight = reference.packet(), Flight(reference.SHAPE, _VIDEO_SHAPE)
-    decoded, camera, matrix = decode.ours(packet), flight.camera(flight.pose(0)), flight.transform
-    frame = RangeFrame(time_us=0, range=decoded.range, sigma=decoded.sigma, kind="perspective")
+    camera, matrix = flight.camera(flight.pose(0)), flight.transform
+    ranges, sigma = decode.ours(packet)
+    frame = RangeFrame(time_us=0, range=ranges, sigma=sigma, kind="perspective")
     cloud_s, decode_s = medians(
         lambda: cloud.to_enu(frame.range, matrix, camera, is_depth=False),
         lambda: decode.ours(packet),

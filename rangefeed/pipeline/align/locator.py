@@ -61,7 +61,7 @@ class Locator:
             yield from faults
             yield early
         if self._is_recording or self._locates_frames:
-            self._frames.add((matched, early), content.time_us, now, 2 * content.range.nbytes)
+            self._frames.add((matched, early), content.time_us, now, content.size)
 
     def release(self, now: float, everything: bool = False) -> Iterator[Event]:
         for matched, early in self._frames.release(now, everything):
@@ -101,7 +101,8 @@ class Locator:
     def _frame(self, matched: Matched, content: Assembled) -> tuple[Frame, list[Fault]]:
         (_, stream, program, arrived), video, parent = matched
         pose, transform, faults = self._pose(matched), None, []
-        rows, columns = content.range.shape
+        ranges, sigma = content.images.run()
+        rows, columns = ranges.shape
         misfit: Doubts = ()
         if content.transformation:
             lens = pose.optics if isinstance(pose, Pose) else None
@@ -121,7 +122,7 @@ class Locator:
         shared = None if self._options.collaborative and transform is None else parent
         view: View | NoPose = geolocation.BAD_TRANSFORM
         if transform is not None or not (content.transformation or content.has_bad_transformation):
-            view = geolocation.view_of(content.range, content.kind, transform, pose, shared)
+            view = geolocation.view_of(ranges, content.kind, transform, pose, shared)
         found = doubts.merged(view.doubts, misfit, video.doubts if video else ())
         camera = None
         if isinstance(view, View):
@@ -130,8 +131,8 @@ class Locator:
                 self._sensors.ground_hae = view.ground_hae
         image = RangeFrame(
             time_us=content.time_us,
-            range=content.range,
-            sigma=content.sigma,
+            range=ranges,
+            sigma=sigma,
             kind=content.kind,
             missing_sections=content.missing_sections,
             transform=transform,

@@ -20,12 +20,15 @@ _MAX_OPEN_FRAMES = 16
 _OVERTAKEN_BY = 4  # newer frames: the timeout of a file, which has no clock
 _IN_TURN_AFTER = 64  # frames, each sent after the one before was done
 
+Images = tuple[Image, Image | None]
+
 
 @dataclass(frozen=True, slots=True)
 class Assembled:
     time_us: int
-    range: Image
-    sigma: Image | None
+    # Ranges and sigmas. A frame that waits holds its packet instead, which is a third of the size.
+    images: Chore[Images]
+    size: int  # bytes, before or after
     kind: Kind
     from_sensor: bool | None
     sections: int
@@ -36,7 +39,7 @@ class Assembled:
     arrived: float  # when its last section did
 
 
-Step = Assembled | Chore[Assembled] | Fault
+Step = Assembled | Chore[Images] | Fault
 
 
 @dataclass(frozen=True, slots=True)
@@ -207,15 +210,14 @@ class Assembler:
                 yield Dropped(error.fault.reason, f"frame {frame.time_us}: {error}")
                 return
             self._layout = layout
-            rendering = Chore(lambda: self._render(frame, layout))
+            assembled = self._assemble(frame, layout)
             if rows * columns > HEAVY_PIXELS:
-                yield rendering
-            assembled = rendering.run()
+                yield assembled.images
             if assembled.missing_sections:
                 yield Fault(Reason.INCOMPLETE, f"{tally}; the gaps are NaN")
             yield assembled
 
-    def _render(self, frame: _Open, layout: Layout) -> Assembled:
+    def _assemble(self, frame: _Open, layout: Layout) -> Assembled:
         shape, spans = layout.placement
         range_strips: list[strips.Strip] = []
         sigma_strips: list[strips.Strip] = []
@@ -229,15 +231,21 @@ class Assembler:
                 missing.append(place)
             range_strips.append((span, range_array, plane))
             sigma_strips.append((span, sigma_array, strips.NO_PLANE))
-        ranges, sigma = strips.render(range_strips, shape, layout.is_vertical), None
-        if arrays := [array for _, array, _ in sigma_strips if array]:
+        sigmas = [array for _, array, _ in sigma_strips if array]
+
+        def render() -> Images:
+            ranges = strips.render(range_strips, shape, layout.is_vertical)
+            if not sigmas:
+                return ranges, None
             sigma = strips.render(sigma_strips, shape, layout.is_vertical)
-            if not all(array.imap and array.imap.origin >= 0 for array in arrays):
+            if not all(array.imap and array.imap.origin >= 0 for array in sigmas):
                 sigma[sigma < 0] = np.nan
+            return ranges, sigma
+
         return Assembled(
             frame.time_us,
-            ranges,
-            sigma,
+            Chore(render),
+            max(frame.held_bytes, shape[0] * shape[1] * (8 if sigmas else 4)),
             frame.kind,
             frame.from_sensor,
             layout.count,

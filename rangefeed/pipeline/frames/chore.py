@@ -13,10 +13,11 @@ class Chore(Generic[T]):
     """The caller may `run` it in a thread before asking for the next event, or just ignore it."""
 
     def __init__(self, work: Callable[[], T]) -> None:
-        self._work = work
+        self._work: Callable[[], T] | None = work
         self._results: list[T] = []
 
     def run(self) -> T:
-        if not self._results:
+        if self._work:
             self._results.append(self._work())
+            self._work = None  # which frees its input
         return self._results[0]

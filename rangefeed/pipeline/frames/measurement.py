@@ -18,6 +18,4 @@ class Measurement(NamedTuple):
     @property
     def size(self) -> int:
         """The bytes that holding it costs."""
-        if not isinstance(self.content, Assembled):
-            return 0
-        return self.content.range.nbytes * (1 if self.content.sigma is None else 2)
+        return self.content.size if isinstance(self.content, Assembled) else 0

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from rangefeed.codecs import st1002
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.codecs.limits import Limits
-from rangefeed.pipeline.frames.assembler import Assembled, Assembler, Step
+from rangefeed.pipeline.frames.assembler import Assembled, Assembler, Images, Step
 from rangefeed.pipeline.frames.chore import Chore
 from rangefeed.pipeline.frames.frame_order import FrameOrder
 from rangefeed.pipeline.frames.measurement import Measurement
@@ -21,7 +21,7 @@ _MAX_STREAMS = 32
 _MAX_HELD_PACKETS = 4  # unfinished frames together hold this many packets of the largest size
 _SAME_CLOCK_US = 10_000_000  # streams further apart than this are not sorted together
 
-Gathered = Measurement | Chore[Assembled] | Fault
+Gathered = Measurement | Chore[Images] | Fault
 
 
 @dataclass(slots=True)
