@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from rangefeed.codecs import klv, st1002, st1202
+from rangefeed.codecs import st1002, st1202
 from rangefeed.codecs.mpegts import psi
 from rangefeed.codecs.mpegts.mux import Muxer, klv_stream
 from rangefeed.pipeline.frames.encoder import Encoding, section_packs
@@ -16,13 +16,15 @@ KLV_PID = 0x101
 
 
 @cache
-def packs(shape: tuple[int, int] = SHAPE, strips: int = 8) -> tuple[bytes, ...]:
+def packs(
+    shape: tuple[int, int] = SHAPE, strips: int = 8, inner_lengths: bool = False
+) -> tuple[bytes, ...]:
     """The simulated town, with 1% of the pixels missing at random besides its pond."""
     flight = Flight(shape)
     ranges, sigma = flight.range_image(flight.camera(flight.pose(0)))
     holes = np.random.default_rng(0).random(shape) < 0.01
     ranges[holes] = sigma[holes] = np.nan
-    return tuple(section_packs(ranges, sigma, Encoding(strips)))
+    return tuple(section_packs(ranges, sigma, Encoding(strips, inner_lengths=inner_lengths)))
 
 
 def time_us(index: int) -> int:
@@ -43,14 +45,8 @@ def packet(
 
 def packet_with_inner_lengths() -> bytes:
     """The form that stanag4609 reads."""
-    rewritten = []
-    for pack in packs():
-        at, parts = 0, []
-        while at < len(pack):
-            part, at = klv.read_value(pack, at)
-            parts.append(klv.encode_value(bytes(part)) if len(parts) in (2, 3) else bytes(part))
-        rewritten.append(b"".join(map(klv.encode_value, parts)))
-    return st1002.encode(st1002.RangeSet(START_US, 3, planar_fit=True, grid=(1, 8)), rewritten)
+    header = st1002.RangeSet(START_US, 3, planar_fit=True, grid=(1, 8))
+    return st1002.encode(header, packs(inner_lengths=True))
 
 
 def muxer() -> Muxer:

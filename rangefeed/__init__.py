@@ -1,4 +1,4 @@
-"""MISB ST 1002 range imagery, from files or from a broker.
+"""MISB ST 1002 range imagery, from files or from a broker, and to files or a link.
 
 What is named here, and `rangefeed.geometry.RsmGrid`, is the public API. All else is internal.
 """
@@ -10,13 +10,15 @@ if TYPE_CHECKING:
     from rangefeed.files.reading import read
     from rangefeed.pipeline.frames.range_frame import RangeFrame
     from rangefeed.service.mqtt.subscriber import subscribe
+    from rangefeed.service.writing import write
 
-__all__ = ["RangeFrame", "read", "subscribe"]
+__all__ = ["RangeFrame", "read", "subscribe", "write"]
 
 _HOMES = {
     "RangeFrame": "rangefeed.pipeline.frames.range_frame",
     "read": "rangefeed.files.reading",
     "subscribe": "rangefeed.service.mqtt.subscriber",
+    "write": "rangefeed.service.writing",
 }
 
 

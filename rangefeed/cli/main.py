@@ -7,7 +7,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from rangefeed.cli import decode, demo, inspect, intersect, replay, run, simulate
+from rangefeed.cli import decode, demo, encode, inspect, intersect, replay, run, simulate
 from rangefeed.config.errors import UserError, printable
 from rangefeed.service import memory
 
@@ -22,6 +22,7 @@ for command in (
     run.run,
     demo.demo,
     decode.decode,
+    encode.encode,
     inspect.inspect,
     replay.replay,
     simulate.simulate,

@@ -219,25 +219,43 @@ def _read_text(item: Buffer) -> str:
     return str(data.replace(b"\0", b""), "utf-8-sig", "replace").strip()
 
 
+def from_banner(banner: str, country: str = "") -> Marking:
+    """A marking with exactly this banner. A banner names no classifying country."""
+    classification, *parts = banner.split("//")
+    release = ""
+    if parts and re.fullmatch(r"NOFORN|REL TO [A-Z]+(, [A-Z]+)*", parts[-1]):
+        release = parts.pop().removeprefix("REL TO ").replace(",", "")
+    compartments = parts.pop(0) if len(parts) > 1 else ""
+    if classification not in CLASSIFICATIONS:
+        raise ValueError(f"it must begin with one of {', '.join(CLASSIFICATIONS)}")
+    marking = Marking(classification, country, compartments, "//".join(parts), release)
+    if decode(encode_items(marking)).banner != banner:
+        raise ValueError("it is not of a form like SECRET//SI//REL TO USA, GBR")
+    return marking
+
+
 def encode_items(marking: Marking) -> bytes:
-    """The set's value, as it is nested in ST 0601."""
-    if len(marking.classifying_country) not in _GENC_METHODS:
+    """The set's value, as it is nested in ST 0601. A country that is not known is left out."""
+    country = marking.classifying_country
+    if country and len(country) not in _GENC_METHODS:
         raise ValueError("a marking needs a classifying country of two or three letters")
     if marking.faults:
         raise ValueError("an incomplete marking cannot be written")
-    countries = marking.object_countries or marking.classifying_country
+    countries = marking.object_countries or country
     items = {
         tag: TEXT.write(getattr(marking, name)).strip(b"\0") for tag, name in _TEXT_FIELDS.items()
     }
     items |= {
         _CLASSIFICATION: bytes([CLASSIFICATIONS.index(marking.classification) + 1]),
-        _COUNTRY_METHOD: bytes([_GENC_METHODS[len(marking.classifying_country)]]),
-        _COUNTRY: b"//" + items[_COUNTRY],
         _COMPARTMENTS: items[_COMPARTMENTS] and items[_COMPARTMENTS] + b"//",
-        _OBJECT_METHOD: bytes([_GENC_METHODS.get(len(countries.split(";")[0]), 14)]),
-        _OBJECT_COUNTRIES: countries.encode("utf-16-be"),
         _VERSION_TAG: _VERSION.to_bytes(2),
     }
+    if country:
+        items[_COUNTRY_METHOD] = bytes([_GENC_METHODS[len(country)]])
+        items[_COUNTRY] = b"//" + items[_COUNTRY]
+    if countries:
+        items[_OBJECT_METHOD] = bytes([_GENC_METHODS.get(len(countries.split(";")[0]), 14)])
+        items[_OBJECT_COUNTRIES] = countries.encode("utf-16-be")
     return b"".join(klv.encode_item(tag, item) for tag, item in sorted(items.items()) if item)
 
 

@@ -237,6 +237,7 @@ def encode(
     values: Mapping[str, Value | None],
     extra_items: bytes = b"",
     covariance: st1010.Covariance | None = None,
+    security: st0102.Marking | None = None,
 ) -> bytes:
     """A whole packet. `values` must hold `time_us`; `extra_items` are whole encoded items."""
     rest = {"version": _VERSION, **values}
@@ -244,6 +245,8 @@ def encode(
     if time_us is None:
         raise ValueError("an ST 0601 packet needs time_us")
     items = klv.encode_item(TIME_TAG, int(time_us).to_bytes(8)) + encode_items(rest, covariance)
+    if security:
+        items += klv.encode_item(SECURITY_TAG, st0102.encode_items(security))
     length = klv.encode_length(len(items) + len(extra_items) + 4)
     covered = b"".join((KEY, length, items, extra_items, bytes([CHECKSUM_TAG, 2])))
     return covered + checksum(covered).to_bytes(2)

@@ -251,11 +251,17 @@ def _decode_sigma(value: Buffer, ranges: st1303.Array, limits: Limits) -> st1303
 
 
 def encode_section(
-    number: tuple[int, int], ranges: bytes, sigma: bytes = b"", plane: Iterable[float] = ()
+    number: tuple[int, int],
+    ranges: bytes,
+    sigma: bytes = b"",
+    plane: Iterable[float] = (),
+    inner_lengths: bool = False,
 ) -> bytes:
     """A section pack around arrays that `st1303` encoded."""
     if min(number) != 1:
         raise ValueError("one section number must be 1, and neither less")
+    if inner_lengths:
+        ranges, sigma = klv.encode_value(ranges), sigma and klv.encode_value(sigma)
     parts = [*map(klv.encode_oid, number), ranges, sigma, *map(klv.encode_float, plane)]
     return b"".join(map(klv.encode_value, parts))
 

@@ -17,6 +17,10 @@ class UserError(Exception):
     """The command line prints this on one line and exits with status 2."""
 
 
+class BadValue(UserError, ValueError):
+    """A mistake that a caller of the Python API can make too."""
+
+
 def without_passwords(text: str) -> str:
     """For text that others made, and that may repeat a URL."""
     return _SECRET_OPTION.sub(r"\1***", _PASSWORD.sub(r"\1***@", text))

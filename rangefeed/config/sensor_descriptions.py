@@ -14,19 +14,16 @@ from pydantic import (
 )
 
 from rangefeed.config import headings
-from rangefeed.config.csv_tables import read_table
 from rangefeed.config.errors import UserError, explain
+from rangefeed.config.pose_tables import read_poses, to_ecef
 from rangefeed.config.rsm_files import read_rsm
 from rangefeed.config.text_files import Report, read_toml
-from rangefeed.geometry import geodesy
 from rangefeed.geometry.frame_camera import FrameCamera, Interior
 from rangefeed.geometry.line_scanner import LineScanner
 from rangefeed.geometry.rotation import from_angles
-from rangefeed.geometry.sensor import Floats, SensorModel
+from rangefeed.geometry.sensor import SensorModel
 from rangefeed.geometry.trajectory import Trajectory
 from rangefeed.pipeline.options import Settings
-
-_POSE_COLUMNS = ("time", "latitude", "longitude", "height", "heading", "pitch", "roll")
 
 
 class _Description(Settings):
@@ -60,7 +57,7 @@ class _Frame(_Description):
         else:
             focal = Interior.from_field_of_view(shape, self.horizontal_fov_deg or 0.0).focal
         principal = self.principal_point or (self.rows / 2, self.columns / 2)
-        pose = _pose(
+        pose = to_ecef(
             self.latitude, self.longitude, self.height, self.heading, self.pitch, self.roll
         )
         return FrameCamera(*pose, Interior(shape, focal, principal))
@@ -147,25 +144,10 @@ def _in_our_terms(path: Path, settings: dict[str, Any], names: Iterable[str]) ->
     return ours
 
 
-def _pose(
-    latitude: float, longitude: float, height: float, heading: float, pitch: float, roll: float
-) -> tuple[Floats, Floats]:
-    attitude = geodesy.ned_to_ecef(latitude, longitude) @ from_angles(heading, pitch, roll)
-    return geodesy.to_ecef(latitude, longitude, height), attitude
-
-
 def _read_trajectory(path: Path, report: Report) -> Trajectory:
-    samples: dict[float, tuple[float, ...]] = {}
-    for row in read_table(path, _POSE_COLUMNS, report):
-        time, pose, problem = row.numbers[0], row.numbers[1:], row.problem
-        if abs(pose[0]) > 90 or abs(pose[1]) > 360:
-            problem = "latitude or longitude is out of range"
-        if not problem and samples.setdefault(time, pose) != pose:
-            problem = f"time {time} already has another pose"
-        if problem:
-            report(f"{path}, line {row.line}: {problem}")
+    samples = read_poses(path, report, report)
     if len(samples) < 2:
         raise UserError(f"{path}: a trajectory needs at least two good rows")
     times = sorted(samples)
-    positions, rotations = zip(*(_pose(*samples[time]) for time in times), strict=True)
+    positions, rotations = zip(*(to_ecef(*samples[time]) for time in times), strict=True)
     return Trajectory(times, positions, rotations)

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import BinaryIO, Self
 
 from rangefeed.config.errors import UserError, printable
+from rangefeed.config.text_files import Report
 
 
 class OutputFiles:
@@ -22,7 +23,8 @@ class OutputFiles:
     Leaving the `with` block tells the user of these, in one line however many they are.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, tell: Report = lambda notice: print(notice, file=sys.stderr)) -> None:
+        self._tell = tell
         self._first_kept: tuple[Path, Path] | None = None
         self._kept = 0
         self.count = 0  # of the files written whole
@@ -36,7 +38,7 @@ class OutputFiles:
             notice = f"{old} held something else, which is kept as {kept}"
             if self._kept > 1:
                 notice += f"; so did {self._kept - 1} more, each kept as NAME.old-N"
-            print(printable(notice), file=sys.stderr)
+            self._tell(printable(notice))
 
     def write(self, path: Path, content: bytes) -> None:
         with self.open(path) as file:

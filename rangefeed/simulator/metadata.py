@@ -32,16 +32,18 @@ def pose_packet(
     time_us: int, pose: Pose, camera: FrameCamera, slant_range: float, has_error: bool
 ) -> bytes:
     """With `has_error`, the pose is wrong and an amend set holds the true one."""
-    items = klv.encode_item(st0601.SECURITY_TAG, st0102.encode_items(_MARKING))
+    items = b""
     if has_error:
         amendment = st0601.encode_items({name: pose[name] for name in _POSE_ERROR})
         amendment += klv.encode_item(
             st0601.REGISTRATION_TAG, st1601.encode_items(_tie_points(camera))
         )
-        items += klv.encode_item(st0601.AMEND_TAG, amendment)
+        items = klv.encode_item(st0601.AMEND_TAG, amendment)
         pose = pose | {name: pose[name] + error for name, error in _POSE_ERROR.items()}
     about = {"time_us": time_us, "slant_range": slant_range}
-    return st0601.encode({"platform_designation": "simulator", **about, **pose}, items, _COVARIANCE)
+    return st0601.encode(
+        {"platform_designation": "simulator", **about, **pose}, items, _COVARIANCE, _MARKING
+    )
 
 
 def _tie_points(camera: FrameCamera) -> st1601.GeoRegistration:

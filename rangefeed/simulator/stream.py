@@ -9,15 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rangefeed.codecs import st1002
-from rangefeed.codecs.mpegts import pes, psi
-from rangefeed.codecs.mpegts.mux import Muxer, klv_stream
+from rangefeed.codecs.mpegts import pes
+from rangefeed.codecs.mpegts.mux import FIRST_PTS, ProgramMuxer
 from rangefeed.files.send_times import Timed, cut
 from rangefeed.pipeline.frames.encoder import Encoding, encode_frame
 from rangefeed.simulator import metadata, other_sensors, video
 from rangefeed.simulator.flight import Flight, look, picture
-
-PMT_PID, VIDEO_PID, KLV_PID = 0x1000, 0x100, 0x101
-_PCR_LEAD = pes.CLOCK_HZ // 2
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,7 +27,7 @@ class Simulation:
     b_frames: int = 0
     video_time_stamps: bool = True
     has_pose_error: bool = False
-    first_pts: int = pes.CLOCK_HZ
+    first_pts: int = FIRST_PTS
 
     def time_us(self, frame: int) -> int:
         return self.start_us + round(frame / self.frame_rate * 1e6)
@@ -60,32 +57,25 @@ class Simulation:
 
     def chunks(self, frames: int | None) -> Iterator[Timed]:
         """The bytes of each frame time, for ever if `frames` is None."""
-        streams = [psi.Stream(VIDEO_PID, psi.StreamType.H264)] * self.has_video
-        streams.append(klv_stream(KLV_PID, synchronous=True))
-        muxer = Muxer(psi.Program(1, PMT_PID, streams[0].pid, tuple(streams)))
+        muxer = ProgramMuxer(self.has_video)
         encoder = video.Encoder(self.flight.video_shape, self.frame_rate, self.b_frames)
         for frame in itertools.count() if frames is None else range(frames):
-            parts = [muxer.tables()]
+            units: list[video.AccessUnit] = []
             if self.has_video:
                 time_us = self.time_us(frame) if self.video_time_stamps else None
-                units = list(encoder.encode(self._picture(frame), time_us))
+                units += encoder.encode(self._picture(frame), time_us)
                 units += encoder.flush() if frame + 1 == frames else ()
-                parts += [self._mux_video(muxer, unit) for unit in units]
-            else:
-                parts.append(muxer.clock(KLV_PID, self.pts(frame) - _PCR_LEAD))
-            for packet in self.klv_packets(frame):
-                parts.append(muxer.klv(KLV_PID, packet, self.pts(frame), synchronous=True))
-            yield frame / self.frame_rate, b"".join(parts)
+            pictures = [self._mux_video(muxer, unit) for unit in units]
+            data = muxer.frame(self.pts(frame), self.klv_packets(frame), pictures)
+            yield frame / self.frame_rate, data
 
     def datagrams(self, frames: int | None) -> Iterator[Timed]:
         for seconds, data in self.chunks(frames):
             yield from cut(data, seconds)
 
-    def _mux_video(self, muxer: Muxer, unit: video.AccessUnit) -> bytes:
-        pts, dts = self.pts(unit.shown), self.pts(unit.decoded)
-        return muxer.video(
-            VIDEO_PID, unit.data, pts, dts if self.b_frames else None, dts - _PCR_LEAD
-        )
+    def _mux_video(self, muxer: ProgramMuxer, unit: video.AccessUnit) -> bytes:
+        dts = self.pts(unit.decoded) if self.b_frames else None
+        return muxer.picture(unit.data, self.pts(unit.shown), dts)
 
 
 def lossy(datagrams: Iterable[Timed], share: float, seed: int) -> Iterator[Timed]:

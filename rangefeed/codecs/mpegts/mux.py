@@ -1,12 +1,17 @@
 """Writes transport streams: tables, video, and synchronous or asynchronous KLV."""
 
 from collections import Counter
+from collections.abc import Iterable
 
 import numpy as np
 
 from rangefeed.codecs.mpegts import pes, psi
 from rangefeed.codecs.mpegts.framing import PACKET_BYTES, SYNC
 
+PMT_PID, VIDEO_PID, KLV_PID = 0x1000, 0x100, 0x101
+FIRST_PTS = pes.CLOCK_HZ
+
+_PCR_LEAD = pes.CLOCK_HZ // 2
 _PAYLOAD_BYTES = PACKET_BYTES - 4
 _MAX_PIECE = 0xFFFF - 13  # what a PES packet holds after its PTS and one cell header
 _REGISTRATION = b"\x05\x04KLVA"
@@ -76,6 +81,29 @@ class Muxer:
             field = (bytes([room - 1]) + base).ljust(room, b"\xff")[:room]
         flags = bool(field) << 5 | bool(data) << 4 | (self._counters[pid] - 1) % 16
         return bytes([SYNC, starts << 6 | pid >> 8, pid & 0xFF, flags]) + field + data
+
+
+class ProgramMuxer:
+    """The one program that we produce: synchronous KLV, with H.264 or without."""
+
+    def __init__(self, has_video: bool = False) -> None:
+        streams = [psi.Stream(VIDEO_PID, psi.StreamType.H264)] * has_video
+        streams.append(klv_stream(KLV_PID, synchronous=True))
+        self._muxer = Muxer(psi.Program(1, PMT_PID, streams[0].pid, tuple(streams)))
+        self._has_video = has_video
+
+    def picture(self, access_unit: bytes, pts: int, dts: int | None) -> bytes:
+        pcr = (pts if dts is None else dts) - _PCR_LEAD
+        return self._muxer.video(VIDEO_PID, access_unit, pts, dts, pcr)
+
+    def frame(
+        self, pts: int, klv_packets: Iterable[bytes], pictures: Iterable[bytes] = ()
+    ) -> bytes:
+        """All of one instant. The tables come first, so that a reader can join at any frame."""
+        muxer = self._muxer
+        clock = pictures if self._has_video else [muxer.clock(KLV_PID, pts - _PCR_LEAD)]
+        sets = (muxer.klv(KLV_PID, packet, pts, synchronous=True) for packet in klv_packets)
+        return b"".join((muxer.tables(), *clock, *sets))
 
 
 def _encode_pcr(ticks: int) -> bytes:

@@ -12,7 +12,7 @@ from rangefeed.files.export.geojson import FlightWriter
 from rangefeed.files.export.ground import GroundFiles
 from rangefeed.files.export.labels import Labels
 from rangefeed.files.export.map_grid import MapChoice, MapGrid
-from rangefeed.files.export.names import Namer
+from rangefeed.files.export.names import Namer, time_in
 from rangefeed.files.output_files import OutputFiles
 from rangefeed.geometry import cloud
 from rangefeed.pipeline import doubts
@@ -79,6 +79,8 @@ class Exporter:
                 "kind": image.kind,
                 "security": image.security,
                 "warnings": labels.warnings,
+                "measured": image.measured,
+                "transform": None if image.transform is None else image.transform.tolist(),
             }
             for suffix, array in ((".tif", image.range), (".sigma.tif", image.sigma)):
                 if array is not None:
@@ -111,6 +113,11 @@ class Exporter:
             "range": image.range,
             "sigma": image.sigma,
             "security": image.security,
+            # For `encode`, where the file would otherwise be taken to say something else.
+            "kind": None if image.kind == "perspective" else image.kind,
+            "measured": False if image.measured is False else None,
+            "transform": image.transform,
+            "time_us": None if time_in(str(image.time_us)) else np.uint64(image.time_us),
         }
         if self._geolocate and isinstance(frame.view, View):
             arrays["ecef"] = image.ecef()

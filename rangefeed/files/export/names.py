@@ -1,9 +1,16 @@
 """File names for frames. Only numbers go in, so no text of a stream reaches a path."""
 
+import re
 import zlib
 
 from rangefeed.pipeline.events import Frame
 from rangefeed.pipeline.ingest.ingested import StreamId
+
+
+def time_in(stem: str) -> int | None:
+    """The `time_us` in a name like ours. A shorter number may as well be a frame's count."""
+    match = re.fullmatch(r"([1-9][0-9]{14,15})([-_][0-9]+)*", stem)
+    return int(match[1]) if match else None
 
 
 class Namer:

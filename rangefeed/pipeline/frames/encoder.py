@@ -20,6 +20,7 @@ class Encoding:
     sigma_precision_m: float = 0.02
     set_per_strip: bool = False
     version: int = 2
+    inner_lengths: bool = False  # a second length before each array, as stanag4609 has it
 
 
 def encode_array(values: NDArray[Any], precision: float, from_zero: bool = False) -> bytes:
@@ -27,8 +28,11 @@ def encode_array(values: NDArray[Any], precision: float, from_zero: bool = False
     known = values[np.isfinite(values)]
     low, high = (float(known.min()), float(known.max())) if len(known) else (0.0, 0.0)
     low = 0.0 if from_zero else low
-    high = max(high, low + precision)  # some readers refuse equal bounds
-    return st1303.encode_imap(values, low, high, st1201.length_for(low, high, precision))
+    high += precision  # room to round in; and some readers refuse equal bounds
+    length = st1201.length_for(low, high, precision)
+    # IMAP rounds down, which would make every range and sigma too short by half a step.
+    half_step = np.float64(st1201.Imap.between(low, high, length).step / 2)
+    return st1303.encode_imap(values + half_step, low, high, length)
 
 
 def section_packs(
@@ -44,6 +48,7 @@ def section_packs(
             encode_array(residuals, encoding.range_precision_m),
             encode_array(sigmas[index], encoding.sigma_precision_m, True) if sigmas else b"",
             terms or (),
+            encoding.inner_lengths,
         )
 
 
@@ -54,12 +59,14 @@ def encode_frame(
     encoding: Encoding = Encoding(),
     kind: st1002.Kind = "perspective",
     transform: NDArray[np.float64] | None = None,
+    measured: bool | None = True,
 ) -> list[bytes]:
     """The frame's KLV packets."""
     header = st1002.RangeSet(
         time_us,
         encoding.version,
         kind,
+        measured,
         planar_fit=encoding.planar_fit,
         grid=(encoding.strips, 1) if encoding.vertical else (1, encoding.strips),
         transformation=None if transform is None else st1202.Transformation.from_matrix(transform),

@@ -1,0 +1,37 @@
+"""CSV files of where a sensor was and how it was turned."""
+
+from pathlib import Path
+
+from rangefeed.config.csv_tables import read_table
+from rangefeed.config.text_files import Report
+from rangefeed.geometry import geodesy
+from rangefeed.geometry.rotation import from_angles
+from rangefeed.geometry.sensor import Floats
+
+COLUMNS = ("latitude", "longitude", "height", "heading", "pitch", "roll")
+
+
+def read_poses(path: Path, report: Report, bad_row: Report) -> dict[float, tuple[float, ...]]:
+    """`COLUMNS` by the time in seconds."""
+    samples: dict[float, tuple[float, ...]] = {}
+    for row in read_table(path, ("time", *COLUMNS), report):
+        time, pose, problem = row.numbers[0], row.numbers[1:], row.problem
+        if not (problem or is_on_earth(*pose[:2])):
+            problem = "latitude or longitude is out of range"
+        if not problem and samples.setdefault(time, pose) != pose:
+            problem = f"time {time} already has another pose"
+        if problem:
+            bad_row(f"{path}, line {row.line}: {problem}")
+    return samples
+
+
+def is_on_earth(latitude: float, longitude: float) -> bool:
+    return abs(latitude) <= 90 and abs(longitude) <= 360
+
+
+def to_ecef(
+    latitude: float, longitude: float, height: float, heading: float, pitch: float, roll: float
+) -> tuple[Floats, Floats]:
+    """The position, and the rotation from the sensor's axes."""
+    attitude = geodesy.ned_to_ecef(latitude, longitude) @ from_angles(heading, pitch, roll)
+    return geodesy.to_ecef(latitude, longitude, height), attitude

@@ -1,0 +1,164 @@
+"""Reads the arrays in .npz, .npy, TIFF and PNG files, with what each file says of them."""
+
+import contextlib
+import json
+import re
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rangefeed.config.errors import UserError
+
+Fields = dict[str, Any]  # named as those of `RangeFrame`
+
+_RANGE_KEYS = ("range", "ranges", "depth")
+# Each with the dimensions that it has for one frame.
+_OTHER_KEYS = {"sigma": 2, "transform": 2, "time_us": 0, "kind": 0, "measured": 0, "security": 0}
+_MOST_CHANNELS = 4
+_NO_DATA_TAG = 42113
+
+
+def list_files(inputs: Sequence[Path]) -> list[Path]:
+    """A folder stands for its files of one format. Sigma files are read with their ranges."""
+    # A shell's * puts 10 before 9. Any other order is the user's own.
+    if list(inputs) == sorted(inputs, key=str):
+        inputs = sorted(inputs, key=_counting_order)
+    files = [file for path in inputs for file in (_in_folder(path) if path.is_dir() else [path])]
+    sigmas = set(map(_sigma_file, files))
+    return [file for file in files if file not in sigmas]
+
+
+def read_images(path: Path) -> Iterator[Fields]:
+    reader = _READERS.get(path.suffix.lower())
+    if reader is None:
+        raise UserError(f"{path} is not named {', '.join(_READERS)}")
+    if not path.stat().st_size:
+        raise UserError(f"{path} is empty")
+    try:
+        yield from reader(path)
+    except UserError:
+        raise
+    except Exception as error:  # these libraries raise all sorts for a damaged file
+        raise UserError(f"cannot read {path}: {error}") from None
+
+
+def _counting_order(path: Path) -> list[str | int]:
+    parts = re.split("([0-9]+)", str(path))
+    return [int(part) if place % 2 else part for place, part in enumerate(parts)]
+
+
+def _in_folder(folder: Path) -> list[Path]:
+    files = [path for path in folder.iterdir() if not path.name.startswith(".")]
+    for reader in _READERS.values():
+        if found := [path for path in files if _READERS.get(path.suffix.lower()) is reader]:
+            return sorted(found, key=_counting_order)
+    raise UserError(f"{folder} holds no file named {', '.join(_READERS)}")
+
+
+def _sigma_file(path: Path) -> Path:
+    return path.with_name(f"{path.stem}.sigma{path.suffix}")
+
+
+def _frames_of(path: Path, fields: Fields) -> Iterator[Fields]:
+    """One image, or each of a stack. A field of a stack is either one for all or one for each."""
+    ranges = fields["range"]
+    if ranges.ndim > 2 and ranges.shape[-1] == 1:  # a channel, as networks give it
+        fields |= {
+            key: array[..., 0]
+            for key, array in fields.items()
+            if key in ("range", "sigma") and np.shape(array) == ranges.shape
+        }
+        ranges = fields["range"]
+    if ranges.ndim not in (2, 3) or (ranges.ndim == 3 and ranges.shape[-1] <= _MOST_CHANNELS):
+        raise UserError(
+            f"{path} has the shape {ranges.shape}, not rows × columns or frames × rows × columns"
+        )
+    stack = ranges if ranges.ndim == 3 else ranges[None]
+    each = [key for key, rank in _OTHER_KEYS.items() if np.ndim(fields.get(key, 0)) == rank + 1]
+    for key in each:
+        if len(fields[key]) != len(stack):
+            raise UserError(f"{path} has {len(stack)} frames, and {len(fields[key])} of {key}")
+    for index, image in enumerate(stack):
+        frame = fields | {"range": image} | {key: fields[key][index] for key in each}
+        yield {key: _plain(value) for key, value in frame.items()}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic) and not value.ndim:
+        value = value.item()
+    return value.decode() if isinstance(value, bytes) else value
+
+
+def _read_npy(path: Path) -> Iterator[Fields]:
+    fields = {"range": np.lib.format.open_memmap(path, "r")}
+    if _sigma_file(path).exists():
+        fields["sigma"] = np.lib.format.open_memmap(_sigma_file(path), "r")
+    return _frames_of(path, fields)
+
+
+def _read_npz(path: Path) -> Iterator[Fields]:
+    with path.open("rb") as opened, np.lib.npyio.NpzFile(opened) as file:
+        unknown = [key for key in file if key not in _OTHER_KEYS]
+        found = [key for key in _RANGE_KEYS if key in file] or unknown * (len(unknown) == 1)
+        if not found:
+            raise UserError(f"{path} has no array named range, only {', '.join(file) or 'nothing'}")
+        fields: Fields = {key: file[key] for key in _OTHER_KEYS if key in file}
+        fields["range"] = file[found[0]]
+        if found[0] == "depth":
+            fields.setdefault("kind", "depth")
+        if "ecef" in file:
+            fields["was_located"] = True
+    return _frames_of(path, fields)
+
+
+def _read_tiff(path: Path) -> Iterator[Fields]:
+    if not _sigma_file(path).exists():
+        yield from _tiff_pages(path)
+        return
+    for fields, sigma in zip(_tiff_pages(path), _tiff_pages(_sigma_file(path)), strict=True):
+        yield fields | {"sigma": sigma["range"]}
+
+
+def _tiff_pages(path: Path) -> Iterator[Fields]:
+    try:
+        import tifffile
+    except ImportError:
+        raise UserError("reading TIFF needs the export extra: pip install tifffile") from None
+    with tifffile.TiffFile(path) as file:
+        if not file.pages:
+            raise UserError(f"{path} holds no image")
+        for page in file.pages:
+            if page.is_reduced or page.is_mask:
+                continue
+            if page.samplesperpixel != 1 or page.photometric == tifffile.PHOTOMETRIC.PALETTE:
+                raise UserError(f"{path} is in colour or has several bands; ranges are one band")
+            fields: Fields = {"range": page.asarray()}
+            if _NO_DATA_TAG in page.tags:
+                is_hole = fields["range"] == float(page.tags[_NO_DATA_TAG].value)
+                fields["range"] = np.ma.masked_where(is_hole, fields["range"])
+            with contextlib.suppress(ValueError, TypeError):  # any other description
+                about = json.loads(page.description)
+                fields |= {k: about[k] for k in _OTHER_KEYS if k in about and about[k] is not None}
+            yield fields
+
+
+def _read_png(path: Path) -> Iterator[Fields]:
+    import av
+
+    codec = av.CodecContext.create("png", "r")
+    picture, *_ = codec.decode(av.Packet(path.read_bytes())) + codec.decode(None)
+    if picture.format.name != "gray16be":
+        raise UserError(f"{path} is a picture, not a 16-bit grey image of ranges")
+    yield {"range": picture.to_ndarray()}
+
+
+# In a folder that holds several formats, the first is taken.
+_READERS: dict[str, Callable[[Path], Iterator[Fields]]] = {
+    ".npz": _read_npz,
+    ".npy": _read_npy,
+    ".tif": _read_tiff,
+    ".tiff": _read_tiff,
+    ".png": _read_png,
+}
