@@ -17,7 +17,7 @@ from rangefeed.files.unpacking import Unpacked
 from rangefeed.pipeline.ingest.wrapping import could_be_media, without_cut_packet
 
 STANDARD_INPUT = "-"
-_CHUNK_BYTES = 2048 * PACKET_BYTES  # whole packets spare a copy; larger chunks leave the cache
+_CHUNK_BYTES = 4096 * PACKET_BYTES  # whole packets spare a copy; larger chunks leave the cache
 _MAX_FLOWS = 256
 _COMPRESSED = (".gz", ".bz2", ".xz")
 _OTHER_FORMATS = {

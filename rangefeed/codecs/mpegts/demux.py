@@ -21,8 +21,6 @@ Octets = NDArray[np.uint8]
 
 _REMEMBERED = 15  # one fewer than the counter's period, so a repeat is never the next packet
 _UNKNOWN = -1
-# A long unit's head comes by itself, so that taking headers off does not copy all the rest.
-_LONG_BYTES, _HEAD_BYTES = 2**14, 2**9
 
 # The columns of a PID's state: packets seen, the last counter, packets accepted since a silence,
 # and the event that its next payload may join.
@@ -88,10 +86,9 @@ class Demuxer:
         results: list[Payload | Gap | Fault] = []
         for _, kind, pid, start, size in sorted(events.tolist(), key=itemgetter(_LAST)):
             if kind <= _STARTS_UNIT:
-                cut = start + (_HEAD_BYTES if kind == _STARTS_UNIT and size > _LONG_BYTES else size)
-                results.append(Payload(pid, bytes(view[start:cut]), kind == _STARTS_UNIT))
-                if cut < start + size:
-                    results.append(Payload(pid, bytes(view[cut : start + size]), False))
+                results.append(
+                    Payload(pid, bytes(view[start : start + size]), kind == _STARTS_UNIT)
+                )
             elif kind in _FAULTS:
                 reason, detail = _FAULTS[kind]
                 results.append(Fault(reason, detail.format(pid)))
