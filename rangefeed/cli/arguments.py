@@ -1,13 +1,14 @@
 """Arguments that several commands share."""
 
 import re
+import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from rangefeed.config import link_urls
-from rangefeed.config.errors import UserError
+from rangefeed.config.errors import UserError, printable
 
 Input = Annotated[
     str,
@@ -40,11 +41,14 @@ Broker = Annotated[
 ]
 
 
-def udp_url(text: str) -> link_urls.UdpUrl:
+def link_url(text: str) -> link_urls.LinkUrl:
     try:
-        return link_urls.parse_udp(text)
+        url = link_urls.parse(text)
     except ValueError as error:
         raise UserError(str(error)) from None
+    for note in url.notes:
+        print(f"rangefeed: {printable(note)}", file=sys.stderr)
+    return url
 
 
 def image_shape(text: str, least: int, most: int) -> tuple[int, int]:

@@ -2,20 +2,38 @@
 
 import contextlib
 import sys
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from rangefeed.cli.arguments import Assignments, ConfigFile, Input, SourceName
+from rangefeed.cli.arguments import Assignments, ConfigFile, SourceName, link_url
 from rangefeed.config.errors import UserError, printable
+from rangefeed.config.link_urls import LinkUrl
+
+if TYPE_CHECKING:
+    from rangefeed.files.decode_job import Opener
 
 _FORMATS = ("npz", "tiff", "png", "las", "laz", "ply", "dsm", "cloud", "geojson")
 _OTHER_NAMES = {"tif": "tiff", "geotiff": "dsm"}
 
 
+def _live(url: LinkUrl, seconds: float | None) -> "Opener":
+    from rangefeed.service import live_input
+
+    return live_input.opener(url, seconds, lambda line: print(line, file=sys.stderr))
+
+
 def decode(
-    path: Input,
+    path: Annotated[
+        str,
+        typer.Argument(
+            metavar="INPUT",
+            help="MPEG-TS, raw KLV, pcap or pcapng: a file, a folder of captures, - for stdin, "
+            "or a source's URL.",
+        ),
+    ],
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write each frame as DIR/<time_us>.npz.")
     ] = None,
@@ -50,11 +68,15 @@ def decode(
     end: Annotated[
         str | None, typer.Option(metavar="TIME", help="The first time left out.")
     ] = None,
+    seconds: Annotated[
+        float | None,
+        typer.Option(min=0, help="How long to listen to a URL. Default: until Ctrl-C."),
+    ] = None,
     config: ConfigFile = None,
     source: SourceName = None,
     assignments: Assignments = None,
 ) -> None:
-    """Decode a recording: one JSON object a line, and files with --out.
+    """Decode a recording or a live stream: one JSON object a line, and files with --out.
 
     With --out, a terminal shows progress in place of the lines.
 
@@ -63,6 +85,7 @@ def decode(
     from rangefeed.cli.progress import progress_bar
     from rangefeed.config import loader
     from rangefeed.files.decode_job import Job
+    from rangefeed.files.decoding import Decoding
     from rangefeed.files.export.exporter import GROUND_FORMATS, MAP_FORMATS, Exporter
     from rangefeed.files.export.map_grid import MapChoice
     from rangefeed.files.recordings import Recording
@@ -83,21 +106,26 @@ def decode(
         raise UserError("--crs and --heights need --format las, laz, dsm or cloud")
     choice, window = MapChoice.parse(crs, heights == "msl"), TimeWindow(start, end)
     settings = loader.load(config, assignments=assignments or ())
-    recording = Recording(path)
-    job = Job(recording, settings, source, geolocate or bool(names & GROUND_FORMATS), aligned)
+    if seconds is not None and "://" not in path:
+        raise UserError("--seconds is for a URL; for a recording, use --end")
+    recording = None if "://" in path else Recording(path)
+    opener = partial(Decoding, recording) if recording else _live(link_url(path), seconds)
+    job = Job(opener, settings, source, geolocate or bool(names & GROUND_FORMATS), aligned)
     exporter = Exporter(out, names, geolocate, cell, choice) if out else None
     # Someone who asks for files at a terminal wants to see how that goes, not the lines.
     is_watched = sys.stdout.isatty()
     prints_lines = not (is_watched and out)
     with (
         exporter or contextlib.nullcontext(),
-        progress_bar(recording.size, hidden=is_watched and prints_lines) as show,
+        progress_bar(
+            recording.size if recording else None, hidden=is_watched and prints_lines
+        ) as show,
     ):
         for lines in job.run(exporter, window):
             if lines and prints_lines:
                 sys.stdout.buffer.write(lines)
                 sys.stdout.buffer.flush()
-            show(recording.bytes_read, job.frames_chosen)
+            show(recording.bytes_read if recording else 0, job.frames_chosen)
     for line in (*job.summary(window), *(exporter.notices() if exporter else ())):
         print(line, file=sys.stderr)
     if exporter and is_watched:

@@ -11,11 +11,10 @@ import aiomqtt
 import numpy as np
 
 from rangefeed.config.errors import UserError
-from rangefeed.config.link_urls import UdpUrl
 from rangefeed.config.settings import Config
 from rangefeed.products import cbor
 from rangefeed.service.daemon import Daemon, open_daemon, stop_on_signals
-from rangefeed.service.links.udp import sender
+from rangefeed.service.links import sending
 from rangefeed.service.mqtt.listener import listen
 from rangefeed.simulator.stream import Simulation
 
@@ -61,8 +60,8 @@ async def _send(
     print(f"Open http://{daemon.http_address.local}/ to watch. Ctrl-C stops.", flush=True)
 
     async def fly_to_the_end() -> None:
-        url = UdpUrl(daemon.sources[SOURCE].link.url.address)
-        await asyncio.to_thread(sender.send, simulation.datagrams(frames), url, 1.0, stop_sending)
+        url = daemon.sources[SOURCE].link.url
+        await asyncio.to_thread(sending.send, simulation.datagrams(frames), url, 1.0, stop_sending)
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(reporter.has_all.wait(), _LAST_FRAMES_S)
         stop.set()

@@ -23,7 +23,8 @@ def encode(
     output: Annotated[
         str,
         typer.Argument(
-            metavar="OUTPUT", help="A .ts or .klv file, - for stdout, or udp://host:port."
+            metavar="OUTPUT",
+            help="A .ts or .klv file, - for stdout, or a udp, rtp, srt or tcp URL.",
         ),
     ],
     scale: Annotated[

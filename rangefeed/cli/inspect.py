@@ -5,12 +5,12 @@ from typing import Annotated
 
 import typer
 
-from rangefeed.cli.arguments import Assignments, ConfigFile, SourceName, udp_url
+from rangefeed.cli.arguments import Assignments, ConfigFile, SourceName, link_url
 
 
 def inspect(
     path: Annotated[
-        str, typer.Argument(metavar="INPUT", help="A recording, - for stdin, or udp://host:port.")
+        str, typer.Argument(metavar="INPUT", help="A recording, - for stdin, or a source's URL.")
     ],
     seconds: Annotated[float, typer.Option(min=0, help="How long to listen to a URL.")] = 5.0,
     as_json: Annotated[bool, typer.Option("--json", help="One JSON object for each flow.")] = False,
@@ -32,7 +32,7 @@ def inspect(
     settings = loader.load(config, assignments=assignments or ())
     options, limits = loader.options_for(settings, source), settings.limits.as_limits()
     if "://" in path:
-        findings = [live_survey.of_url(udp_url(path), seconds, options, limits)]
+        findings = [live_survey.of_url(link_url(path), seconds, options, limits)]
     else:
         recording = Recording(path)
         with progress_bar(recording.size) as bar:

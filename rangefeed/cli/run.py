@@ -16,7 +16,7 @@ def run(
         list[str] | None,
         typer.Argument(
             metavar="[SOURCE]...",
-            help=f"[name=]udp://host:port, unicast or multicast. Default: {_DEFAULT_SOURCE}.",
+            help=f"[name=]URL: udp, rtp, srt, tcp or rtsp. Default: {_DEFAULT_SOURCE}.",
         ),
     ] = None,
     config: ConfigFile = None,
@@ -41,7 +41,7 @@ def run(
         ),
     ] = False,
 ) -> None:
-    """Run the daemon: UDP in, MQTT out.
+    """Run the daemon: streams in, MQTT out. SIGHUP reloads its configuration.
 
     Example: rangefeed run uav1=udp://239.1.1.1:5000 --broker mqtt://localhost
     """

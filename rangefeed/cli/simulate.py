@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import random
 import signal
 import sys
 import time
@@ -10,7 +11,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from rangefeed.cli.arguments import image_shape, udp_url
+from rangefeed.cli.arguments import image_shape, link_url
 from rangefeed.config.errors import UserError
 
 # A fixed start, so that the same command makes the same file.
@@ -19,7 +20,10 @@ _FILE_START_US = 1_767_225_600_000_000  # 2026-01-01
 
 def simulate(
     output: Annotated[
-        str, typer.Argument(metavar="OUTPUT", help="A .ts file, - for stdout, or udp://host:port.")
+        str,
+        typer.Argument(
+            metavar="OUTPUT", help="A .ts file, - for stdout, or a udp, rtp, srt or tcp URL."
+        ),
     ],
     seconds: Annotated[float, typer.Option(min=0, max=1e9, help="0 flies until stopped.")] = 10.0,
     fps: Annotated[float, typer.Option(min=0.1, max=120, help="Frames a second.")] = 10.0,
@@ -57,17 +61,19 @@ def simulate(
     """
     from rangefeed.files.output_files import OutputFiles
     from rangefeed.pipeline.frames.encoder import Encoding
-    from rangefeed.service.links.udp import sender
+    from rangefeed.service.links import sending
     from rangefeed.simulator import other_sensors
     from rangefeed.simulator.flight import Flight
-    from rangefeed.simulator.stream import Simulation, lossy
+    from rangefeed.simulator.stream import Simulation
 
     shape = image_shape(size, 1, 4096)
     if strips > shape[0]:
         raise UserError(f"{shape[0]} rows cannot make {strips} strips; lower --strips")
     if not all(map(math.isfinite, (seconds, fps, precision, loss))):
         raise UserError("--seconds, --fps, --precision and --loss must be finite numbers")
-    url = udp_url(output) if "://" in output else None
+    url = link_url(output) if "://" in output else None
+    if loss and url and url.kind in ("srt", "tcp"):
+        raise UserError(f"{url.kind}:// would never see what --loss takes; lose it with tc netem")
     simulation = Simulation(
         Flight(shape, is_survey=sensor is not None),
         Encoding(strips, range_precision_m=precision, set_per_strip=set_per_strip),
@@ -79,7 +85,11 @@ def simulate(
     frames = math.ceil(round(seconds * fps, 6)) or None
     if sensor and not 0 < seconds <= other_sensors.LONGEST_PASS_S:
         raise UserError(f"--sensor flies one pass, of up to {other_sensors.LONGEST_PASS_S} s")
-    datagrams = lossy(simulation.datagrams(frames), loss, seed)
+    datagrams, chance = simulation.datagrams(frames), random.Random(seed)
+
+    def loses() -> bool:
+        return chance.random() < loss
+
     with OutputFiles() as files, contextlib.ExitStack() as stack:
         file = None if url else stack.enter_context(files.open(Path(output)))
         if sensor:
@@ -87,13 +97,13 @@ def simulate(
                 sensor, simulation.flight, simulation.start_us, seconds, sensor_out, files.write
             )
         if url:
-            sender.send(datagrams, url)
+            sending.send(datagrams, url, loses=loses)
         elif file:
             signal.signal(signal.SIGTERM, signal.default_int_handler)
             try:
-                file.writelines(datagram for _, datagram in datagrams)
+                file.writelines(datagram for _, datagram in datagrams if not loses())
             except KeyboardInterrupt:
                 if frames is None:  # being stopped is how an endless flight ends well
                     stack.close()
                 raise
-    print(f"{frames} frames to {output}", file=sys.stderr)
+    print(f"{frames} frames to {url or output}", file=sys.stderr)

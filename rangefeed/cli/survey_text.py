@@ -11,6 +11,7 @@ from rangefeed.files.survey import Findings
 def render(found: Findings) -> str:
     lines = [f"{found['source']}: {_overview(found)}"]
     sections = {
+        "Link": _link(found["link"]),
         "PIDs": map(_pid, found["pids"]),
         "KLV": map(_klv, found["klv"]),
         "Range": _ranges(found),
@@ -37,6 +38,19 @@ def _overview(found: Findings) -> str:
         found["seconds"] and f"{found['seconds']:.1f} s, {found['bits_per_s'] / 1e6:.2f} Mbit/s",
     ]
     return ", ".join(filter(None, parts))
+
+
+def _link(link: Findings) -> Iterator[str]:
+    if link.get("lost") is not None:
+        fates = f"{link['repaired']} repaired, {link['lost_for_good']} lost for good"
+        yield f"{counted(link['lost'], 'packet')} lost: {fates}"
+    if link.get("round_trip_s") is not None:
+        yield f"round trip {1000 * link['round_trip_s']:.0f} ms"
+    if link.get("fec_packets"):
+        columns, rows = link["fec_matrix"] or (None, None)
+        matrix = f", {columns} columns by {rows} rows" if rows else ""
+        foreign = ", which does not fit this stream" * (link["fec_matches"] is False)
+        yield f"{counted(link['fec_packets'], 'packet')} of ST 2022-1 FEC{matrix}{foreign}"
 
 
 def _pid(row: Findings) -> str:
@@ -77,5 +91,7 @@ def _ranges(found: Findings) -> Iterator[str]:
     for outcome in ("incomplete", "dropped"):
         if count := found["frames"].get(outcome):
             yield f"{counted(count, 'frame')} {outcome}"
+    if found["frames_lost"]:
+        yield f"{counted(found['frames_lost'], 'frame')} lost whole"
     if found["points"]:
         yield counted(found["points"], "single-point measurement")

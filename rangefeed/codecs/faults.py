@@ -1,6 +1,6 @@
 """Problems in a stream, as values: counted and logged, never fatal."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Self
 
@@ -82,6 +82,7 @@ class Fault:
     reason: Reason
     detail: str
     count: int = 1
+    head: bytes = field(default=b"", compare=False, repr=False)  # of a KLV set that it cost
 
 
 class DecodeError(ValueError):

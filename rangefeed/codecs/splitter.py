@@ -10,6 +10,7 @@ header. A key that has lost them is made whole, and the packet kept if its check
 
 import re
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from typing import Protocol
 
 from rangefeed.codecs import klv
@@ -20,6 +21,7 @@ Checks = Mapping[bytes, Callable[[Buffer], Fault | None]]
 IsForeign = Callable[[Buffer], bool | None]  # None: too little has come to tell
 
 _LONGEST_HEADER = KEY_BYTES + 9
+_HEAD_BYTES = _LONGEST_HEADER + 10  # with a time stamp
 _SEARCHES_PER_BYTE = 8
 CUT_OFF = KEY_PREFIX + b"\x02"  # how the key of every local set starts
 _MENDED = Fault(
@@ -172,6 +174,9 @@ class Splitter:
             else:
                 at, self._wanted = start, end - start if size else 0
                 break
+            if is_known and faults and not is_kept:
+                head = lost + view[start : min(end, start + _HEAD_BYTES)]
+                faults = [replace(faults[0], head=head), *faults[1:]]
             yield from self._report_skipped()
             yield from faults
             self._after_failure = not is_kept

@@ -9,7 +9,7 @@ from pydantic import ValidationError
 # One slash will do, since a URL that was taken for a path has lost the other.
 _PASSWORD = re.compile(r"""(\w:/+[^\s/:@]*:)(?:\S{0,512}|[^'"@]{0,512})@""")
 _SECRET_OPTION = re.compile(
-    r"""([?&]\w*(?:pass|pwd|token|secret)\w*=)[^&'"]*?(?=[&'"]|: |$)""", re.I
+    r"""([?&]\w*(?:pass|pwd|token|secret|streamid)\w*=)[^&'"]*?(?=[&'"]|: |$)""", re.I
 )
 
 

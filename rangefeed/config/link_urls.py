@@ -5,6 +5,7 @@
 
 import ipaddress
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
 from urllib.parse import unquote
@@ -90,10 +91,9 @@ class RtspUrl(LinkUrl):
 def parse(text: str) -> LinkUrl:
     text = text.strip()
     scheme = text.partition("://")[0].lower()
-    if scheme in ("udp", "rtp"):
-        return parse_udp(text)
     if scheme not in _PARSERS:
-        raise ValueError(f"{quoted(text)} is not a udp, rtp, srt, tcp or rtsp URL")
+        forms = "udp://host:port, or rtp://, srt://, tcp:// or rtsp://"
+        raise ValueError(f"{quoted(text)} is not a URL of the form {forms}")
     return _PARSERS[scheme](text)
 
 
@@ -107,10 +107,7 @@ def _parts(text: str, kind: str) -> tuple[Address, str | None, UrlOptions]:
     return Address(parts.hostname or "0.0.0.0", port), parts.username, UrlOptions(kind, query)
 
 
-def parse_udp(text: str) -> UdpUrl:
-    scheme = text.strip().partition("://")[0].lower()
-    if scheme not in ("udp", "rtp"):
-        raise ValueError(f"{quoted(text)} is not a URL of the form udp://host:port")
+def _parse_udp(text: str) -> UdpUrl:
     address, source, options = _parts(text, "udp")
     interface = options.text("interface", *["localaddr"] * address.is_multicast) or None
     if interface and not address.is_multicast:
@@ -125,7 +122,7 @@ def parse_udp(text: str) -> UdpUrl:
         interface,
         tuple(str(ipaddress.ip_address(host)) for host in sources),
         matrix,
-        sends_rtp=scheme == "rtp" or matrix is not None,
+        sends_rtp=text.lower().startswith("rtp") or matrix is not None,
         hops=options.number("ttl", default=16, most=255),
         buffer_bytes=options.number("buffer_size", default=0, most=2**30 - 1),
         notes=options.finish(),
@@ -206,7 +203,8 @@ def _parse_rtsp(text: str) -> RtspUrl:
     return replace(url, transports=(transport,)) if transport else url
 
 
-_PARSERS = {
+_PARSERS: dict[str, Callable[[str], LinkUrl]] = {
+    **dict.fromkeys(("udp", "rtp"), _parse_udp),
     "tcp": _parse_tcp,
     "srt": _parse_srt,
     **dict.fromkeys(("rtsp", "rtspt", "rtspu"), _parse_rtsp),

@@ -136,11 +136,11 @@ def _add_sources(tree: Tree, arguments: Iterable[str]) -> None:
         name, equals, url = argument.partition("=")
         if not equals or "://" in name or (":" in name and "://" not in url):
             try:
-                name, url = link_urls.parse_udp(argument).default_name, argument
+                name, url = link_urls.parse(argument).default_name, argument
             except ValueError as error:
                 raise UserError(f"bad source: {error}") from None
         if name in names:
-            raise UserError(f"two sources are named {name!r}; name each as NAME=udp://host:port")
+            raise UserError(f"two sources are named {name!r}; name each as NAME=URL")
         names.add(name)
         _put(tree, ["sources", name, "url"], url)
 

@@ -68,7 +68,7 @@ class SourceOptions(Options):
 
 
 class Source(SourceOptions):
-    url: Annotated[LinkUrl, _parsed(link_urls.parse_udp)]
+    url: Annotated[LinkUrl, _parsed(link_urls.parse)]
     video_source: str | None = None
 
 

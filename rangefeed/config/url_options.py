@@ -1,6 +1,7 @@
 """The options after a URL's `?`: ours are taken, other programs' are noted, the rest refused."""
 
 import difflib
+import re
 from urllib.parse import unquote
 
 _OF_ANY = "timeout rw_timeout listen_timeout pkt_size"
@@ -58,4 +59,4 @@ class UrlOptions:
         hint = f"did you mean {near[0]}?" if near else f"there are {', '.join(self._ours)}"
         if follows_secret:  # it may be the rest of that
             return f"unknown URL option; write an & in a value as %26, or else {hint}"
-        return f"unknown URL option {key[:40]!r}; {hint}"
+        return f"unknown URL option {re.split(r'[^a-zA-Z_-]', key)[0][:40]!r}; {hint}"

@@ -57,8 +57,7 @@ class BrokerUrl:
 
 
 def quoted(text: str) -> str:
-    start, mark, _ = _BEFORE_HOST.sub(r"\1***@", text).partition("?")
-    return repr(start + (mark and "?…"))
+    return repr(re.sub(r"(?s)([?&]).*", r"\1…", _BEFORE_HOST.sub(r"\1***@", text)))
 
 
 def split(text: str, form: str) -> tuple[SplitResult, int | None]:

@@ -1,17 +1,17 @@
 """The work of `rangefeed decode`."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Protocol
 
 from rangefeed.codecs.faults import Fault
+from rangefeed.codecs.limits import Limits
 from rangefeed.config import loader
 from rangefeed.config.errors import printable
 from rangefeed.config.rsm_files import configured_rsm
-from rangefeed.config.settings import Config
+from rangefeed.config.settings import Config, SourceOptions
 from rangefeed.files import summaries
-from rangefeed.files.decoding import Decoding
 from rangefeed.files.export.exporter import Exporter
-from rangefeed.files.recordings import Recording
 from rangefeed.files.time_window import TimeWindow
 from rangefeed.pipeline.events import Event, Frame, Located
 from rangefeed.pipeline.pipeline import Pipeline
@@ -20,9 +20,22 @@ from rangefeed.products.messages import Message
 from rangefeed.products.tally import Tally
 
 
+class Events(Protocol):
+    """Of a recording or of a link."""
+
+    @property
+    def pipelines(self) -> Mapping[Any, Pipeline]: ...
+
+    def __iter__(self) -> Iterator[tuple[Pipeline, Event]]: ...
+
+
+# From the source's options, the limits, its name if it has one, and whether to locate frames.
+Opener = Callable[[SourceOptions, Limits, str | None, bool], Events]
+
+
 class Job:
     def __init__(
-        self, recording: Recording, config: Config, source: str | None, locates: bool, aligned: bool
+        self, opener: Opener, config: Config, source: str | None, locates: bool, aligned: bool
     ) -> None:
         options = loader.options_for(config, source)
         self._wanted: set[Name] = {"frame", "point", "platform", "registration"}
@@ -33,7 +46,7 @@ class Job:
         self._locates = locates or options.collaborative is not None
         self._rsm = configured_rsm(options)
         limits = config.limits.as_limits()
-        self._decoding = Decoding(recording, options, limits, source, self._locates)
+        self._decoding = opener(options, limits, source, self._locates)
         self._makers: dict[Pipeline, ProductMaker] = {}
         self._tallies: defaultdict[Pipeline, Tally] = defaultdict(Tally)
         self.frames_chosen = 0
@@ -90,6 +103,7 @@ class Job:
     def _summarise(self, pipeline: Pipeline, tally: Tally) -> str:
         frames = summaries.counted(tally.frames_out, "range frame")
         counts = f"{tally.frames['incomplete']} incomplete, {tally.frames['dropped']} more dropped"
+        counts += f", {lost} lost whole" if (lost := pipeline.lost_frames.count) else ""
         points = summaries.counted(tally.points, "point")
         lines = [f"{printable(pipeline.source)}: {frames} ({counts}), {points}"]
         lines += [

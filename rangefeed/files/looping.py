@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 
-from rangefeed.codecs import rtp
+from rangefeed.codecs import fec, rtp
 from rangefeed.codecs.mpegts import pes
 from rangefeed.codecs.mpegts.framing import NULL_PID, PACKET_BYTES, SYNC
 
@@ -33,6 +33,7 @@ class Splicer:
     """Each counter is shifted as a whole, so the recording's own gaps and repeats stay in it."""
 
     def __init__(self) -> None:
+        self.has_met_parity = False
         self._counters: dict[Hashable, _Counter] = {}
         self._ticks = 0
         self._is_rtp = True  # until a datagram is not: a piece of bare KLV may look like RTP
@@ -43,7 +44,11 @@ class Splicer:
         for counter in self._counters.values():
             counter.start_round()
 
-    def renumber(self, datagram: bytes) -> bytes:
+    def renumber(self, datagram: bytes) -> bytes | None:
+        """None for parity after the first round: it is the sum of datagrams that have changed."""
+        if self._is_rtp and fec.parse(datagram):
+            self.has_met_parity = True
+            return None if self._ticks else datagram
         data, start, end = bytearray(datagram), 0, len(datagram)
         if packet := self._rtp_packet(datagram):
             series = (packet.sender, packet.payload_type)

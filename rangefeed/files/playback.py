@@ -2,21 +2,32 @@
 
 import itertools
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
+from rangefeed.codecs import rtp
+from rangefeed.codecs.faults import Fault
 from rangefeed.files.looping import Splicer
 from rangefeed.files.recordings import Captured, Recording
 from rangefeed.files.send_times import Timed, timed_datagrams
 from rangefeed.pipeline.ingest.stream_clock import Clock
+from rangefeed.pipeline.ingest.wrapping import RtpStripper
+from rangefeed.pipeline.options import Options
 
 log = logging.getLogger("rangefeed")
 
 _LOOP_PAUSE_S = 0.1
 
 
-def once(path: str) -> Iterator[Timed]:
-    """Of a capture, the first media flow, datagram for datagram."""
-    items = iter(Recording(path))
+def once(path: str, as_captured: bool = True) -> Iterator[Timed]:
+    """Of a capture, the first media flow: datagram for datagram, or else the stream inside its RTP,
+    in order and repaired, for a link that frames it anew."""
+    recording = Recording(path)
+    if as_captured:
+        return _first_flow(iter(recording))
+    return _without_rtp(_first_flow(recording.with_fec()))
+
+
+def _first_flow(items: Iterator[bytes | Captured | Fault]) -> Iterator[Timed]:
     first = next(items, b"")
     items = itertools.chain([first], items)
     if isinstance(first, bytes):
@@ -35,13 +46,34 @@ def once(path: str) -> Iterator[Timed]:
             yield clock.advance(None, item.seconds), item.datagram
 
 
-def looped(path: str) -> Iterator[Timed]:
+def _without_rtp(timed: Iterator[Timed]) -> Iterator[Timed]:
+    options, seconds = Options(), 0.0
+    if (first := next(timed, None)) is None:
+        return
+    timed = itertools.chain([first], timed)
+    if rtp.parse(first[1]) is None:
+        yield from timed
+        return
+    stripper = RtpStripper(options.rtp_window, options.rtp_wait_s)
+    for seconds, datagram in timed:
+        media = stripper.media([datagram], plain_works=False, now=seconds)
+        items: Iterable[bytes | Fault] = media
+        if stripper.applies(media, plain_works=False):
+            items = [*stripper.reorderer.expire(seconds), *stripper.feed(media, seconds)]
+        yield from ((seconds, item) for item in items if isinstance(item, bytes))
+    yield from ((seconds, item) for item in stripper.reorderer.restart() if isinstance(item, bytes))
+
+
+def looped(path: str, as_captured: bool = True) -> Iterator[Timed]:
     start, splicer = 0.0, Splicer()
     while True:
         seconds = None
-        for seconds, datagram in once(path):
-            yield start + seconds, splicer.renumber(datagram)
+        for seconds, datagram in once(path, as_captured):
+            if (renumbered := splicer.renumber(datagram)) is not None:
+                yield start + seconds, renumbered
         if seconds is None:
             return
+        if splicer.has_met_parity and not start:
+            log.warning("the recording's own FEC fits only the first round; add ?fec=on to the URL")
         start += seconds + _LOOP_PAUSE_S
         splicer.start_round(start)

@@ -132,6 +132,7 @@ class Survey:
             "bits_per_s": seconds and round(8 * size / seconds),
             "wrapping": reader.wrapping,
             "rtp": reader.rtp.active,
+            "link": reader.link._asdict() if reader.rtp.active else {},
             "packet_bytes": reader.transport.framer.stride if is_ts else None,
             "programs": sorted(reader.transport.tables.programs),
             "pids": [self._pid(pipeline, pid) for pid in _pids(pipeline)],
@@ -157,6 +158,7 @@ class Survey:
                 for stream, series in self._ranges.items()
             ],
             "frames": {outcome: count for outcome, count in tally.frames.items() if count},
+            "frames_lost": pipeline.lost_frames.count,
             "points": tally.points,
             "faults": [
                 {

@@ -13,9 +13,10 @@ from rangefeed.pipeline.align.video_match import Anchor
 from rangefeed.pipeline.align.video_matcher import Matched, Matcher
 from rangefeed.pipeline.align.video_timeline import VideoTimeline
 from rangefeed.pipeline.events import Event, Registered
+from rangefeed.pipeline.frames.lost_frames import LostFrames
 from rangefeed.pipeline.frames.range_streams import Gathered, Measurement, RangeStreams
 from rangefeed.pipeline.ingest import klv_sets
-from rangefeed.pipeline.ingest.ingested import Ingested, KlvPacket, StreamId, VideoFrame
+from rangefeed.pipeline.ingest.ingested import Discarded, Ingested, KlvPacket, StreamId, VideoFrame
 from rangefeed.pipeline.ingest.reader import Reader
 from rangefeed.pipeline.options import Options
 from rangefeed.pipeline.pose.sensors import Sensors
@@ -43,6 +44,7 @@ class Pipeline:
         self.sensors = Sensors(self.options, limits, is_recording)
         self.video = VideoTimeline(source, self.options)
         self.packets: Counter[tuple[StreamId, bytes]] = Counter()  # sound ones, by key
+        self.lost_frames = LostFrames(self.options.frame_timeout_s)
         self._locates_frames = locates_frames
         self._is_recording = is_recording
         self._latest_time_us: int | None = None
@@ -74,11 +76,13 @@ class Pipeline:
 
     def tick(self, now: float) -> Iterator[Event]:
         yield from self._route(self.reader.tick(now), now)
+        self.lost_frames.expire(now)
         yield from self._match(self.ranges.expire(now), now)
         yield from self._release(now)
 
     def finish(self, now: float = 0.0) -> Iterator[Event]:
         yield from self._route(self.reader.finish(), now)
+        self.lost_frames.expire()
         yield from self._match(self.ranges.finish(now), now)
         yield from self._release(now, everything=True)
 
@@ -93,6 +97,8 @@ class Pipeline:
             else:
                 if isinstance(item, VideoFrame):
                     self.video.add_video(item, now)
+                elif isinstance(item, Discarded):
+                    self.lost_frames.add_discarded(item, now)
                 yield item
             if self.is_waiting:
                 yield from self._release(now)
@@ -146,6 +152,8 @@ class Pipeline:
             yield error.fault
             return
         self._note_time(range_set.time_us, packet, is_pose=False)
+        if range_set.sections:
+            self.lost_frames.add_sound(packet.stream, range_set.time_us, packet.losses, now)
         yield from self._match(self.ranges.add(range_set, packet, now), now)
 
     def _note_time(self, time_us: int, packet: KlvPacket, is_pose: bool) -> None:

@@ -6,25 +6,34 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
+from rangefeed.codecs.limits import Limits
 from rangefeed.config.link_urls import LinkUrl
 from rangefeed.config.settings import SourceOptions
+from rangefeed.files.decode_job import Events, Opener
 from rangefeed.pipeline.events import Event, Frame, Located
 from rangefeed.pipeline.pipeline import Pipeline
 from rangefeed.service.links.kinds import link_for
+from rangefeed.service.links.link import Link
 
 _TICK_S, _GATHER_S = 0.02, 0.002
 
 
 class LiveInput:
-    def __init__(self, url: LinkUrl, options: SourceOptions, seconds: float = math.inf) -> None:
-        self.link = link_for(url, options)
-        self._ends = time.monotonic() + seconds
+    """Like `files.decoding.Decoding`, for a link."""
 
-    def events(self, pipeline: Pipeline) -> Iterator[Event]:
+    def __init__(self, link: Link[LinkUrl], pipeline: Pipeline, seconds: float) -> None:
+        self.pipelines = {None: pipeline}
+        self._link, self._seconds, self._ends = link, seconds, math.inf
+
+    def __iter__(self) -> Iterator[tuple[Pipeline, Event]]:
         """Until the time is up, or Ctrl-C or SIGTERM comes."""
-        link, loop = self.link, asyncio.new_event_loop()
+        pipeline, self._ends = self.pipelines[None], time.monotonic() + self._seconds
+        return ((pipeline, event) for event in self._events(pipeline))
+
+    def _events(self, pipeline: Pipeline) -> Iterator[Event]:
+        link, loop = self._link, asyncio.new_event_loop()
         with contextlib.closing(loop), contextlib.closing(link), self._ended_by_signals():
             loop.run_until_complete(link.claim())
             keeping = loop.create_task(link.keep_up())
@@ -55,3 +64,18 @@ class LiveInput:
                 for number in (signal.SIGINT, signal.SIGTERM):
                     stack.callback(signal.signal, number, signal.signal(number, end))
             yield
+
+
+def opener(url: LinkUrl, seconds: float | None, say: Callable[[str], None]) -> Opener:
+    """For `decode`. `say` hears how the link is, whenever that changes."""
+
+    def open_link(
+        options: SourceOptions, limits: Limits, name: str | None, locates: bool
+    ) -> Events:
+        link = link_for(url, options)
+        up = "listening" if url.kind == "udp" else "connected"
+        link.on_change = lambda: say(f"{link.url}: {link.down or up}")
+        pipeline = Pipeline(name or url.default_name, options, limits, locates)
+        return LiveInput(link, pipeline, math.inf if seconds is None else seconds)
+
+    return open_link

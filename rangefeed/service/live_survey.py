@@ -9,6 +9,7 @@ from rangefeed.config.link_urls import LinkUrl
 from rangefeed.config.settings import SourceOptions
 from rangefeed.files.survey import Findings, Survey
 from rangefeed.pipeline.pipeline import Pipeline
+from rangefeed.service.links.kinds import link_for
 from rangefeed.service.links.link import Link
 from rangefeed.service.links.status import LinkStatus
 from rangefeed.service.live_input import LiveInput
@@ -16,12 +17,12 @@ from rangefeed.service.live_input import LiveInput
 
 def of_url(url: LinkUrl, seconds: float, options: SourceOptions, limits: Limits) -> Findings:
     pipeline, survey = Pipeline(str(url), options, limits), Survey(is_live=True)
-    started, live = time.monotonic(), LiveInput(url, options, seconds)
-    for event in live.events(pipeline):
+    link = link_for(url, options)
+    started = time.monotonic()
+    for _, event in LiveInput(link, pipeline, seconds):
         survey.add(event)
-    link = live.link
     found = survey.findings(pipeline, link.traffic.bytes, time.monotonic() - started)
-    found["link"] = found.get("link", {}) | asdict(LinkStatus.of(link, pipeline))
+    found["link"] = found["link"] | asdict(LinkStatus.of(link, pipeline))
     found["notes"] = [*(found["notes"] if link.traffic.datagrams else ()), *_notes(link)]
     return found
 
@@ -35,6 +36,6 @@ def _notes(link: Link[LinkUrl]) -> Iterator[str]:
     elif not traffic.datagrams:
         yield "Nothing arrived, though the peer is connected."
     if traffic.refused:
-        yield f"{traffic.refused} datagrams came from senders that are not allowed."
+        yield f"{traffic.refused} datagrams or calls came from senders that are not allowed."
     if traffic.kernel_drops:
         yield f"The kernel dropped {traffic.kernel_drops} datagrams. Raise net.core.rmem_max."

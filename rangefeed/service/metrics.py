@@ -54,6 +54,11 @@ _BY_SOURCE: list[tuple[str, str, Callable[[SourceRunner], float]]] = [
         "Sets discarded for their CRC or checksum.",
         lambda s: sum(s.tally.faults[reason] for reason in _CHECKSUM_REASONS),
     ),
+    (
+        "frames_lost_total",
+        "Frames of which no sound set came.",
+        lambda s: s.pipeline.lost_frames.count,
+    ),
     ("points_total", "Single-point measurements.", lambda s: s.tally.points),
     ("video_frames_total", "Video frames seen.", lambda s: s.tally.video_frames),
     (

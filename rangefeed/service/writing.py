@@ -14,7 +14,7 @@ from rangefeed.files.produce.cameras import PoseAt
 from rangefeed.files.produce.producer import Choices, Producer
 from rangefeed.files.send_times import cut
 from rangefeed.pipeline.frames.range_frame import RangeFrame
-from rangefeed.service.links.udp import sender
+from rangefeed.service.links import sending
 
 log = logging.getLogger("rangefeed")
 
@@ -82,7 +82,7 @@ class Output:
     def __init__(self, name: str) -> None:
         self._path = Path(name)
         try:
-            self._url = link_urls.parse_udp(name) if "://" in name else None
+            self._url = link_urls.parse(name) if "://" in name else None
         except ValueError as error:
             raise BadValue(str(error)) from None
         is_pipe = name == "-" or self._path.is_fifo() or self._path.is_char_device()
@@ -99,7 +99,7 @@ class Output:
     ) -> None:
         chunks = producer.stream(frames, not self._url and self._path.suffix.lower() == ".klv")
         if self._url:
-            sender.send((piece for at, data in chunks for piece in cut(data, at)), self._url)
+            sending.send((piece for at, data in chunks for piece in cut(data, at)), self._url)
             return
         with OutputFiles(tell) as files, contextlib.ExitStack() as stack:
             file = stack.enter_context(files.open(self._path))

@@ -1,8 +1,7 @@
 """The flight as a transport stream: H.264 video, ST 0601 pose and ST 1002 range frames."""
 
 import itertools
-import random
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -76,8 +75,3 @@ class Simulation:
     def _mux_video(self, muxer: ProgramMuxer, unit: video.AccessUnit) -> bytes:
         dts = self.pts(unit.decoded) if self.b_frames else None
         return muxer.picture(unit.data, self.pts(unit.shown), dts)
-
-
-def lossy(datagrams: Iterable[Timed], share: float, seed: int) -> Iterator[Timed]:
-    chance = random.Random(seed)
-    return (datagram for datagram in datagrams if chance.random() >= share)

@@ -70,7 +70,7 @@ def test_flags_outrank_variables_which_outrank_the_file(file, monkeypatch):
     [
         ("[mqtt]\nqoss = 1", "mqtt.qoss: unknown key; did you mean qos?"),
         ("[mqtt]\nqos = 3", "mqtt.qos: Input should be less than or equal to 2"),
-        ('[sources]\na = "tcp://host:1"', "sources.a.url: 'tcp://host:1' is not a URL"),
+        ('[sources]\na = "ftp://host:1"', "sources.a.url: 'ftp://host:1' is not a URL"),
         ('[sources]\na = "udp://host"', "udp://host:port"),
         ('[sources]\na = "udp://host:99999"', "bad host or port"),
         ('[sources]\n"a/b" = "udp://host:1"', "not a valid MQTT topic level"),

@@ -7,7 +7,7 @@ from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.codecs.klv import Buffer
 from rangefeed.codecs.mpegts import pes, psi
 from rangefeed.codecs.splitter import Splitter
-from rangefeed.pipeline.ingest.ingested import KlvPacket, StreamId
+from rangefeed.pipeline.ingest.ingested import Discarded, KlvPacket, StreamId
 
 
 class Timing(NamedTuple):
@@ -61,9 +61,13 @@ class KlvReader:
                 )
                 self.expected, self.after_break = True, False
             elif self.expected or item.reason is not Reason.KLV_SYNC:
+                yield self._placed(item) if item.head else item
                 self._losses += 1
-                yield item
             self._timing = unit
+
+    def _placed(self, fault: Fault) -> Discarded:
+        reason, detail, count, head = fault.reason, fault.detail, fault.count, fault.head
+        return Discarded(reason, detail, count, head, stream=self.stream, losses=self._losses)
 
     def _starts_over(self, pts: int | None) -> bool:
         """Whether the PTS is back at its beginning: the only sign of a loop with a clean seam."""

@@ -26,6 +26,14 @@ class KlvPacket:
     losses: int = 0  # how often its stream has lost bytes so far
 
 
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Discarded(Fault):
+    """A fault that cost a set of which the head came."""
+
+    stream: StreamId
+    losses: int  # as of a `KlvPacket`, before this one
+
+
 @dataclass(frozen=True, slots=True)
 class VideoFrame:
     pid: int

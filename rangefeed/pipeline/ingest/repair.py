@@ -11,7 +11,9 @@ from typing import NamedTuple
 
 from rangefeed.codecs import fec
 from rangefeed.codecs.fec import Parity
-from rangefeed.codecs.rtp import MAX_KEPT_BYTES, MAX_REPAIR_WAIT_S, MAX_SPAN, Lookup, distance
+from rangefeed.codecs.rtp import distance
+from rangefeed.pipeline.ingest.reorder import MAX_REPAIR_WAIT_S, MAX_SPAN, Lookup
+from rangefeed.pipeline.ingest.rtp_slots import MAX_KEPT_BYTES
 
 _MAX_PARITIES = 1024  # of each direction
 _MAX_ROWS = 20
@@ -87,7 +89,7 @@ class _Series:
 
 
 class Repairer:
-    """The `rtp.Mender` for ST 2022-1."""
+    """The `reorder.Mender` for ST 2022-1."""
 
     def __init__(self) -> None:
         self.packets = 0

@@ -8,6 +8,7 @@ from rangefeed.codecs import fec, rtp
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.codecs.klv import KEY_PREFIX, Buffer
 from rangefeed.codecs.mpegts import framing
+from rangefeed.pipeline.ingest.reorder import Reorderer
 from rangefeed.pipeline.ingest.repair import Repairer
 
 # A verdict on a key waits for this many bytes behind it.
@@ -83,7 +84,7 @@ class RtpStripper:
 
     def __init__(self, window: int, wait_s: float) -> None:
         self.repairer = Repairer()
-        self.reorderer = rtp.Reorderer(window, wait_s, self.repairer)
+        self.reorderer = Reorderer(window, wait_s, self.repairer)
         self.active = False
         self._previous: rtp.Packet | None = None
         self._strangers = 0

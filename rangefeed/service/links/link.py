@@ -17,6 +17,8 @@ from rangefeed.config.settings import SourceOptions
 
 BATCH_BYTES = 2**20
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 2.0  # from the start of one attempt to that of the next
+CALL_S = 2.5  # for an answer; TCP asks twice in that time
+_QUIET_S = 1.5
 _CLAIM_S = 1.0  # a name server that is slower does not hold up the start
 _MAX_REASON = 240  # a peer may have written some of it
 
@@ -76,6 +78,7 @@ class Link(ABC, Generic[Url]):
         self.round_trip_s: float | None = None
         self.wake = asyncio.Event()
         self._options = options
+        self._heard = 0.0  # when data last came, or the connection was made
         self._sockets: list[socket.socket] = []
         self._watched: list[int] = []
 
@@ -133,6 +136,15 @@ class Link(ABC, Generic[Url]):
     async def _hold(self) -> None:
         """Connects, and watches over the link until it fails. Raises the cause."""
 
+    @property
+    def _is_quiet(self) -> bool:
+        """Only then may a new caller take the place of the one before, which may be dead."""
+        return time.monotonic() - self._heard > _QUIET_S
+
+    def _set_up(self) -> None:
+        self._heard = time.monotonic()
+        self._set_down(None)
+
     def _set_down(self, reason: str | None) -> None:
         if reason != self.down:
             self.down = reason
@@ -149,6 +161,8 @@ class Link(ABC, Generic[Url]):
             asyncio.get_running_loop().remove_reader(self._watched.pop())
 
     def _counted(self, datagrams: list[bytes], drained: bool) -> Batch:
+        now = time.monotonic()
+        self._heard = now if datagrams else self._heard
         self.traffic.datagrams += len(datagrams)
         self.traffic.bytes += sum(map(len, datagrams))
-        return Batch(datagrams, time.monotonic(), drained)
+        return Batch(datagrams, now, drained)

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from rangefeed.config.link_urls import parse_udp
+from rangefeed.config.link_urls import parse
 from rangefeed.service.links.udp import receiver
 from tests.support.needs import ROOT, program
 from tests.support.peers import send, wait_for
@@ -15,7 +15,7 @@ from tests.support.peers import send, wait_for
 @pytest.mark.parametrize("batched", [True, False], ids=["recvmmsg", "portable"])
 def test_datagrams_of_any_size_from_allowed_senders(monkeypatch, batched):
     udp = receiver.Receiver(
-        parse_udp("udp://127.0.0.1:0"), 2**20, [ipaddress.ip_network("127.0.0.2/31")]
+        parse("udp://127.0.0.1:0"), 2**20, [ipaddress.ip_network("127.0.0.2/31")]
     )
     monkeypatch.setattr(receiver, "LINUX", batched)
     datagrams = [b"", b"x" * 65507, *(bytes([n]) * n for n in range(70))]
@@ -38,7 +38,7 @@ def test_datagrams_of_any_size_from_allowed_senders(monkeypatch, batched):
     ids=["plain", "uneven", "rtp among them", "empty"],
 )
 def test_only_even_transport_datagrams_are_joined(datagrams, pieces):
-    udp = receiver.Receiver(parse_udp("udp://127.0.0.1:0"), 2**20)
+    udp = receiver.Receiver(parse("udp://127.0.0.1:0"), 2**20)
     send(udp.address.port, datagrams)  # on loopback they are queued when this returns
     got = udp.read(may_join=True).datagrams
     assert (b"".join(got), len(got), udp.traffic.datagrams) == (
@@ -50,7 +50,7 @@ def test_only_even_transport_datagrams_are_joined(datagrams, pieces):
 
 
 def test_the_kernels_drops_make_up_the_difference():
-    udp = receiver.Receiver(parse_udp("udp://127.0.0.1:0"), 4096)
+    udp = receiver.Receiver(parse("udp://127.0.0.1:0"), 4096)
     send(udp.address.port, [bytes(1000)] * 50)
     wait_for(lambda: udp.read().drained)
     udp.count_drops()
@@ -72,16 +72,17 @@ exec "$@"
 LISTEN = """
 import json, sys, time
 from rangefeed.config.errors import UserError
-from rangefeed.service.links.udp import receiver, sender
-from rangefeed.config.link_urls import parse_udp
+from rangefeed.service.links.udp import receiver
+from rangefeed.service.links import sending
+from rangefeed.config.link_urls import parse
 
 listen, send = json.loads(sys.argv[1])
-receivers = [receiver.Receiver(parse_udp(url), 2**16) for url in listen]
+receivers = [receiver.Receiver(parse(url), 2**16) for url in listen]
 heard = [set() for _ in listen]
 for _ in range(300):  # until the links are up and the first receiver has heard
     for index, url in enumerate(send):
         try:
-            sender.send([(0, bytes([index]))], parse_udp(url))
+            sending.send([(0, bytes([index]))], parse(url))
         except UserError:
             break
     else:

@@ -60,7 +60,7 @@ class UdpLink(Link[UdpUrl]):
             self.url = replace(self.url, address=Address(self.url.address.host, port))
             self._bound = replace(self.url, address=self._receivers[0].address)
             self.buffer_bytes = self._receivers[0].buffer_bytes
-            self._set_down(None)
+            self._set_up()
 
     async def _hold(self) -> None:
         """A socket is not told when its interface goes, so a silence is looked into."""

@@ -1,39 +1,37 @@
-"""Sends timed datagrams at their pace."""
+"""Sends datagrams as they are, or in RTP, with ST 2022-1 parity if the URL asks for it.
 
-import threading
-import time
-from collections.abc import Iterable
+`links.sending.send` is the way in: it sets the pace.
+"""
 
-from rangefeed.config.errors import UserError
+import secrets
+from collections.abc import Callable, Iterable, Iterator
+
+from rangefeed.codecs import fec, rtp
+from rangefeed.codecs.mpegts.pes import CLOCK_HZ
 from rangefeed.config.link_urls import UdpUrl
+from rangefeed.files.send_times import Timed, cut
 from rangefeed.service.links.udp import sockets
 
-# Bursts are spread to about half a gigabit, which a default socket buffer can take.
-_BURST_BYTES, _BURST_S = 2**16, 0.001
 
-
-def send(
-    timed: Iterable[tuple[float, bytes]],
-    url: UdpUrl,
-    rate: float = 1.0,
-    stop: threading.Event | None = None,
-) -> int:
-    """Sends each (seconds, datagram), `rate` times as fast as its time says; returns the count."""
-    stop = stop or threading.Event()
-    count = burst = 0
-    start = None
-    try:
-        sock, target = sockets.open_sender(url)
-        with sock:
-            for seconds, datagram in timed:
-                start = start or time.monotonic()
-                wait = start + seconds / rate - time.monotonic() if rate else 0.0
-                if wait > 0 or burst > _BURST_BYTES:
-                    burst = 0
-                    if stop.wait(max(wait, _BURST_S)):
-                        break
-                sock.sendto(datagram, target)
-                count, burst = count + 1, burst + len(datagram)
-    except OSError as error:
-        raise UserError(f"cannot send to {url}: {error.strerror or error}") from None
+def emit(timed: Iterable[Timed], url: UdpUrl, loses: Callable[[], bool] | None) -> int:
+    outgoing = _in_rtp(timed, url.fec) if url.sends_rtp else ((0, data) for _, data in timed)
+    sock, (host, port, *scope) = sockets.open_sender(url)
+    count = 0
+    with sock:
+        for offset, datagram in outgoing:
+            if not (loses and loses()):
+                sock.sendto(datagram, (host, port + offset, *scope))
+                count += 1
     return count
+
+
+def _in_rtp(timed: Iterable[Timed], matrix: tuple[int, int] | None) -> Iterator[tuple[int, bytes]]:
+    """Each datagram with the number to add to the port."""
+    encoder = fec.Encoder(*matrix) if matrix else None
+    # A random start tells one run from the next. With FEC, other senders name themselves 0.
+    first, sender = secrets.randbits(16), 0 if matrix else secrets.randbits(32)
+    pieces = (piece for seconds, data in timed for piece in cut(data, seconds))
+    for sequence, (seconds, payload) in enumerate(pieces, first):
+        datagram = rtp.encode(payload, sequence, round(seconds * CLOCK_HZ), sender)
+        yield from encoder.add(datagram) if encoder else [(0, datagram)]
+    yield from encoder.flush() if encoder else ()

@@ -4,10 +4,11 @@ from hypothesis import strategies as st
 
 from rangefeed.codecs import rtp
 from rangefeed.codecs.faults import Fault, Reason
+from rangefeed.pipeline.ingest.reorder import Reorderer
 
 
 def reorder(sequences, window=4):
-    reorderer = rtp.Reorderer(window, 0.1)
+    reorderer = Reorderer(window, 0.1)
     packets = [rtp.parse(rtp.encode(str(n).encode(), n, 0)) for n in sequences]
     items = [item for packet in packets for item in reorderer.add(packet, 0)]
     return [
@@ -50,7 +51,7 @@ def test_a_long_dropout_is_counted():
 
 
 def test_a_damaged_number_does_not_displace_the_datagram_that_owns_it():
-    reorderer = rtp.Reorderer(8, 0.1)
+    reorderer = Reorderer(8, 0.1)
     arrivals = [(1, b"one"), (4, b"two, damaged"), (3, b"three"), (4, b"four")]
     items = [i for n, data in arrivals for i in reorderer.add(rtp.Packet(33, n, 1, data), 0)]
     payloads = [item for item in [*items, *reorderer.restart()] if isinstance(item, bytes)]
@@ -58,7 +59,7 @@ def test_a_damaged_number_does_not_displace_the_datagram_that_owns_it():
 
 
 def test_the_wait_is_bounded_in_time():
-    reorderer = rtp.Reorderer(64, 0.1)
+    reorderer = Reorderer(64, 0.1)
     assert list(reorderer.add(rtp.Packet(33, 7, 1, b"x"), 5.0)) == []
     assert (list(reorderer.expire(5.05)), list(reorderer.expire(5.11))) == ([], [b"x"])
 
@@ -67,7 +68,7 @@ def test_the_wait_is_bounded_in_time():
 @pytest.mark.parametrize("burst", [1, 7, 1000])
 @pytest.mark.parametrize("damaged", [0, 1, 69, 70, 100, 256])
 def test_a_flipped_number_costs_no_other_datagram(damaged, burst, bit):
-    reorderer, items = rtp.Reorderer(64, 0.1), []
+    reorderer, items = Reorderer(64, 0.1), []
     for n in range(500):
         now = n // burst * 0.2
         items += reorderer.add(rtp.Packet(33, n ^ (n == damaged) << bit, 1, b"%d" % n), now)
@@ -77,7 +78,7 @@ def test_a_flipped_number_costs_no_other_datagram(damaged, burst, bit):
 
 
 def test_a_sequence_goes_on_after_a_silence_so_a_loss_there_is_counted():
-    reorderer = rtp.Reorderer(4, 0.1)
+    reorderer = Reorderer(4, 0.1)
     items = [*reorderer.add(rtp.Packet(33, 1, 1, b"a"), 0), *reorderer.restart()]
     items += [*reorderer.add(rtp.Packet(33, 4, 1, b"b"), 5), *reorderer.restart()]
     assert (items[::2], reorderer.lost_for_good) == ([b"a", b"b"], 2)

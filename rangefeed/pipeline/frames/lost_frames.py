@@ -1,0 +1,89 @@
+"""Counts the frames of which no sound set came, where the stream shows that there were such.
+
+It shows one by the start of a set that was cut short or failed its CRC, or by a hole in a steady
+frame rate together with lost bytes. Frames that are published or dropped are counted elsewhere.
+"""
+
+import math
+import re
+from collections import deque
+from dataclasses import dataclass, field
+
+from rangefeed.codecs import st1002
+from rangefeed.codecs.splitter import key_of
+from rangefeed.pipeline.ingest.ingested import Discarded, StreamId
+
+# A length that no single point has, and the time stamp as the first item.
+_FRAME_HEAD = re.compile(rb".{16}(?:\x82(..)|\x83(...)|\x84(....))\x01\x08(.{8})", re.DOTALL)
+_LEAST_FRAME_BYTES = 512
+_MAX_STREAMS = 32
+_MAX_OPEN = 4  # frames whose other sets may yet come
+_LONGEST_HOLE_US = 10_000_000  # after a longer one, the sender has as likely started anew
+_JITTER = 0.2  # of a frame interval
+
+
+@dataclass(slots=True)
+class _Seen:
+    at: float
+    follows_loss: bool
+    is_sound: bool = False
+
+
+@dataclass(slots=True)
+class _Stream:
+    losses: int
+    open: dict[int, _Seen] = field(default_factory=dict)
+    last_us: int | None = None
+    steps: deque[int] = field(default_factory=lambda: deque(maxlen=2))
+
+    def close_oldest(self) -> int:
+        """How many frames were lost, of this one and those before it."""
+        seen = self.open.pop(time_us := next(iter(self.open)))
+        last_us, self.last_us = self.last_us, time_us
+        if last_us is None or time_us < last_us:
+            return int(not seen.is_sound)
+        is_out_of_turn = any(last_us < other < time_us for other in self.open)
+        missing = self._fit(time_us - last_us) if seen.follows_loss and not is_out_of_turn else 0
+        self.steps.append((time_us - last_us) // (missing + 1))
+        return missing + (not seen.is_sound)
+
+    def _fit(self, step_us: int) -> int:
+        """How many frames would have come within this step."""
+        if len(self.steps) < 2 or max(self.steps) >= (1 + _JITTER) * min(self.steps):
+            return 0
+        intervals = 2 * step_us / sum(self.steps)
+        is_on_beat = abs(intervals - round(intervals)) < _JITTER and step_us <= _LONGEST_HOLE_US
+        return max(round(intervals) - 1, 0) if is_on_beat else 0
+
+
+class LostFrames:
+    def __init__(self, timeout_s: float) -> None:
+        self.count = 0
+        self._timeout_s = timeout_s
+        self._streams: dict[StreamId, _Stream] = {}
+
+    def add_sound(self, stream_id: StreamId, time_us: int, losses: int, now: float) -> None:
+        self._add(stream_id, time_us, losses, now, is_sound=True)
+
+    def add_discarded(self, fault: Discarded, now: float) -> None:
+        head = _FRAME_HEAD.match(fault.head) if key_of(fault.head) == st1002.KEY else None
+        if head and int.from_bytes(head[1] or head[2] or head[3]) >= _LEAST_FRAME_BYTES:
+            self._add(fault.stream, int.from_bytes(head[4]), fault.losses, now, is_sound=False)
+
+    def expire(self, now: float = math.inf) -> None:
+        for stream in self._streams.values():
+            while stream.open and now - next(iter(stream.open.values())).at >= self._timeout_s:
+                self.count += stream.close_oldest()
+
+    def _add(self, name: StreamId, time_us: int, losses: int, now: float, is_sound: bool) -> None:
+        if name not in self._streams:
+            if len(self._streams) >= _MAX_STREAMS:
+                del self._streams[next(iter(self._streams))]
+            self._streams[name] = _Stream(losses)
+        stream = self._streams[name]
+        if time_us != stream.last_us:
+            seen = stream.open.setdefault(time_us, _Seen(now, losses != stream.losses))
+            seen.at, seen.is_sound = now, seen.is_sound or is_sound
+        stream.losses = losses
+        if len(stream.open) > _MAX_OPEN:
+            self.count += stream.close_oldest()

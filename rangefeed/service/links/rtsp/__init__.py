@@ -1,0 +1,1 @@
+"""RTSP that carries MPEG-TS, over TCP or UDP."""

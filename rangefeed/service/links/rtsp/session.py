@@ -1,0 +1,165 @@
+"""The requests of an RTSP session. aiortsp frames them and answers the server's challenges."""
+
+import asyncio
+import contextlib
+import logging
+import re
+import socket
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from aiortsp.rtsp.connection import RTSPConnection
+from aiortsp.rtsp.errors import RTSPError, RTSPResponseError
+
+from rangefeed.config.link_urls import RtspUrl
+
+_ANSWER_S, _GOODBYE_S = 10.0, 0.3
+_DEFAULT_TIMEOUT_S = 60
+_PIECE_BYTES = 2**13  # the parser copies all that is left for each packet
+_MAX_MESSAGE_BYTES = 2**18
+_TRANSPORT_STREAM = re.compile(r"\A\S+ \S+ RTP/AVPF?\b.* 33\b|^a=rtpmap:\d+ MP2T/", re.M | re.I)
+_ADVICE = {401: "; check the user and password", 404: "; check the path"}
+_SILENT = logging.Logger("aiortsp", logging.CRITICAL + 1)  # it would log passwords
+
+
+class RefusalError(OSError):
+    def __init__(self, method: str, status: int, phrase: str) -> None:
+        advice = _ADVICE.get(status, "")
+        super().__init__(f"the server answers {method} with {status} {phrase[:40]}{advice}")
+        self.status = status
+
+
+class _Connection(RTSPConnection):  # type: ignore[misc]
+    def __init__(self, url: RtspUrl, on_packet: Callable[[int, bytes], None]) -> None:
+        host, port = url.address.host, url.address.port
+        super().__init__(host, port, url.username, url.password, logger=_SILENT, timeout=_ANSWER_S)
+        self.ending = "the server has hung up"
+        self._on_packet = on_packet
+        self._unfinished_bytes = 0
+
+    def data_received(self, data: bytes) -> None:
+        """aiortsp's own prints a traceback for what is no RTSP, and bounds no header."""
+        try:
+            for at in range(0, len(data), _PIECE_BYTES):
+                piece = data[at : at + _PIECE_BYTES]
+                self._unfinished_bytes += len(piece)
+                for message in self.parser.parse(piece):
+                    self._unfinished_bytes = 0
+                    self._dispatch(message)
+                if self._unfinished_bytes > _MAX_MESSAGE_BYTES:
+                    raise ValueError
+        except Exception:  # the parser raises whatever it meets
+            self.ending = "what the server sends is not RTSP"
+            self.close()
+
+    def _dispatch(self, message: Any) -> None:
+        if message.type == "binary":
+            self._on_packet(message.id, message.data)
+        elif message.type == "request":
+            self.on_request(message)
+        elif (waiting := self.active_requests.get(message.cseq)) and not waiting.done():
+            waiting.set_result(message)
+
+    def connection_lost(self, error: Exception | None) -> None:
+        super().connection_lost(None)  # with an error, it leaves one that nobody may ask for
+
+    def handle_401(self, response: Any) -> bool:
+        """Given the choice, aiortsp would send the password in the clear."""
+        if "Digest " in str(response.headers.get("www-authenticate")):
+            self.accept_auth = ["digest"]
+        return bool(super().handle_401(response))
+
+
+class Track(NamedTuple):
+    url: str
+    presentation: str
+
+
+def find_track(description: str, base: str) -> Track:
+    """The MPEG-TS track of an SDP text."""
+
+    def control(section: str) -> str:
+        found = re.search(r"^a=control:\s*(\S+)", section, re.M)
+        if not found or found[1] == "*":
+            return base
+        return found[1] if "://" in found[1] else f"{base.removesuffix('/')}/{found[1]}"
+
+    session, *media = re.split(r"(?m)^m=", description)
+    for section in media:
+        if _TRANSPORT_STREAM.search(section):
+            return Track(control(section), control(session))
+    offered = ", ".join(re.findall(r"(?m)^a=rtpmap:\d+ ([\w.-]+)", description)) or "other media"
+    raise OSError(f"the server offers no MPEG-TS at this path, only {offered}")
+
+
+class Session:
+    """Every failure is an `OSError` that holds no secret."""
+
+    transport: asyncio.Transport
+
+    def __init__(self, url: RtspUrl, on_packet: Callable[[int, bytes], None]) -> None:
+        self.timeout_s = _DEFAULT_TIMEOUT_S
+        self._url = f"rtsp://{url.address}{url.path}"
+        self._connection = _Connection(url, on_packet)
+        self._track = Track(self._url, self._url)
+        self._headers: dict[str, str] = {}
+        self._reminder = "OPTIONS"
+
+    async def describe(self, sock: socket.socket) -> None:
+        loop = asyncio.get_running_loop()
+        self.transport, _ = await loop.create_connection(lambda: self._connection, sock=sock)
+        with contextlib.suppress(RefusalError):
+            if "GET_PARAMETER" in _header(await self._ask("OPTIONS", self._url), "public"):
+                self._reminder = "GET_PARAMETER"
+        answer = await self._ask("DESCRIBE", self._url, Accept="application/sdp")
+        base = _header(answer, "content-base") or _header(answer, "content-location") or self._url
+        self._track = find_track(answer.data.decode(errors="replace"), base)
+
+    async def set_up(self, transport: str) -> str:
+        """Returns the transport that the server chose."""
+        answer = await self._ask("SETUP", self._track.url, Transport=transport)
+        name, _, rest = _header(answer, "session").partition(";")
+        self._headers = {"Session": name.strip()}
+        if timeout := re.search(r"timeout=\s*(\d{1,6})", rest):
+            self.timeout_s = max(int(timeout[1]), 1)
+        return _header(answer, "transport")
+
+    async def play(self) -> None:
+        await self._ask("PLAY", self._track.presentation, Range="npt=0.000-")
+
+    async def remind(self) -> None:
+        """Keeps the session from timing out. Any answer does that, unless it has ended already."""
+        try:
+            await self._ask(self._reminder, self._track.presentation)
+        except RefusalError as error:
+            if error.status == 454:
+                raise
+
+    def check(self) -> None:
+        if not self._connection.running:
+            raise OSError(self._connection.ending)
+
+    async def end(self) -> None:
+        try:
+            with contextlib.suppress(OSError):
+                async with asyncio.timeout(_GOODBYE_S):
+                    if self._headers:
+                        await self._ask("TEARDOWN", self._track.presentation)
+        finally:
+            self._connection.close()
+
+    async def _ask(self, method: str, url: str, **headers: str) -> Any:
+        self.check()
+        try:
+            return await self._connection.send_request(method, url, self._headers | headers)
+        except RTSPResponseError as error:
+            answer = error.response
+            raise RefusalError(method, answer.status, answer.status_msg) from None
+        except RTSPError:
+            self.check()
+            raise OSError(f"the server does not answer {method}") from None
+
+
+def _header(answer: Any, name: str) -> str:
+    value = answer.headers.get(name, "")
+    return str(value[0] if isinstance(value, list) else value)

@@ -1,0 +1,56 @@
+"""Sends timed datagrams at their pace, over any kind of link that can be sent to."""
+
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+
+from rangefeed.config.errors import UserError
+from rangefeed.config.link_urls import LinkUrl, SrtUrl, TcpUrl, UdpUrl
+from rangefeed.files.send_times import Timed
+from rangefeed.service.links import tcp
+from rangefeed.service.links.link import reason_of
+from rangefeed.service.links.srt import sender as srt
+from rangefeed.service.links.udp import sender as udp
+
+# Bursts are spread to about half a gigabit, which a default socket buffer can take.
+_BURST_BYTES, _BURST_S = 2**16, 0.001
+
+
+def send(
+    timed: Iterable[Timed],
+    url: LinkUrl,
+    rate: float = 1.0,
+    stop: threading.Event | None = None,
+    loses: Callable[[], bool] | None = None,
+) -> int:
+    """Sends each (seconds, datagram), `rate` times as fast as its time says; returns the count.
+
+    The clock starts when the peer is there. `loses` is asked for each UDP datagram, parity too.
+    """
+    stop = stop or threading.Event()
+    paced = _paced(timed, rate, stop)
+    try:
+        if isinstance(url, UdpUrl):
+            return udp.emit(paced, url, loses)
+        if isinstance(url, SrtUrl):
+            return srt.emit((datagram for _, datagram in paced), url, stop)
+        if isinstance(url, TcpUrl):
+            return tcp.emit((datagram for _, datagram in paced), url, stop)
+    except OSError as error:
+        if error.filename:  # of what is being read
+            raise
+        raise UserError(f"cannot send to {url}: {reason_of(error)}") from None
+    raise UserError(f"cannot send to {url}: use udp://, rtp://, srt:// or tcp://")
+
+
+def _paced(timed: Iterable[Timed], rate: float, stop: threading.Event) -> Iterator[Timed]:
+    start, burst = None, 0
+    for seconds, datagram in timed:
+        start = start or time.monotonic()
+        wait = start + seconds / rate - time.monotonic() if rate else 0.0
+        if wait > 0 or burst > _BURST_BYTES:
+            burst = 0
+            if stop.wait(max(wait, _BURST_S)):
+                return
+        yield seconds, datagram
+        burst += len(datagram)

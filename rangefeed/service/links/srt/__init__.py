@@ -1,0 +1,1 @@
+"""SRT, as caller and as listener, on the system's libsrt."""

@@ -1,0 +1,154 @@
+"""An SRT source."""
+
+import asyncio
+import socket
+import time
+from collections import deque
+from dataclasses import replace
+
+from rangefeed.config.link_urls import SrtUrl
+from rangefeed.config.settings import SourceOptions
+from rangefeed.config.urls import Address
+from rangefeed.service.links import hosts
+from rangefeed.service.links.link import BATCH_BYTES, CALL_S, Batch, Link, Losses
+from rangefeed.service.links.srt import library
+from rangefeed.service.links.srt.library import Option
+from rangefeed.service.links.srt.sockets import MAX_PAYLOAD, Socket
+from rangefeed.service.links.udp.receiver import last_arrival
+from rangefeed.service.links.udp.sockets import raise_buffer
+
+_LOOK_S = 0.1
+_POLL_S = 0.01  # libsrt has no descriptor to wait on
+_HANDSHAKE_S = 0.5
+_WAITING = "no caller has connected"
+
+
+class _LossMeter:
+    """libsrt counts a loss at once and a drop when time is up, so what is left was repaired."""
+
+    def __init__(self, before: Losses, latency_s: float) -> None:
+        self._before, self._settled_after_s = before, latency_s + 2 * _LOOK_S
+        self._history: deque[tuple[float, int]] = deque()
+        self._settled = self._repaired = self._dropped = 0
+
+    def add(self, lost: int, dropped: int) -> None:
+        now, self._dropped = time.monotonic(), dropped
+        self._history.append((now, lost))
+        while now - self._history[0][0] > self._settled_after_s:
+            self._settled = self._history.popleft()[1]
+        self._repaired = max(self._repaired, self._settled - dropped)
+
+    @property
+    def total(self) -> Losses:
+        lost = self._repaired + self._dropped
+        return self._before.plus(Losses(lost, self._repaired, self._dropped))
+
+
+class SrtLink(Link[SrtUrl]):
+    def __init__(self, url: SrtUrl, options: SourceOptions) -> None:
+        super().__init__(url, options)
+        library.load()
+        self.losses = Losses()
+        self._listener: Socket | None = None
+        self._peer: Socket | None = None
+        self._udp: socket.socket | None = None  # a caller's
+        self._knock: tuple[float, str] | None = None  # and what it means if no connection follows
+
+    def read(self, may_join: bool = False, enough_bytes: int = BATCH_BYTES) -> Batch:
+        most = 1 + enough_bytes // MAX_PAYLOAD
+        messages = self._peer.receive(most) if self._peer else []
+        return self._counted(messages, len(messages) < most)
+
+    async def wait(self, seconds: float) -> None:
+        await super().wait(min(seconds, _POLL_S) if self._peer else seconds)
+
+    def close(self) -> None:
+        for sock in (self._peer, self._listener, self._udp):
+            if sock:
+                sock.close()
+        self._peer = self._listener = self._udp = None
+
+    async def _bind(self) -> None:
+        if self.url.listens and not self._listener:
+            address, listener = await hosts.resolve(self.url.address), Socket()
+            try:
+                listener.configure(self.url, self._options.receive_buffer)
+                port = listener.listen(address, self._lets_in)
+            except OSError:
+                listener.close()
+                raise
+            self._listener = listener
+            self.url = replace(self.url, address=Address(self.url.address.host, port))
+            self._set_down(_WAITING)
+
+    def _lets_in(self, host: str, stream_id: bytes) -> bool:
+        refusal = None
+        if not hosts.is_allowed(host, self._options.allow_senders):
+            self.traffic.refused += 1
+            refusal = "it is not in allow_senders"
+        elif self.url.stream_id and stream_id != self.url.stream_id.encode():
+            refusal = "its streamid differs"
+        reason = f"a caller at {host} was turned away: {refusal or 'its passphrase differs'}"
+        self._knock = (self._knock[0] if self._knock else time.monotonic()), reason
+        return refusal is None
+
+    async def _hold(self) -> None:
+        if self._listener is None:
+            await self._call()
+            raise OSError(await self._follow())
+        while True:
+            if self._peer or self._answer():
+                self._set_down(await self._follow())
+            elif self._knock and time.monotonic() - self._knock[0] > _HANDSHAKE_S:
+                self._set_down(self._knock[1])
+                self._knock = None
+            await asyncio.sleep(_LOOK_S / 2)
+
+    async def _call(self) -> None:
+        address = await hosts.resolve(self.url.address)
+        self._udp = udp = socket.socket(hosts.look_up(address)[0], socket.SOCK_DGRAM)
+        udp.bind(("", 0))
+        last_arrival(udp)  # the first call turns the kernel's stamps on
+        self._peer = Socket()
+        self._peer.configure(self.url, self._options.receive_buffer)
+        self._peer.call(address, CALL_S, udp)
+        raise_buffer(udp, self._options.receive_buffer)
+        while not self._peer.is_answered():
+            await asyncio.sleep(_POLL_S)
+
+    @property
+    def _has_lost_listener(self) -> bool:
+        """libsrt takes five seconds to say so, whatever it is told; the kernel knows sooner."""
+        silent_s = time.monotonic() - last_arrival(self._udp) if self._udp else 0.0
+        return silent_s > self.url.idle_ms / 1000
+
+    def _answer(self) -> bool:
+        """Takes a caller that waits, in place of the one before."""
+        if not (caller := self._listener and self._listener.accept()):
+            return False
+        if self._peer:
+            self._peer.close()
+        self._peer, self._knock = caller, None
+        return True
+
+    async def _follow(self) -> str | None:
+        """Until the connection ends, and then says why; None if another has taken its place."""
+        peer = self._peer
+        assert peer and self.losses
+        latency_s = peer.number(Option.RCVLATENCY) / 1000
+        meter = _LossMeter(self.losses, latency_s)
+        self._set_up()
+        while peer.is_connected and not self._has_lost_listener:
+            if found := peer.statistics():
+                meter.add(found.lost, found.dropped)
+                self.losses, self.round_trip_s = meter.total, found.round_trip_ms / 1000
+            if self._is_quiet and self._answer():
+                return None
+            await asyncio.sleep(_LOOK_S)
+        self.round_trip_s = None
+        read_by = time.monotonic() + latency_s + _HANDSHAKE_S
+        while peer.number(Option.RCVDATA) and time.monotonic() < read_by:
+            await asyncio.sleep(_POLL_S)  # the last messages are not due yet
+        peer.close()
+        self._peer = self._knock = None
+        return "the peer has hung up or fallen silent"

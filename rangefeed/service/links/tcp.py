@@ -1,0 +1,133 @@
+"""A byte stream over TCP, from a server that we call or from a caller."""
+
+import asyncio
+import contextlib
+import socket
+import threading
+from collections.abc import Iterable
+from dataclasses import replace
+
+from rangefeed.config.link_urls import TcpUrl
+from rangefeed.config.settings import SourceOptions
+from rangefeed.config.urls import Address
+from rangefeed.files.send_times import cut
+from rangefeed.service.links import hosts
+from rangefeed.service.links.link import BATCH_BYTES, CALL_S, Batch, Link, reason_of
+
+_LOOK_S = 0.05
+_READ_BYTES = 188 * 1024
+# A peer that lost power says nothing. A probe finds it gone, or started anew.
+_PROBES = {"TCP_KEEPIDLE": 1, "TCP_KEEPINTVL": 1, "TCP_KEEPCNT": 8}
+
+
+def _watch_over(sock: socket.socket) -> socket.socket:
+    sock.setblocking(False)
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    for name, value in _PROBES.items():
+        if hasattr(socket, name):
+            sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+    return sock
+
+
+async def call(address: Address) -> socket.socket:
+    family, target = hosts.look_up(await hosts.resolve(address))
+    with contextlib.ExitStack() as on_failure:
+        sock = _watch_over(on_failure.enter_context(socket.socket(family)))
+        async with asyncio.timeout(CALL_S):
+            await asyncio.get_running_loop().sock_connect(sock, target)
+        if sock.getsockname() == sock.getpeername():  # a call to a closed port of this machine can
+            raise ConnectionRefusedError("Connection refused")
+        on_failure.pop_all()
+    return sock
+
+
+def _listen(address: Address) -> socket.socket:
+    family, local = hosts.look_up(address)
+    return socket.create_server(local, family=family, backlog=2)
+
+
+class TcpLink(Link[TcpUrl]):
+    def __init__(self, url: TcpUrl, options: SourceOptions) -> None:
+        super().__init__(url, options)
+        self._listener: socket.socket | None = None
+        self._peer: socket.socket | None = None
+        self._ending = ""
+
+    def read(self, may_join: bool = False, enough_bytes: int = BATCH_BYTES) -> Batch:
+        chunks, size = list[bytes](), 0
+        while self._peer and size < enough_bytes:
+            try:
+                if not (chunk := self._peer.recv(_READ_BYTES)):
+                    raise OSError("the peer has hung up")
+            except BlockingIOError:
+                break
+            except OSError as error:
+                self._ending = reason_of(error)
+                self._take(None)
+            else:
+                chunks.append(chunk)
+                size += len(chunk)
+        pieces = [piece for _, piece in cut(b"".join(chunks), 0)]  # a recording holds datagrams
+        return self._counted(pieces, size < enough_bytes)
+
+    def close(self) -> None:
+        self._take(None)
+        if self._listener:
+            self._listener.close()
+            self._listener = None
+
+    async def _bind(self) -> None:
+        if self.url.listens and not self._listener:
+            self._listener = _listen(await hosts.resolve(self.url.address))
+            self._listener.setblocking(False)
+            port = self._listener.getsockname()[1]
+            self.url = replace(self.url, address=Address(self.url.address.host, port))
+            self._set_down("no caller has connected")
+
+    async def _hold(self) -> None:
+        if not self._listener:
+            self._take(await call(self.url.address))
+        while self._peer or self._listener:
+            if self._listener and (not self._peer or self._is_quiet):
+                self._answer(self._listener)
+            await asyncio.sleep(_LOOK_S)
+            if self._ending and not self._peer:
+                self._set_down(self._ending)
+        raise OSError(self._ending)
+
+    def _answer(self, listener: socket.socket) -> None:
+        with contextlib.suppress(BlockingIOError, ConnectionError):
+            caller, (host, *_) = listener.accept()
+            if hosts.is_allowed(host, self._options.allow_senders):
+                self._take(_watch_over(caller))
+                return
+            caller.close()
+            self.traffic.refused += 1
+            self._ending = f"a caller at {host} was turned away: it is not in allow_senders"
+
+    def _take(self, peer: socket.socket | None) -> None:
+        self._wait_on(filter(None, [peer]))
+        if self._peer:
+            self._peer.close()
+        self._peer = peer
+        if peer:
+            self._set_up()
+
+
+def emit(datagrams: Iterable[bytes], url: TcpUrl, stop: threading.Event) -> int:
+    peer, count = None, 0
+    if url.listens:
+        with _listen(url.address) as listener:
+            listener.settimeout(_LOOK_S)
+            while not (peer or stop.is_set()):
+                with contextlib.suppress(TimeoutError):
+                    peer = listener.accept()[0]
+    else:
+        peer = socket.create_connection((url.address.host, url.address.port), CALL_S)
+    if peer:
+        with peer:
+            peer.settimeout(None)
+            for datagram in datagrams:
+                peer.sendall(datagram)
+                count += 1
+    return count
