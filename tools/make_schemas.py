@@ -1,4 +1,4 @@
-"""Writes the JSON Schemas and the AsyncAPI document from the message models.
+"""Writes the JSON Schemas and the AsyncAPI and OpenAPI documents from the models.
 
 python tools/make_schemas.py [FOLDER]
 """
@@ -15,6 +15,7 @@ from pydantic_core import core_schema
 
 from rangefeed.config.settings import SERVICE_LEVEL, Mqtt
 from rangefeed.products import geo_messages, maker, messages
+from rangefeed.service.web import openapi
 
 Json = dict[str, Any]
 
@@ -123,8 +124,9 @@ def asyncapi() -> Json:
 
 def main(folder: Path) -> None:
     documents = {f"{name}.schema.json": json_schema(name) for name in MODELS}
+    documents |= {"asyncapi.json": asyncapi(), "openapi.json": openapi.document()}
     folder.mkdir(exist_ok=True)
-    for name, document in (documents | {"asyncapi.json": asyncapi()}).items():
+    for name, document in documents.items():
         text = json.dumps(document, indent=2, ensure_ascii=False)
         (folder / name).write_text(f"{text}\n", encoding="utf-8")
 

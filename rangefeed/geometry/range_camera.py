@@ -26,15 +26,33 @@ class RangeCamera:
         with np.errstate(all="ignore"):
             return projective.apply(np.asarray(np.linalg.inv(self.to_video), float), pixel)
 
-    def place(
-        self, pixel: Floats, distance: float, sigma: float | None, is_depth: bool
-    ) -> tuple[Floats, Accuracy | None]:
-        """The ECEF point at this range through a point of the range image."""
+    def sight(self, pixel: Floats, distance: float, sigma: float | None, is_depth: bool) -> "Sight":
+        """What lies at this range through a point of the range image."""
         with np.errstate(all="ignore"):
             seen = projective.apply(self.to_camera, pixel)
             ecef = cloud.locate(self.camera, seen, np.array(distance), is_depth=is_depth)
-            if not (self.is_error_bounded and np.isfinite(ecef).all()):
-                return ecef, None
-            return ecef, accuracy.propagate(
-                self.camera, ecef, sigma, self.covariance, is_depth=is_depth
+        return Sight(self, ecef, distance, sigma, is_depth)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Sight:
+    """One point, and how it was seen."""
+
+    seen_by: RangeCamera
+    ecef: Floats
+    range: float
+    sigma: float | None
+    is_depth: bool
+
+    @property
+    def unknown_errors(self) -> tuple[str, ...]:
+        return ("range",) * (self.sigma is None) + self.seen_by.unknown_errors
+
+    def errors(self, with_pose: bool = True) -> Accuracy | None:
+        if not self.seen_by.is_error_bounded:
+            return None
+        pose = self.seen_by.covariance if with_pose else None
+        with np.errstate(all="ignore"):
+            return accuracy.propagate(
+                self.seen_by.camera, self.ecef, self.sigma, pose, is_depth=self.is_depth
             )

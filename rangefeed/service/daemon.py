@@ -29,8 +29,7 @@ from rangefeed.service.recorder import Recorder
 from rangefeed.service.reloader import Reloader
 from rangefeed.service.source_set import SourceSet
 from rangefeed.service.web import http_server
-from rangefeed.service.web.live import Live
-from rangefeed.service.web.routes import add_page
+from rangefeed.service.web.routes import add_routes
 
 _STATUS_INTERVAL_S = 1.0
 _LOSS_ADVICE = {
@@ -192,7 +191,7 @@ async def open_daemon(config: Config, reloader: Reloader | None = None) -> Async
             reloader,
         )
         app = http_server.make_app(metrics, daemon.publisher, lambda: daemon.http_token)
-        add_page(app, Live(daemon.sources, daemon.publisher, daemon.deliveries))
+        add_routes(app, daemon.sources, daemon.publisher, daemon.deliveries, config.held_bytes)
         await stack.enter_async_context(http_server.serve(app, http_socket))
         _announce(daemon)
         await asyncio.to_thread(compiled.warm_up)  # not ready until it is fast

@@ -48,7 +48,8 @@ class SourceRunner:
         wanted = config.mqtt.products
         locates = needs_located_frames(wanted, settings)
         self.pipeline = Pipeline(name, settings, config.limits.as_limits(), locates)
-        self.products = ProductMaker(self.pipeline, wanted, run_id, configured_rsm(settings))
+        self.rsm = configured_rsm(settings)
+        self.products = ProductMaker(self.pipeline, wanted, run_id, self.rsm)
         self.link = link_for(settings.url, settings)
         self.tally = Tally()
         self.last_datagram: float | None = None  # monotonic

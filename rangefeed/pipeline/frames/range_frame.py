@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rangefeed.geometry import cloud, geodesy, geoid
-from rangefeed.geometry.range_camera import RangeCamera
+from rangefeed.geometry.range_camera import RangeCamera, Sight
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -86,27 +86,8 @@ class RangeFrame:
         range of the one range pixel there: a roof's or the street's, and never a blend.
         """
         pixel = range_pixel(self, row, column, image)
-        if pixel is None or self.camera is None:
-            return None
-        index = int(pixel[0]), int(pixel[1])
-        distance = float(self.range[index])
-        sigma = None if self.sigma is None else float(self.sigma[index])
-        sigma = sigma if sigma is not None and math.isfinite(sigma) else None
-        ecef, errors = self.camera.place(pixel, distance, sigma, self.kind == "depth")
-        latitude, longitude, height = geodesy.to_geodetic(ecef).tolist()
-        if not (distance > 0 and math.isfinite(height)):
-            return None
-        return Location(
-            latitude=latitude,
-            longitude=longitude,
-            height=height,
-            height_msl=height - geoid.undulation(latitude, longitude),
-            ce90=errors.ce90 if errors else None,
-            le90=errors.le90 if errors else None,
-            range=distance,
-            unknown_errors=("range",) * (sigma is None) + self.camera.unknown_errors,
-            warnings=self.warnings,
-        )
+        sight = None if pixel is None else sight_at(self, pixel)
+        return location_of(sight, self.warnings) if sight else None
 
 
 def range_pixel(
@@ -122,3 +103,31 @@ def range_pixel(
         pixel = frame.camera.from_video(np.array([row, column], float)) if frame.camera else None
     is_inside = pixel is not None and ((pixel >= 0) & (pixel < frame.range.shape)).all()
     return pixel if is_inside else None
+
+
+def sight_at(frame: RangeFrame, pixel: NDArray[np.float64]) -> Sight | None:
+    """Through a point that `range_pixel` gave. None without a pose, or at a hole."""
+    index = int(pixel[0]), int(pixel[1])
+    distance = float(frame.range[index])
+    if frame.camera is None or not distance > 0:
+        return None
+    sigma = math.nan if frame.sigma is None else float(frame.sigma[index])
+    known = sigma if math.isfinite(sigma) else None
+    sight = frame.camera.sight(pixel, distance, known, frame.kind == "depth")
+    return sight if np.isfinite(geodesy.to_geodetic(sight.ecef)).all() else None
+
+
+def location_of(sight: Sight, warnings: tuple[str, ...]) -> Location:
+    latitude, longitude, height = geodesy.to_geodetic(sight.ecef).tolist()
+    errors = sight.errors()
+    return Location(
+        latitude=latitude,
+        longitude=longitude,
+        height=height,
+        height_msl=height - geoid.undulation(latitude, longitude),
+        ce90=errors.ce90 if errors else None,
+        le90=errors.le90 if errors else None,
+        range=sight.range,
+        unknown_errors=sight.unknown_errors,
+        warnings=warnings,
+    )

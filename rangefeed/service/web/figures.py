@@ -3,13 +3,13 @@
 import time
 
 from rangefeed.codecs.faults import Reason
+from rangefeed.pipeline.ingest.ingested import StreamId
 from rangefeed.products import geo_fields
-from rangefeed.service.metrics import Deliveries
+from rangefeed.service.deliveries import Deliveries
 from rangefeed.service.mqtt.publisher import Publisher
 from rangefeed.service.source_runner import SourceRunner
 from rangefeed.service.status import harmful_faults, state_of
-from rangefeed.service.web.recent_events import History
-from rangefeed.service.web.watch import Watch
+from rangefeed.service.web.history import History
 from rangefeed.service.web.wire import Fields
 
 _WARNING_SHOWN_S = 10.0
@@ -38,12 +38,35 @@ def overview(source: SourceRunner, deliveries: Deliveries) -> Fields:
     }
 
 
-def detail(source: SourceRunner, history: History, watch: Watch) -> Fields:
-    now, point = time.monotonic(), watch.point
+def stream_name(stream: StreamId) -> str:
+    carrier = "bare KLV" if stream.pid is None else f"PID {stream.pid}"
+    parts = (carrier, f"service {stream.service}" if stream.service else "", stream.substream)
+    return ", ".join(filter(None, parts))
+
+
+def _tracks(history: History, shown: StreamId | None) -> list[Fields]:
+    """One for each sensor. That of the range stream on show comes first."""
+    own = shown and shown._replace(substream="")
+    tracks = sorted(
+        history.tracks.values(),
+        key=lambda track: (track.platform.position is None, track.platform.stream != own),
+    )
+    return [
+        {
+            "name": stream_name(track.platform.stream),
+            "platform": geo_fields.platform_fields(track.platform),
+            "points": list(track.points),
+        }
+        for track in tracks
+    ]
+
+
+def detail(history: History, shown: StreamId | None) -> Fields:
+    now, source, point = time.monotonic(), history.source, history.point
     return {
-        "name": source.name,
-        "platform": history.platform and geo_fields.platform_fields(history.platform),
-        "track": list(history.track),
+        "streams": list(map(stream_name, history.streams)),
+        "stream": shown and stream_name(shown),
+        "tracks": _tracks(history, shown),
         "point_range": point and point.measurement.range,
         "warnings": [
             {"code": code.value, "advice": code.advice, "detail": doubt.detail}

@@ -7,22 +7,24 @@ at most one reply is ever on its way to a viewer, however slow.
 import asyncio
 import contextlib
 import time
-from collections.abc import Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
 
 from aiohttp import WSCloseCode, WSMsgType, hdrs, web
 
-from rangefeed.service.metrics import Deliveries
+from rangefeed.service.deliveries import Deliveries
 from rangefeed.service.mqtt.publisher import Publisher
 from rangefeed.service.source_runner import SourceRunner
 from rangefeed.service.web import figures, wire
-from rangefeed.service.web.recent_events import History
+from rangefeed.service.web.held_frames import Shelf
+from rangefeed.service.web.histories import Histories
+from rangefeed.service.web.history import History
 from rangefeed.service.web.watch import Watch
 
 MAX_VIEWERS = 16
 STALLED_AFTER_S = 30.0
 _STATUS_INTERVAL_S, _MIN_REPLY_INTERVAL_S = 1.0, 0.05
 _MAX_ASK_BYTES = 64
+_FRAMES_ON_SHOW = 3  # a click takes a moment to get here
 
 
 def _is_same_origin(request: web.Request) -> bool:
@@ -35,78 +37,103 @@ def _is_same_origin(request: web.Request) -> bool:
 
 
 class Live:
-    def __init__(
-        self, sources: Mapping[str, SourceRunner], publisher: Publisher, deliveries: Deliveries
-    ) -> None:
-        self._sources, self._publisher, self._deliveries = sources, publisher, deliveries
-        self._watches: dict[str, Watch] = {}
-        self._decoder = ThreadPoolExecutor(1, "key-frames")  # one core at most, for all viewers
-        self._histories = {name: History() for name in sources}
-        for name, history in self._histories.items():
-            sources[name].observers.append(history.observe)
+    def __init__(self, histories: Histories, publisher: Publisher, deliveries: Deliveries) -> None:
+        self._histories, self._publisher, self._deliveries = histories, publisher, deliveries
+        self._watches: dict[tuple[History, str, SourceRunner], Watch] = {}
+        self._viewers = 0
 
     async def handle(self, request: web.Request) -> web.WebSocketResponse:
         if not _is_same_origin(request):
             raise web.HTTPForbidden(text="this WebSocket is only for the daemon's own page\n")
         socket = web.WebSocketResponse(compress=False, max_msg_size=_MAX_ASK_BYTES, timeout=1)
         await socket.prepare(request)
-        if sum(len(watch.viewers) for watch in self._watches.values()) >= MAX_VIEWERS:
+        if self._viewers >= MAX_VIEWERS:
             await socket.close(code=WSCloseCode.TRY_AGAIN_LATER)
             return socket
-        source = self._sources.get(request.query.get("source", ""))
+        self._viewers += 1
         try:
-            with self._viewing(source or next(iter(self._sources.values()))) as viewing:
-                await self._serve(socket, *viewing)
+            await self._serve(socket, *(request.query.get(key, "") for key in ("source", "stream")))
         except (TimeoutError, ConnectionError):
             if request.transport:
                 request.transport.abort()  # closing would wait for the viewer to read
+        finally:
+            self._viewers -= 1
         return socket
 
+    async def _serve(self, socket: web.WebSocketResponse, name: str, stream: str) -> None:
+        """A source may come, go or be replaced meanwhile, and the viewer follows its name."""
+        is_open = True
+        while is_open:
+            name = name or next(iter(self._histories.current()), "")
+            with self._viewing(name, stream) as (watch, news):
+                is_open = await self._serve_watch(socket, name, watch, news)
+
+    def _subjects(self, name: str) -> tuple[History, SourceRunner] | None:
+        """The source's history, and the source that has its video."""
+        histories = self._histories.current()
+        if (history := histories.get(name or next(iter(histories), ""))) is None:
+            return None
+        return history, histories.get(history.source.settings.video_source or "", history).source
+
     @contextlib.contextmanager
-    def _viewing(self, source: SourceRunner) -> Iterator[tuple[SourceRunner, Watch, asyncio.Event]]:
-        if source.name not in self._watches:
-            video = self._sources[source.settings.video_source or source.name]
-            self._watches[source.name] = Watch(source, video, self._decoder)
-        watch, news = self._watches[source.name], asyncio.Event()
+    def _viewing(self, name: str, stream: str) -> Iterator[tuple[Watch | None, asyncio.Event]]:
+        news = asyncio.Event()
+        if (subjects := self._subjects(name)) is None:
+            yield None, news
+            return
+        key = (subjects[0], stream, subjects[1])
+        if key not in self._watches:
+            self._watches[key] = Watch(*key, self._histories.store)
+        watch = self._watches[key]
         watch.viewers.add(news)
         try:
-            yield source, watch, news
+            yield watch, news
         finally:
             watch.viewers.remove(news)
             if not watch.viewers:
-                self._watches.pop(source.name).close()
+                self._watches.pop(key).close()
 
-    async def _serve(
-        self, socket: web.WebSocketResponse, source: SourceRunner, watch: Watch, news: asyncio.Event
-    ) -> None:
-        status_due = 0.0
+    async def _serve_watch(
+        self, socket: web.WebSocketResponse, name: str, watch: Watch | None, news: asyncio.Event
+    ) -> bool:
+        """Until the viewer leaves, or the name means another source; then True."""
+        status_due, store = 0.0, self._histories.store
         sent: tuple[bytes | None, ...] = (None, None)
-        while True:
-            async with asyncio.timeout(STALLED_AFTER_S):
-                if (await socket.receive()).type is not WSMsgType.TEXT:
-                    return
-                with contextlib.suppress(TimeoutError):
-                    await asyncio.wait_for(news.wait(), status_due - time.monotonic())
-                news.clear()
-                parts = [wire.part("overlay_problem", {"text": watch.overlay_problem})]
-                if time.monotonic() >= status_due:
-                    status_due = time.monotonic() + _STATUS_INTERVAL_S
-                    parts.insert(0, self._status(source, watch))
-                latest = (watch.frame, watch.overlay)
-                parts += [
-                    new for new, old in zip(latest, sent, strict=True) if new is not old and new
-                ]
-                sent = latest
-                await socket.send_bytes(b"".join(parts))
-            await asyncio.sleep(_MIN_REPLY_INTERVAL_S)
+        on_show = Shelf(_FRAMES_ON_SHOW)
+        try:
+            while self._subjects(name) == (watch and (watch.history, watch.video)):
+                async with asyncio.timeout(STALLED_AFTER_S):
+                    if (await socket.receive()).type is not WSMsgType.TEXT:
+                        return False
+                    with contextlib.suppress(TimeoutError):
+                        await asyncio.wait_for(news.wait(), status_due - time.monotonic())
+                    news.clear()
+                    parts = []
+                    if time.monotonic() >= status_due:
+                        status_due = time.monotonic() + _STATUS_INTERVAL_S
+                        parts.append(self._status(name, watch))
+                    if watch:
+                        latest = (watch.frame(), watch.painter.picture)
+                        pairs = zip(latest, sent, strict=True)
+                        parts += [new for new, old in pairs if new and new is not old]
+                        parts.append(wire.part("video_problem", {"text": watch.painter.problem}))
+                        if latest[0] is not sent[0] and watch.held:
+                            store.put(on_show, watch.held)
+                        sent = latest
+                    await socket.send_bytes(b"".join(parts))
+                await asyncio.sleep(_MIN_REPLY_INTERVAL_S)
+        finally:
+            store.clear(on_show)
+        return True
 
-    def _status(self, source: SourceRunner, watch: Watch) -> bytes:
+    def _status(self, name: str, watch: Watch | None) -> bytes:
+        sources = [history.source for history in self._histories.current().values()]
+        is_there = watch and not watch.history.is_closed
         fields = {
             "clock_s": time.monotonic(),
             "broker": figures.broker(self._publisher),
-            "sources": [
-                figures.overview(each, self._deliveries) for each in self._sources.values()
-            ],
-            "chosen": figures.detail(source, self._histories[source.name], watch),
+            "sources": [figures.overview(source, self._deliveries) for source in sources],
+            "name": name,
+            "chosen": figures.detail(watch.history, watch.stream) if watch and is_there else None,
         }
         return wire.part("status", fields)

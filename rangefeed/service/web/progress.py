@@ -2,12 +2,12 @@
 
 from rangefeed.pipeline.events import Frame
 from rangefeed.pipeline.frames.repeats import JUMP_US
-from rangefeed.pipeline.ingest.ingested import StreamId
 
 
 class Progress:
+    """Of one range stream."""
+
     def __init__(self) -> None:
-        self._stream: StreamId | None = None
         self._time_us, self._arrived = 0, 0.0
         self._has_jumped = False
 
@@ -18,15 +18,11 @@ class Progress:
     def advances(self, frame: Frame) -> bool:
         """Whether to show this frame. If so, later ones are judged against it."""
         behind_us = self._time_us - frame.image.time_us
-        if frame.stream == self._stream and behind_us > 0:
+        if behind_us > 0:
             # A frame that waited for its sections got its last before the one on show did.
             has_waited = frame.image.missing_sections and frame.arrived <= self._arrived
             if has_waited or not (self._has_jumped or behind_us > JUMP_US):
                 return False
             self._has_jumped = False
-        self._stream, self._time_us, self._arrived = (
-            frame.stream,
-            frame.image.time_us,
-            frame.arrived,
-        )
+        self._time_us, self._arrived = frame.image.time_us, frame.arrived
         return True

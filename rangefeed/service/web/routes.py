@@ -1,12 +1,20 @@
-"""Adds the page, its files and its WebSocket to the HTTP application."""
+"""Adds `/api/`, the page and what the page asks for to the HTTP application."""
 
+from collections.abc import Mapping
+from functools import partial
 from importlib.resources import files
 from pathlib import PurePath
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from rangefeed.service.deliveries import Deliveries
+from rangefeed.service.mqtt.publisher import Publisher
+from rangefeed.service.source_runner import SourceRunner
+from rangefeed.service.web import api, openapi
+from rangefeed.service.web.histories import Histories
 from rangefeed.service.web.live import Live
+from rangefeed.service.web.page_tools import PageTools
 
 _INDEX = "index.html"
 # Not `mimetypes`: on Windows it may call a script text/plain, which browsers refuse to run.
@@ -35,12 +43,29 @@ _HEADERS = {
 }
 
 
-def add_page(app: web.Application, live: Live) -> None:
+def add_routes(
+    app: web.Application,
+    sources: Mapping[str, SourceRunner],
+    publisher: Publisher,
+    deliveries: Deliveries,
+    held_bytes: int,
+) -> None:
+    histories = Histories(sources, held_bytes)
+    app.cleanup_ctx.append(histories.tending)
+    app.router.add_get(
+        openapi.LOCATE_PATH.replace("{source}", "{source:[^/]+}"), partial(api.locate, histories)
+    )
+    app.router.add_get(openapi.OWN_PATH, api.describe)
+    tools = PageTools(histories)
+    app.router.add_get("/ui/live", Live(histories, publisher, deliveries).handle)
+    app.router.add_get("/ui/frame", tools.frame)
+    app.router.add_post("/ui/mark", tools.mark)
+    app.router.add_post("/ui/pause", tools.pause)
+    app.router.add_post("/ui/resume", tools.resume)
     for file in files(__package__).joinpath("static").iterdir():
         if content_type := _TYPES.get(PurePath(file.name).suffix):
             path = "/" if file.name == _INDEX else f"/ui/{file.name}"
             app.router.add_get(path, _serving(file.read_bytes(), content_type))
-    app.router.add_get("/ui/live", live.handle)
 
 
 def _serving(body: bytes, content_type: str) -> Handler:

@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rangefeed.geometry.projective import Shape
+from rangefeed.geometry.projective import Shape, scaling
 from rangefeed.geometry.sensor import Image
 from rangefeed.pipeline.align.video_match import VideoMatch
-from rangefeed.pipeline.events import Frame
 from rangefeed.pipeline.frames.range_frame import RangeFrame
+from rangefeed.pipeline.pose import NoPose
+from rangefeed.service.web.held_frames import Held
 
 MAX_SIDE = 640
 
@@ -18,16 +19,20 @@ MAX_SIDE = 640
 class Sample:
     """Holds no reference to the whole frame, which may be a hundred times larger."""
 
-    image: RangeFrame  # its transform is still that of the whole frame
+    id: int
+    image: RangeFrame  # its camera is the sample's, but its transform is still the whole frame's
     step: int
     whole_shape: Shape
     parent_shape: Shape | None
     video: VideoMatch | None
+    program: int | None
+    arrived: float
+    no_place: str | None  # why it has no camera
 
 
-def sample(frame: Frame) -> Sample:
+def sample(held: Held) -> Sample:
     """The middle pixel of each block: a blend of roof and street is a range that nothing has."""
-    image = frame.image
+    frame, image = held.frame, held.frame.image
     rows, columns = image.range.shape
     step = math.ceil(max(rows, columns) / MAX_SIDE)
     if step > 1:
@@ -35,5 +40,11 @@ def sample(frame: Frame) -> Sample:
             *(np.minimum(np.arange(0, n, step) + step // 2, n - 1) for n in (rows, columns))
         )
         sigma: Image | None = None if image.sigma is None else image.sigma[middles]
-        image = replace(image, range=image.range[middles], sigma=sigma)
-    return Sample(image, step, (rows, columns), frame.parent_shape, frame.video)
+        to_whole = scaling((step, step), [step // 2 + 0.5 - step / 2] * 2)
+        camera = image.camera and replace(
+            image.camera, to_camera=image.camera.to_camera @ to_whole, to_video=None
+        )
+        image = replace(image, range=image.range[middles], sigma=sigma, camera=camera)
+    no_place = frame.view.reason if isinstance(frame.view, NoPose) else None
+    about = (frame.parent_shape, frame.video, frame.program, frame.arrived, no_place)
+    return Sample(held.id, image, step, (rows, columns), *about)

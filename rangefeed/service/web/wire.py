@@ -10,13 +10,17 @@ from typing import Any
 import numpy as np
 from pydantic_core import to_json
 
+from rangefeed.geometry import geodesy, geoid, projective
 from rangefeed.geometry.projective import scaling
 from rangefeed.geometry.sensor import Image
+from rangefeed.pipeline.align.alignment import Aligned
+from rangefeed.pipeline.frames.range_frame import RangeFrame
 from rangefeed.service.web.key_frames import Picture
-from rangefeed.service.web.pairing import Pair
 from rangefeed.service.web.sampling import Sample
 
 Fields = dict[str, Any]
+
+_RAYS_A_SIDE = 33
 
 
 def part(kind: str, fields: Fields, **blobs: bytes) -> bytes:
@@ -26,35 +30,79 @@ def part(kind: str, fields: Fields, **blobs: bytes) -> bytes:
 
 
 def frame_part(sample: Sample) -> bytes:
-    image = sample.image
-    blobs = {} if image.sigma is None else {"sigma": _floats(image.sigma)}
-    return part("frame", _describe(sample), range=_floats(image.range), **blobs)
+    fields, blobs = _describe(sample)
+    return part("frame", fields, **blobs)
 
 
-def overlay_part(pair: Pair, picture: Picture) -> bytes:
-    sample = pair.sample
-    assert sample.image.transform is not None
-    parent = np.array(sample.parent_shape or picture.coded_shape)
-    to_parent = scaling((parent / picture.shape).tolist())
-    from_sample = sample.image.transform @ scaling((sample.step, sample.step))
-    fields = _describe(sample) | {
-        "video_time_us": pair.video_time_us,
-        "picture_to_sample": np.linalg.solve(from_sample, to_parent).ravel().tolist(),
+def video_part(picture: Picture, time_us: int | None, marking: str | None) -> bytes:
+    """A picture with no range to lay on it."""
+    return part("video", {"video_time_us": time_us, "marking": marking}, jpeg=picture.jpeg)
+
+
+def overlay_part(
+    picture: Picture,
+    time_us: int,
+    sample: Sample,
+    lookup: Aligned | None,
+    parent: tuple[int, int] | None,
+) -> bytes:
+    """`lookup` is for a sensor that is not boresighted. Without it, a cell is a sample's pixel."""
+    fields, blobs = _describe(sample)
+    to_parent = scaling(np.divide(parent or picture.coded_shape, picture.shape).tolist())
+    if lookup:
+        from_cell, cells = lookup.grid.to_parent, list(map(float, lookup.grid.shape))
+        blobs["lookup"] = _floats(lookup.range)
+    else:
+        assert sample.image.transform is not None
+        from_cell = sample.image.transform @ scaling((sample.step, sample.step))
+        cells = [side / sample.step for side in sample.whole_shape]
+    fields |= {
+        "video_time_us": time_us,
+        "picture_to_video": to_parent.diagonal()[:2].tolist(),
+        "picture_to_cell": np.linalg.solve(from_cell, to_parent).ravel().tolist(),
+        "cells": cells,
     }
-    return part("overlay", fields, range=_floats(sample.image.range), jpeg=picture.jpeg)
+    return part("overlay", fields, jpeg=picture.jpeg, **blobs)
 
 
-def _describe(sample: Sample) -> Fields:
+def _describe(sample: Sample) -> tuple[Fields, dict[str, bytes]]:
     image = sample.image
-    return {
+    fields: Fields = {
+        "id": sample.id,
         "time_us": image.time_us,
+        "arrived_s": sample.arrived,
         "kind": image.kind,
         "marking": image.security,
+        "warnings": image.warnings,
         "missing_sections": len(image.missing_sections),
         "shape": image.range.shape,
         "whole_shape": sample.whole_shape,
         "step": sample.step,
+        "no_place": sample.no_place,
     }
+    blobs = {"range": _floats(image.range)}
+    if image.sigma is not None:
+        blobs["sigma"] = _floats(image.sigma)
+    if image.camera:
+        fields["camera"], blobs["rays"] = _rays(image)
+    return fields, blobs
+
+
+def _rays(image: RangeFrame) -> tuple[Fields, bytes]:
+    """An even grid of them, edge to edge, in east, north and up at the camera, of unit depth.
+
+    The browser fills in the rest, which spares sending a cloud with each frame.
+    """
+    assert image.camera
+    camera = image.camera.camera
+    latitude, longitude, height = geodesy.to_geodetic(camera.position).tolist()
+    nodes = np.moveaxis(np.indices((_RAYS_A_SIDE,) * 2), 0, -1) / (_RAYS_A_SIDE - 1)
+    with np.errstate(all="ignore"):
+        pixels = projective.apply(image.camera.to_camera, nodes * image.range.shape)
+        to_local = geodesy.enu_to_ecef(latitude, longitude).T @ camera.rotation
+        rays = (camera.interior.directions(pixels) @ to_local.T).astype(np.float32)
+    height_msl = height - geoid.undulation(latitude, longitude)
+    return {"latitude": latitude, "longitude": longitude, "height_msl": height_msl}, _floats(rays)
 
 
 def _floats(image: Image) -> bytes:

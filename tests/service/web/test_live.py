@@ -20,11 +20,11 @@ ANY_PORT = "udp://127.0.0.1:0"
 
 @pytest.fixture
 async def daemon(mosquitto):
-    other_camera = {"kind": "frame", "horizontal_fov_deg": 30}
+    scanner = {"kind": "line_scanner", "line_period": 0.01, "columns": 64, "focal_px": 100}
     sources = {
         "uav": ANY_PORT,
         "lidar": {"url": ANY_PORT, "video_source": "uav"},
-        "survey": {"url": ANY_PORT, "collaborative": other_camera},
+        "survey": {"url": ANY_PORT, "collaborative": scanner},
     }
     stop = asyncio.Event()
     async with open_daemon(Config(broker=mosquitto.url, http="127.0.0.1:0", sources=sources)) as it:
@@ -83,7 +83,7 @@ def keeps_key_frames(source):
     return source.pipeline.reader.transport.keep_key_frames
 
 
-async def test_nothing_is_kept_encoded_or_decoded_while_nobody_looks(daemon, client, monkeypatch):
+async def test_nothing_is_encoded_or_decoded_while_nobody_looks(daemon, client, monkeypatch):
     work, source = [], daemon.sources["uav"]
     observers = list(source.observers)
     async with client.ws_connect("/ui/live") as socket:
@@ -109,15 +109,19 @@ async def test_the_video_may_be_another_sources_and_outlives_a_reset(daemon, cli
 
 async def test_it_says_why_there_is_no_overlay(daemon, client):
     async with client.ws_connect("/ui/live?source=survey") as socket:
-        assert "not boresighted" in (await ask(socket))["overlay_problem"]["text"]
-        assert not keeps_key_frames(daemon.sources["survey"])
+        await ask(socket)
+        survey = Simulation(Flight((12, 16), (48, 64), is_survey=True))
+        await feed(daemon.sources["survey"], [datagram for _, datagram in survey.datagrams(2)])
+        assert (await ask_for(socket, "video"))["video_time_us"] == survey.time_us(0)
+        await ask_for(socket, "status")
+        assert "not this video" in (await ask(socket))["video_problem"]["text"]
     async with client.ws_connect("/ui/live?source=lidar") as socket:
         await ask(socket)
         await feed(daemon.sources["uav"], flight(2))
         await feed(daemon.sources["lidar"], frame_sets(0))
         while "frame" not in (parts := await ask(socket)):
             pass
-        assert "no usable ST 1202 transform" in parts["overlay_problem"]["text"]
+        assert "no usable ST 1202 transform" in parts["video_problem"]["text"]
 
 
 async def test_a_stalled_viewer_skips_frames_and_holds_nobody_back(daemon, client):

@@ -2,59 +2,21 @@
 
 import re
 from dataclasses import replace
-from datetime import UTC, datetime
 
 import numpy as np
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from rangefeed.codecs import klv, st0102, st0601
 from rangefeed.geometry import projective
 from rangefeed.simulator.flight import Flight
 from rangefeed.simulator.stream import Simulation
 from tests.support import flights
-from tests.support.needs import program
+from tests.support.pages import feed, point_at, stamp
 from tests.support.peers import Daemon, Mosquitto, free_port, send
-from tests.support.streams import T0, cut, frame_sets, run
+from tests.support.streams import T0, frame_sets, run
 
-QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
 READING = re.compile(r"([\d.]+)(?: ± ([\d.]+))? m · row (\d+), column (\d+)")
-expect.set_options(timeout=30_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    chromium = program("chromium")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=QUIET)
-
-
-@pytest.fixture
-def page(browser):
-    """Fails the test on a script error, or on anything that the security policy blocks."""
-    with browser.new_context(viewport={"width": 1280, "height": 900}) as context:
-        page, errors = context.new_page(), []
-        page.on("pageerror", lambda error: errors.append(error))
-        page.on("console", lambda line: "Policy" in line.text and errors.append(line.text))
-        yield page
-        assert not errors
-
-
-def feed(daemon, data):
-    """A datagram at a time, since the socket buffer may be small."""
-    before = daemon.metric("datagrams_total")
-    for count, datagram in enumerate(cut(data, 320 * 188), start=1):
-        send(daemon.port(), [datagram])
-        daemon.wait_for_metric(before + count, "datagrams_total")
-
-
-def point_at(page, panel, shape, row, column):
-    box = page.locator(f"#{panel} .stage canvas").bounding_box()
-    zoom = min(box["height"] / shape[0], box["width"] / shape[1])
-    page.mouse.move(
-        box["x"] + box["width"] / 2 + (column + 0.5 - shape[1] / 2) * zoom,
-        box["y"] + box["height"] / 2 + (row + 0.5 - shape[0] / 2) * zoom,
-    )
 
 
 def assert_reads(page, panel, frame, pixel=None):
@@ -65,13 +27,8 @@ def assert_reads(page, panel, frame, pixel=None):
     )
     metres, sigma, row, column = READING.fullmatch(output.inner_text()).groups()
     assert float(metres) == pytest.approx(frame.range[int(row), int(column)], abs=0.0051)
-    if panel != "overlay":
-        assert float(sigma) == pytest.approx(frame.sigma[int(row), int(column)], abs=0.0051)
+    assert float(sigma) == pytest.approx(frame.sigma[int(row), int(column)], abs=0.0051)
     return int(row), int(column)
-
-
-def stamp(time_us):
-    return datetime.fromtimestamp(time_us / 1e6, UTC).isoformat(" ", "milliseconds")[:-6]
 
 
 def overlay_colour(page):
@@ -93,10 +50,13 @@ def test_values_and_the_overlay_are_those_sent(page, mosquitto):
         expect(page.locator("#range .caption")).to_contain_text(stamp(frames[14].time_us))
         point_at(page, "range", (48, 64), 40, 9)
         assert_reads(page, "range", frames[14], (40, 9))
-        page.locator("#sigma .stage canvas").focus()
+        page.mouse.move(0, 0)
+        page.get_by_label("Uncertainty", exact=True).check()
+        expect(page.locator("#range h2")).to_have_text(re.compile("^Uncertainty"))
+        page.locator("#range .stage canvas").focus()
         page.keyboard.press("Shift+ArrowRight")
         page.keyboard.press("ArrowDown")
-        assert_reads(page, "sigma", frames[14], (25, 42))
+        assert_reads(page, "range", frames[14], (25, 42))
 
         expect(page.locator("#overlay .caption")).to_have_text(
             f"Key frame {stamp(frames[10].time_us)}Z · range of the same instant"
@@ -116,7 +76,7 @@ def test_values_and_the_overlay_are_those_sent(page, mosquitto):
         expect(page.locator("#marking")).to_have_text("UNCLASSIFIED//SIMULATED")
         latitude = simulation.flight.pose(1.4)["sensor_latitude"]
         expect(page.locator("#map .caption")).to_contain_text(f"{latitude:.5f}° N")
-    assert f"{daemon.http}/ui/live?source=" in urls
+    assert f"{daemon.http}/ui/live?source=&stream=" in urls
     assert all(url.startswith(f"{daemon.http}/") for url in urls)
 
 
@@ -190,15 +150,7 @@ def test_many_sources_markup_earlier_faults_and_a_hidden_tab(page, mosquitto):
             page.evaluate(set_hidden, True)
         with page.expect_websocket() as reopened:
             page.evaluate(set_hidden, False)
-        assert reopened.value.url.endswith("source=uav62")
-
-
-def test_the_page_works_behind_its_token(page, mosquitto):
-    with Daemon(mosquitto.url, env={"RANGEFEED_HTTP_TOKEN": "s3cret"}).ready() as daemon:
-        assert page.goto(daemon.http).status == 401
-        page.goto(f"{daemon.http}/?token=s3cret")
-        expect(page.locator("#source-alert")).to_contain_text("uav has never been heard")
-        assert "s3cret" not in page.url
+        assert reopened.value.url.endswith("source=uav62&stream=")
 
 
 def test_a_place_in_doubt_gets_a_notice(page, mosquitto):

@@ -3,27 +3,26 @@
 import { byId, setText, showText } from "./dom.js";
 import { duration } from "./format.js";
 
-const OLD_FRAME_S = 5;
+const OLD_FRAME_S = 15;
 
 function sourceProblem({ name, address, state, silent_s: silentS, frame_age_s: frameAgeS }) {
   if (state === "offline") return `${name} has never been heard. Nothing has come to ${address}.`;
   if (state === "stale") return `${name} is silent. Nothing has come for ${duration(silentS)}.`;
-  if (frameAgeS === null) return `${name} is sending, but no ST 1002 range has come.`;
   if (frameAgeS > OLD_FRAME_S) return `${name} is sending, but no range for ${duration(frameAgeS)}.`;
   return null;
 }
 
-export function showAlerts(broker, source) {
+const absence = (name) =>
+  name ? `The daemon has no source named ${name}. It may have been removed.` : "The daemon has no sources.";
+
+export function showAlerts(broker, source, name) {
   const why = broker.problem ? ` (${broker.problem})` : "";
   const noBroker = `No connection to the broker at ${broker.url}${why}. Subscribers get nothing until it is back.`;
-  const problem = sourceProblem(source);
   showText(byId("daemon-alert"), null);
   showText(byId("broker-alert"), broker.connected ? null : noBroker);
-  showText(byId("source-alert"), problem);
+  showText(byId("source-alert"), source ? sourceProblem(source) : absence(name));
   setText(byId("broker"), `Broker ${broker.connected ? "connected" : "away"}: ${broker.url}`);
   document.body.classList.remove("offline");
-  for (const id of ["range", "sigma", "overlay"]) byId(id).classList.toggle("old", Boolean(problem));
-  byId("map").classList.toggle("old", source.state !== "receiving");
 }
 
 export function showDaemonLost(isFull) {

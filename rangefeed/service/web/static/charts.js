@@ -10,12 +10,12 @@ const charts = [
   { key: "frames", title: "Frame rate", unit: "/s", digits: 1 },
   { key: "megabits", title: "Bit rate", unit: "Mbit/s", digits: 2 },
   { key: "losses", title: "Loss", unit: "events/s", digits: 1 },
-  { key: "latencyMs", title: "Latency to broker", unit: "ms", digits: 1 },
+  { key: "latencyMs", title: "To broker", unit: "ms", digits: 1 },
 ].map((chart) => {
   const node = fromTemplate("chart").firstElementChild;
   node.id = `chart-${chart.key}`;
   setText(node.querySelector("span"), chart.title);
-  byId("charts").append(node);
+  byId("link").before(node);
   return { ...chart, node };
 });
 

@@ -17,8 +17,9 @@ function palette(stops) {
   return new Uint32Array(bytes.buffer);
 }
 
-// Viridis with near as yellow, as in the preview product; and part of magma.
+// Viridis with near as yellow, as in the preview product; part of magma; and low as blue.
 export const RANGE = palette("fde725 addc30 5ec962 28ae80 21918c 2c728e 3b528b 472d7b 440154".split(" "));
+export const HEIGHT = palette("27408b 2f7fb8 3fb0a0 8fcf6b e8dd6a f0a24a e2603f f7dcd2".split(" "));
 export const SIGMA = palette("2c115f 721f81 b73779 f1605d feb078 fcfdbf".split(" "));
 
 /** Leaves out stray returns, and stays as it was while it roughly fits, so colours hold still. */
@@ -37,15 +38,16 @@ export function limitsOf(values, previous) {
   return fits ? previous : { low, high };
 }
 
+export const levelOf = (value, { low, high }) =>
+  Math.max(0, Math.min(255, Math.round((255 * (value - low)) / (high - low || 1))));
+
 /** No value is transparent. */
 export function paint(values, width, colours, limits) {
   const image = new ImageData(width, values.length / width);
   if (!limits) return image;
   const pixels = new Uint32Array(image.data.buffer);
-  const gain = 255 / (limits.high - limits.low || 1);
   for (let at = 0; at < values.length; at++) {
-    const level = (values[at] - limits.low) * gain;
-    if (!Number.isNaN(level)) pixels[at] = colours[Math.max(0, Math.min(255, Math.round(level)))];
+    if (!Number.isNaN(values[at])) pixels[at] = colours[levelOf(values[at], limits)];
   }
   return image;
 }

@@ -9,7 +9,7 @@ const TRY_AGAIN_LATER = 1013;
 export class Connection {
   #socket = null;
   #timer = null;
-  #source = "";
+  #choice = {};
   #onPart;
   #onLost;
 
@@ -19,8 +19,9 @@ export class Connection {
     document.addEventListener("visibilitychange", () => this.#open());
   }
 
-  watch(source) {
-    this.#source = source;
+  /** `choice` names a source and a stream. Empty names mean the first. */
+  watch(choice) {
+    this.#choice = choice;
     this.#open();
   }
 
@@ -29,7 +30,7 @@ export class Connection {
     if (document.hidden) return;
     const url = new URL("live", import.meta.url);
     url.protocol = url.protocol.replace("http", "ws");
-    url.searchParams.set("source", this.#source);
+    url.search = new URLSearchParams(this.#choice);
     const socket = (this.#socket = new WebSocket(url));
     socket.binaryType = "arraybuffer";
     socket.onopen = () => this.#ask(socket);

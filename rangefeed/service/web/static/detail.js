@@ -30,7 +30,7 @@ function showFaults(faults) {
     const cells = () => ["", "quiet", "quiet"].map((style) => element("span", style));
     const row = list.children[index] ?? list.appendChild(element("li", "", ...cells()));
     row.classList.toggle("fresh", ageS < FRESH_S);
-    const texts = [advice, joined(`${count} in all`, `${duration(ageS)} ago`), `${reason}: ${detail}`];
+    const texts = [advice, `${reason}: ${detail}`, joined(`${count} in all`, `${duration(ageS)} ago`)];
     texts.forEach((text, cell) => setText(row.children[cell], text));
   });
 }
@@ -46,11 +46,23 @@ function showWarnings(warnings) {
   });
 }
 
-export function showDetail({ name, platform, point_range: pointRange, warnings, faults }, address) {
+function showStreams(streams, stream) {
+  const choice = byId("stream");
+  if (streams.join("\n") !== [...choice.options].map(({ value }) => value).join("\n")) {
+    choice.replaceChildren(...streams.map((name) => new Option(name, name)));
+  }
+  choice.hidden = streams.length < 2;
+  if (document.activeElement !== choice) choice.value = stream;
+}
+
+export function showDetail(name, address, chosen) {
+  const { tracks = [], streams = [], stream, point_range: pointRange, warnings = [], faults = [] } = chosen ?? {};
+  const platform = tracks[0]?.platform;
   document.title = joined(name, "rangefeed");
   setText(byId("name"), name);
   setText(byId("identity"), joined(...Object.values(platform?.identity ?? {}), address));
   showFacts(platform, pointRange);
+  showStreams(streams, stream);
   showWarnings(warnings);
   showFaults(faults);
 }

@@ -19,6 +19,9 @@ export function position({ latitude, longitude }) {
   return `${angle(latitude, "NS")} ${angle(longitude, "EW")}`;
 }
 
+/** 32TLS7790684182 as 32T LS 77906 84182. */
+export const spacedGrid = (mgrs) => mgrs.replace(/^(\d*\D)(\D\D)(\d{5})(\d{5})$/, "$1 $2 $3 $4");
+
 /** The greatest of 1, 2, 5, 10, 20 ... that is not above `value`. */
 export function roundBelow(value) {
   const power = 10 ** Math.floor(Math.log10(value));

@@ -1,52 +1,62 @@
-// A canvas with a colour scale, and a cursor that the pointer or the arrow keys move.
+// A canvas with a colour scale, pins, and a cursor that the pointer or the arrow keys move.
 
-import { limitsOf } from "./colours.js";
-import { fromTemplate, setText, showText } from "./dom.js";
+import { element, fromTemplate, setText, showText } from "./dom.js";
+import { Scale } from "./scale.js";
 
-const ARROWS = { ArrowUp: [-1, 0], ArrowDown: [1, 0], ArrowLeft: [0, -1], ArrowRight: [0, 1] };
+export const ARROWS = { ArrowUp: [-1, 0], ArrowDown: [1, 0], ArrowLeft: [0, -1], ArrowRight: [0, 1] };
 
 export class ImagePanel {
-  limits = null;
+  onPick = null; // gets the canvas's row and column, with fractions
+  pins = []; // { number, row, column }
   #section;
   #cursor = null; // [row, column] of the canvas
   #describe = null;
 
-  constructor(section, colours) {
+  constructor(section) {
     section.append(fromTemplate("image-panel"));
     this.#section = section;
+    this.scale = new Scale(section);
     const canvas = (this.canvas = this.#find(".stage canvas"));
-    canvas.ariaLabel = `${this.#find("h2").textContent}. Arrow keys move the cursor.`;
-    const bar = new ImageData(new Uint8ClampedArray(colours.buffer), 256);
-    this.#find(".scale canvas").getContext("2d").putImageData(bar, 0, 0);
-    canvas.onpointermove = canvas.onpointerdown = (event) => this.#point(event);
+    canvas.ariaLabel = `${this.title}. Arrow keys move the cursor, and Enter marks a place.`;
+    canvas.onpointermove = canvas.onpointerdown = (event) => this.#moveTo(this.#under(event)?.map(Math.floor));
     canvas.onpointerleave = (event) => event.pointerType === "touch" || this.#moveTo(null);
+    canvas.onpointerup = (event) => event.button === 0 && this.#pick(this.#under(event));
     canvas.onblur = () => this.#moveTo(null);
     canvas.onfocus = () => this.#moveTo(this.#cursor ?? this.#middle());
     canvas.onkeydown = (event) => this.#step(event);
+    new ResizeObserver(() => this.pin(this.pins)).observe(canvas);
     this.clear();
   }
 
+  get title() {
+    return this.#find("h2").textContent;
+  }
+
+  set title(text) {
+    setText(this.#find("h2"), text);
+  }
+
+  get caption() {
+    return this.#find(".caption").textContent;
+  }
+
   clear() {
-    this.limits = this.#describe = null;
+    this.#describe = null;
     this.canvas.hidden = true;
-    this.#section.classList.add("empty");
+    this.scale.show(null, null);
     setText(this.#find(".caption"), "");
     this.#moveTo(null);
+    this.pin([]);
   }
 
   note(text) {
     setText(this.#find(".note"), text ?? "");
   }
 
-  fitScaleTo(values) {
-    const limits = (this.limits = limitsOf(values, this.limits));
-    this.#section.classList.toggle("empty", !limits);
-    if (!limits) return;
-    const span = limits.high - limits.low;
-    const digits = span > 50 ? 0 : span > 5 ? 1 : span > 0.1 ? 2 : 3;
-    this.#section.querySelectorAll(".scale span").forEach((label, index) => {
-      setText(label, `${(limits.low + (span * index) / 2).toFixed(digits)} m`);
-    });
+  pin(pins) {
+    this.pins = pins;
+    const placed = ({ number, row, column }) => this.#place(element("span", "pin", String(number)), row, column);
+    this.#find(".pins").replaceChildren(...pins.map(placed));
   }
 
   /** `describe(row, column)` gives the words for a canvas pixel. Returns the context to draw on. */
@@ -82,13 +92,18 @@ export class ImagePanel {
     return row >= 0 && row < this.canvas.height && column >= 0 && column < this.canvas.width;
   }
 
-  #point({ clientX, clientY }) {
+  #under({ clientX, clientY }) {
     const { box, zoom, left, top } = this.#placement();
-    const pixel = [clientY - box.top - top, clientX - box.left - left].map((v) => Math.floor(v / zoom));
-    this.#moveTo(this.#holds(pixel) ? pixel : null);
+    const point = [(clientY - box.top - top) / zoom, (clientX - box.left - left) / zoom];
+    return this.#holds(point) ? point : null;
+  }
+
+  #pick(point) {
+    if (point) this.onPick(...point);
   }
 
   #step(event) {
+    if (event.key === "Enter" && !event.repeat) return this.#pick(this.#cursor?.map((v) => v + 0.5));
     const arrow = ARROWS[event.key];
     if (!arrow || event.altKey) return;
     event.preventDefault();
@@ -97,15 +112,19 @@ export class ImagePanel {
     if (this.#holds(pixel)) this.#moveTo(pixel);
   }
 
+  #place(node, row, column) {
+    const { zoom, left, top } = this.#placement();
+    node.style.top = `${top + row * zoom}px`;
+    node.style.left = `${left + column * zoom}px`;
+    return node;
+  }
+
   #moveTo(pixel) {
     this.#cursor = pixel;
     const text = pixel && this.#describe?.(...pixel);
     showText(this.#find("output"), text);
     const ring = this.#find(".cursor");
     ring.hidden = !text;
-    if (!text) return;
-    const { zoom, left, top } = this.#placement();
-    ring.style.top = `${top + (pixel[0] + 0.5) * zoom}px`;
-    ring.style.left = `${left + (pixel[1] + 0.5) * zoom}px`;
+    if (text) this.#place(ring, pixel[0] + 0.5, pixel[1] + 0.5);
   }
 }

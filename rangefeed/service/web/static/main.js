@@ -1,51 +1,123 @@
-// Hands what the daemon sends to the panels. The URL's fragment names the chosen source.
+// Hands what the daemon sends to the panels. The URL's fragment names the chosen source and stream.
 
 import { showAlerts, showDaemonLost } from "./alerts.js";
 import { showCharts } from "./charts.js";
+import { showCloud } from "./cloud.js";
 import { Connection } from "./connection.js";
 import { showDetail } from "./detail.js";
-import { clearFrames, showFrame } from "./frames.js";
-import { showMap } from "./map.js";
-import { clearMarkings, setMarking } from "./marking.js";
-import { clearOverlay, explainOverlay, showOverlay } from "./overlay.js";
+import { byId, element } from "./dom.js";
+import { rangePanel, showFrame } from "./frames.js";
+import { addHeights, clearHeights } from "./heights.js";
+import { wholePixel } from "./layers.js";
+import { showMarksOnMap, showTracks } from "./map.js";
+import { setMarking } from "./marking.js";
+import { addMark, explainMark, marks, onMarks } from "./marks.js";
+import { showVideo, videoPanel } from "./overlay.js";
+import { forget, hold, onShow, receive, setClock, shown } from "./playback.js";
 import { addCounts, ratesOf } from "./rates.js";
+import { saveMarks, saveSnapshot } from "./saving.js";
 import { showSources } from "./sources.js";
 
-let shownSource = null;
+let subject = {};
 
 function showStatus(status) {
-  const { broker, sources, chosen } = status;
+  const { broker, sources, name, chosen } = status;
+  const source = sources.find((each) => each.name === name);
   // Each connection opens with a status, so no picture is ever under another source's name.
-  if (chosen.name !== shownSource) {
-    shownSource = chosen.name;
-    clearFrames();
-    clearOverlay();
-    clearMarkings();
+  const isOther = name !== subject.name || source?.address !== subject.address;
+  if (isOther || choice().stream !== subject.stream) {
+    subject = { name, address: source?.address, stream: choice().stream };
+    if (isOther) clearHeights();
+    explainMark(null);
+    forget();
+    showPins();
   }
-  const source = sources.find(({ name }) => name === chosen.name);
+  setClock(status.clock_s);
   addCounts(status);
-  setMarking("source", source.marking);
-  showAlerts(broker, source);
-  showSources(sources, chosen.name);
-  showDetail(chosen, source.address);
-  showMap(chosen.platform, chosen.track);
-  showCharts(ratesOf(chosen.name));
+  setMarking("source", source?.marking);
+  showAlerts(broker, source, name);
+  showSources(sources, name);
+  showDetail(name, source?.address, chosen);
+  showTracks(chosen?.tracks ?? []);
+  showCharts(ratesOf(name));
+}
+
+async function receiveVideo(video) {
+  const before = subject;
+  video.picture = await createImageBitmap(new Blob([video.jpeg], { type: "image/jpeg" }));
+  if (subject === before) receive("video", video);
 }
 
 const handlers = {
   status: showStatus,
-  frame: showFrame,
-  overlay: showOverlay,
-  overlay_problem: ({ text }) => explainOverlay(text),
+  frame(frame) {
+    addHeights(frame);
+    receive("frame", frame);
+  },
+  overlay: receiveVideo,
+  video: receiveVideo,
+  video_problem: ({ text }) => videoPanel.note(text),
 };
 
-function onPart(part) {
-  if ("marking" in part) setMarking(part.type, part.marking);
-  return handlers[part.type](part);
+function pinPanels() {
+  const on = (part) => marks.filter(({ click }) => click.frame === part?.id);
+  const inRange = ({ number, range_pixel: pixel }) => {
+    const [row, column] = pixel.map((index) => (index + 0.5) / shown.frame.step);
+    return { number, row, column };
+  };
+  rangePanel.pin(on(shown.frame).map(inRange));
+  videoPanel.pin(on(shown.video).flatMap(({ number, pin }) => (pin ? [{ number, ...pin }] : [])));
 }
 
-const connection = new Connection(onPart, showDaemonLost);
-const watchChosen = () =>
-  connection.watch(new URLSearchParams(location.hash.slice(1)).get("source") ?? "");
-window.addEventListener("hashchange", watchChosen);
-watchChosen();
+function showPins() {
+  pinPanels();
+  showMarksOnMap(marks.filter(({ source }) => source === subject.name));
+}
+
+function draw(kind) {
+  setMarking(kind, shown[kind]?.marking);
+  if (kind === "video") showVideo(shown.video);
+  else [showFrame, showCloud].forEach((show) => show(shown.frame));
+  document.body.classList.toggle("video-only", Boolean(shown.video && !shown.frame));
+  pinPanels();
+}
+onShow(draw);
+onMarks(showPins);
+
+// A click pauses, so that the next one is in the same frame and shares its pose.
+rangePanel.onPick = (...point) => {
+  const [row, column] = wholePixel(shown.frame, point);
+  addMark({ frame: shown.frame.id, row, column }, null, hold());
+};
+videoPanel.onPick = (row, column) => {
+  const { id, picture_to_video: zoom, video_time_us: timeUs } = shown.video;
+  if (!zoom) return explainMark("This picture has no range frame, so its pixels have no place.");
+  const click = { frame: id, image: "video", row: row * zoom[0], column: column * zoom[1], time_us: timeUs };
+  addMark(click, { row, column }, hold());
+};
+byId("colour").onchange = () => ["frame", "video"].forEach(draw);
+byId("export").onclick = () => saveMarks(marks);
+byId("snapshot").onclick = () => saveSnapshot([rangePanel, videoPanel], marks);
+byId("stream").onchange = ({ target }) => {
+  location.hash = new URLSearchParams({ source: subject.name, stream: target.value });
+};
+
+for (const stage of document.querySelectorAll(".stage")) {
+  const [section, button] = [stage.parentNode, element("button", "enlarge")];
+  button.ariaLabel = button.title = "Enlarge";
+  button.onclick = () => {
+    const wasLarge = section.classList.contains("large");
+    for (const other of document.querySelectorAll(".large")) other.classList.remove("large");
+    section.classList.toggle("large", !wasLarge);
+  };
+  section.querySelector(".title").append(button);
+}
+
+function choice() {
+  const fragment = new URLSearchParams(location.hash.slice(1));
+  return { source: fragment.get("source") ?? "", stream: fragment.get("stream") ?? "" };
+}
+
+const connection = new Connection((part) => handlers[part.type](part), showDaemonLost);
+window.addEventListener("hashchange", () => connection.watch(choice()));
+connection.watch(choice());

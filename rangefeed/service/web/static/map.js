@@ -1,7 +1,12 @@
-// The track and the footprint on a local plane, north up.
+// Each sensor's track and footprint, the heights seen and the marks, on a local plane, north up.
 
+import { HEIGHT } from "./colours.js";
 import { byId, setText } from "./dom.js";
-import { position, roundBelow } from "./format.js";
+import { joined, position, roundBelow } from "./format.js";
+import { heightsSeen } from "./heights.js";
+import { drawPin } from "./pins.js";
+import { localPlane } from "./points.js";
+import { Scale } from "./scale.js";
 
 const MARGIN = 26;
 const LEAST_SPAN_M = 100;
@@ -10,17 +15,9 @@ const section = byId("map");
 const canvas = section.querySelector("canvas");
 const context = canvas.getContext("2d");
 const colour = (name) => getComputedStyle(section).getPropertyValue(`--${name}`);
-let shown = { platform: null, track: [] };
-
-/** From [longitude, latitude] to metres east and north of `origin`, on WGS84. */
-function localPlane(origin) {
-  const shrink = 1 - 0.00669438 * Math.sin(origin[1] * RADIANS) ** 2;
-  const normal = (6378137 * RADIANS) / Math.sqrt(shrink);
-  return ([longitude, latitude]) => [
-    (((longitude - origin[0] + 540) % 360) - 180) * normal * Math.cos(origin[1] * RADIANS),
-    ((latitude - origin[1]) * normal * (1 - 0.00669438)) / shrink,
-  ];
-}
+const scale = new Scale(section);
+let tracks = [];
+let marks = [];
 
 function fit(places, width, height) {
   const toMetres = localPlane(places[0]);
@@ -71,29 +68,54 @@ function drawScaleAndNorth(zoom, width, height) {
 
 const placeOf = (known) => (known?.latitude == null ? null : [known.longitude, known.latitude]);
 
+const outlineOf = ({ footprint }) => footprint?.coordinates[0] ?? [];
+
+function drawTrack({ platform, points }, toCanvas, name) {
+  const [aircraft, centre] = [placeOf(platform), placeOf(platform.centre)];
+  context.lineWidth = 1;
+  if (aircraft && centre) line([aircraft, centre].map(toCanvas), "quiet", { dash: [3, 4] });
+  context.lineWidth = 1.5;
+  line(outlineOf(platform).map(toCanvas), "good", { fill: 0.08 });
+  line([...points, aircraft].filter(Boolean).map(toCanvas), name);
+  if (aircraft) drawAircraft(toCanvas(aircraft), platform.heading);
+}
+
 function draw() {
-  const { platform, track } = shown;
   const { clientWidth: width, clientHeight: height } = canvas;
   [canvas.width, canvas.height] = [width * devicePixelRatio, height * devicePixelRatio];
-  const [aircraft, centre] = [placeOf(platform), placeOf(platform?.centre)];
-  const footprint = platform?.footprint?.coordinates[0] ?? [];
-  const places = [aircraft, centre, ...footprint, ...track].filter(Boolean);
+  const seen = heightsSeen();
+  const places = tracks
+    .flatMap(({ platform, points }) => [placeOf(platform), placeOf(platform.centre), ...outlineOf(platform), ...points])
+    .concat(seen?.corners ?? [])
+    .filter(Boolean);
+  const first = tracks[0]?.platform;
+  const caption = joined(
+    placeOf(first) && `Aircraft at ${position(first)}`,
+    tracks.length > 1 && `${tracks[0].name}, of ${tracks.length} tracks`,
+  );
   setText(section.querySelector(".note"), places.length ? "" : "No position has come.");
-  setText(section.querySelector(".caption"), aircraft ? `Aircraft at ${position(platform)}` : "");
+  setText(section.querySelector(".caption"), caption);
+  scale.show(HEIGHT, seen?.limits);
   if (!places.length || Math.min(width, height) <= 2 * MARGIN) return;
   const { zoom, toCanvas } = fit(places, width, height);
   context.scale(devicePixelRatio, devicePixelRatio);
   context.lineJoin = "round";
+  if (seen) {
+    const [[left, top], [right, bottom]] = seen.corners.map(toCanvas);
+    context.drawImage(seen.picture, ...seen.window, left, top, right - left, bottom - top);
+  }
   drawScaleAndNorth(zoom, width, height);
-  if (aircraft && centre) line([aircraft, centre].map(toCanvas), "quiet", { dash: [3, 4] });
-  context.lineWidth = 1.5;
-  line(footprint.map(toCanvas), "good", { fill: 0.2 });
-  line([...track, aircraft].filter(Boolean).map(toCanvas), "accent");
-  if (aircraft) drawAircraft(toCanvas(aircraft), platform.heading);
+  tracks.forEach((track, index) => drawTrack(track, toCanvas, index ? "warn" : "accent"));
+  for (const mark of marks) drawPin(context, ...toCanvas(placeOf(mark)), mark.number);
 }
 new ResizeObserver(draw).observe(canvas);
 
-export function showMap(platform, track) {
-  shown = { platform, track };
+export function showTracks(latest) {
+  tracks = latest;
+  draw();
+}
+
+export function showMarksOnMap(latest) {
+  marks = latest;
   draw();
 }

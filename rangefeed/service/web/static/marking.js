@@ -7,8 +7,10 @@ const markings = new Map();
 const levelOf = (marking) => marking.split("//")[0];
 const rank = (marking) => LEVELS.indexOf(levelOf(marking));
 
+export const highestFirst = (all) => [...new Set(all)].filter(Boolean).sort((a, b) => rank(b) - rank(a));
+
 function show() {
-  const distinct = [...new Set(markings.values())].filter(Boolean).sort((a, b) => rank(b) - rank(a));
+  const distinct = highestFirst(markings.values());
   setText(byId("marking"), distinct.join(" | ") || "No security marking received");
   byId("marking").dataset.level = levelOf(distinct[0] ?? "");
 }
@@ -18,7 +20,9 @@ export function setMarking(holder, marking) {
   show();
 }
 
-export function clearMarkings() {
-  markings.clear();
+/** For what gathers frames, and so keeps every marking that it has met. */
+export function setMarkings(holder, all) {
+  for (const key of markings.keys()) if (key.startsWith(`${holder} `)) markings.delete(key);
+  for (const marking of all) markings.set(`${holder} ${marking}`, marking);
   show();
 }

@@ -7,6 +7,7 @@ const GAP_S = 5;
 const bySource = new Map();
 
 export function addCounts({ clock_s: at, sources, broker }) {
+  for (const name of bySource.keys()) if (!sources.some((each) => each.name === name)) bySource.delete(name);
   for (const source of sources) {
     const kept = bySource.get(source.name) ?? { counts: [], rates: [] };
     bySource.set(source.name, kept);

@@ -1,7 +1,7 @@
 // The overview: every source and its state, as links to its detail.
 
 import { byId, element, setText } from "./dom.js";
-import { duration, joined } from "./format.js";
+import { duration } from "./format.js";
 import { ratesOf } from "./rates.js";
 
 const FILTER_FROM = 9;
@@ -34,7 +34,7 @@ function setTabStop(stop) {
 function rebuild(names, chosen) {
   links = new Map();
   for (const name of names) {
-    const link = element("a", "", element("span", "name", name), element("span", "quiet"));
+    const link = element("a", "", element("span", "name", name), element("span", "badge", "faults"), element("span", "quiet"));
     link.href = `#${new URLSearchParams({ source: name })}`;
     link.title = name;
     links.set(name, link);
@@ -50,7 +50,7 @@ function inBrief({ state, silent_s: silentS, frame_age_s: frameAgeS }, rates) {
   if (state === "stale") return `silent ${duration(silentS)}`;
   if (frameAgeS === null) return "no range";
   if (rates?.frames === undefined) return "receiving";
-  return joined(rates.faults > 0 && "faults", `${rates.frames.toFixed(1)} /s`);
+  return `${rates.frames.toFixed(1)} frames/s`;
 }
 
 export function showSources(sources, chosen) {

@@ -1,0 +1,82 @@
+"""From one located point to another: how far, which way and how much higher, and how surely."""
+
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from rangefeed.geometry import geodesy
+from rangefeed.geometry.range_camera import Sight
+from rangefeed.geometry.rotation import cross_matrix
+from rangefeed.geometry.sensor import Floats
+
+_SIGMAS_AT_90 = NormalDist().inv_cdf(0.95)
+_SAME_PLACE_M = 1e-3
+
+
+@dataclass(frozen=True, slots=True)
+class Estimate:
+    value: float
+    error90: float | None  # holds 90% of the errors, either way; None if no error is known
+
+
+@dataclass(frozen=True, slots=True)
+class Separation:
+    distance: Estimate  # metres, in a straight line
+    level_distance: Estimate
+    bearing: Estimate | None  # degrees from true north; None straight up or down
+    height_difference: Estimate  # the second less the first
+    shares_pose: bool
+    unknown_errors: tuple[str, ...]
+
+
+def between(first: Sight, second: Sight, shares_pose: bool) -> Separation:
+    """`shares_pose` is for two points of one frame. Otherwise their errors count as independent."""
+    step = second.ecef - first.ecef
+    covariance = _covariance(first, second, shares_pose)
+
+    def estimate(value: float, gradient: Floats) -> Estimate:
+        if covariance is None:
+            return Estimate(value, None)
+        variance = float(gradient @ covariance @ gradient)
+        return Estimate(value, _SIGMAS_AT_90 * math.sqrt(max(variance, 0)))
+
+    east, north, _ = _axes(first.ecef).T
+    up = _axes(first.ecef + step / 2)[:, 2]
+    level = step - (step @ up) * up
+    distance, level_distance = math.hypot(*step), math.hypot(*level)
+    bearing = None
+    if level_distance > _SAME_PLACE_M:
+        x, y = float(step @ east), float(step @ north)
+        turning = np.degrees((y * east - x * north) / level_distance**2)
+        bearing = estimate(math.degrees(math.atan2(x, y)) % 360, turning)
+    low, high = (float(geodesy.to_geodetic(sight.ecef)[2]) for sight in (first, second))
+    return Separation(
+        estimate(distance, step / max(distance, _SAME_PLACE_M)),
+        estimate(level_distance, level / max(level_distance, _SAME_PLACE_M)),
+        bearing,
+        estimate(high - low, up),
+        shares_pose,
+        tuple(dict.fromkeys(first.unknown_errors + second.unknown_errors)),
+    )
+
+
+def _axes(ecef: Floats) -> Floats:
+    return geodesy.enu_to_ecef(*geodesy.to_geodetic(ecef)[:2])
+
+
+def _covariance(first: Sight, second: Sight, shares_pose: bool) -> Floats | None:
+    """Of the step from one to the other, in ECEF."""
+    if not (first.seen_by.is_error_bounded and second.seen_by.is_error_bounded):
+        return None
+    terms = [
+        _axes(sight.ecef) @ errors.covariance @ _axes(sight.ecef).T
+        for sight in (first, second)
+        if (errors := sight.errors(with_pose=not shares_pose))
+    ]
+    if shares_pose and (pose := first.seen_by.covariance) is not None:
+        # A misplaced camera moves both points alike. A misaimed one turns the step between them.
+        lever = cross_matrix(second.ecef - first.ecef)
+        terms.append(lever @ pose[3:, 3:] @ lever.T)
+    return np.asarray(np.sum(terms, axis=0)) if terms else None

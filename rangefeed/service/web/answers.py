@@ -1,0 +1,103 @@
+"""What `locate` is asked and answers. Fields may be added; none is renamed, removed or retyped."""
+
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from rangefeed.products.messages import Model, PoseUsed, VideoUsed, Warnings
+
+Error = Literal[
+    "bad_request", "no_source", "no_frame", "not_held", "no_pose", "no_video", "outside", "hole"
+]
+STATUSES: dict[Error, tuple[int, str]] = {
+    "bad_request": (400, "A parameter is missing, unknown or malformed."),
+    "no_source": (404, "The daemon has no source of that name."),
+    "no_frame": (404, "No range frame has come, or none near that time."),
+    "not_held": (410, "The time is before the oldest frame that is still held."),
+    "no_pose": (422, "The frame has no usable pose."),
+    "no_video": (422, "Nothing ties this frame to the video's pixels."),
+    "outside": (422, "The range image does not cover that pixel."),
+    "hole": (422, "The range image has no value there."),
+}
+Coordinate = Annotated[float, Field(ge=-1e15, le=1e15)]
+
+
+class Pixel(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True)
+
+    row: Coordinate
+    """From the top. The first pixel's centre is at 0.5."""
+    column: Coordinate
+    """From the left."""
+    image: Literal["range", "video"] = "range"
+    """Which image the pixel is in."""
+    time_us: int | None = Field(default=None, ge=0, lt=2**64)
+    """Microseconds since 1970. The nearest frame within `video_tolerance_s` is used; without a
+    time, the latest."""
+
+
+class Question(Pixel):
+    pid: int | None = None
+    """Chooses among several range streams, as do `service` and `substream`."""
+    service: int | None = None
+    """Tells apart range streams that share a PID."""
+    substream: str | None = None
+    """The ST 0601 segment or amend set that holds the range stream."""
+
+
+class FrameUsed(Model):
+    """The range frame that was looked into."""
+
+    time_us: int
+    offset_us: int | None
+    """Its time less the time asked for; null if none was."""
+    age_s: float
+    """Since it reached the daemon."""
+    pid: int | None
+    service: int
+    substream: str
+    video: VideoUsed | None
+    pose: PoseUsed | None
+
+
+class Answer(Model):
+    source: str
+    security: str | None
+    """The source's ST 0102 marking, if it has sent one."""
+    warnings: Warnings
+
+
+class Place(Answer):
+    """The place seen at a pixel. Angles are degrees and lengths metres."""
+
+    latitude: float
+    longitude: float
+    height: float
+    """Above the WGS84 ellipsoid."""
+    height_msl: float
+    """Above the EGM96 geoid."""
+    mgrs: str
+    """The square of one metre that holds it."""
+    ce90: float | None
+    """Null if no error is known. A lower bound while there are `unknown_errors`."""
+    le90: float | None
+    unknown_errors: list[str]
+    """The sources of error for which the stream gives no sigma."""
+    drift: float | None
+    """How far the camera's motion between the frame's time and the time asked for moves this
+    pixel's place. It is not part of `ce90`. Null if there is no pose for that time."""
+    range: float
+    range_pixel: tuple[int, int]
+    """The row and column of the range image that gave the range."""
+    frame: FrameUsed
+
+
+class Refusal(Answer):
+    """Why there is no place."""
+
+    error: Error
+    message: str
+    """For people."""
+    frame: FrameUsed | None = None
+    held_us: tuple[int, int] | None = None
+    """The times of the oldest and the newest frame held, if the time was the trouble."""

@@ -1,0 +1,45 @@
+"""A history for each source that the daemon has at the moment."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable, Mapping
+
+from rangefeed.service.source_runner import SourceRunner
+from rangefeed.service.web.held_frames import Store
+from rangefeed.service.web.history import History
+
+_TEND_INTERVAL_S = 1.0
+
+
+class Histories:
+    def __init__(self, sources: Mapping[str, SourceRunner], held_bytes: int) -> None:
+        """`sources` may change while the daemon runs."""
+        self.store = Store(held_bytes)
+        self.chores: list[Callable[[], None]] = []  # each is done every second
+        self._sources = sources
+        self._histories: dict[str, History] = {}
+        self.current()
+
+    def current(self) -> Mapping[str, History]:
+        for name, history in self._histories.items():
+            if self._sources.get(name) is not history.source:
+                history.close()
+        kept = {name: each for name, each in self._histories.items() if not each.is_closed}
+        self._histories = {
+            name: kept.get(name) or History(source, self.store)
+            for name, source in self._sources.items()
+        }
+        return self._histories
+
+    async def tending(self, _: object) -> AsyncIterator[None]:
+        """For aiohttp's `cleanup_ctx`."""
+        task = asyncio.create_task(self._tend())
+        yield
+        task.cancel()
+
+    async def _tend(self) -> None:
+        while True:
+            await asyncio.sleep(_TEND_INTERVAL_S)
+            for history in self.current().values():
+                history.expire()
+            for chore in self.chores:
+                chore()

@@ -1,0 +1,128 @@
+"""What is kept of a source while nobody looks: recent frames, faults and warnings, and tracks."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from rangefeed.codecs.faults import Fault, Reason
+from rangefeed.pipeline.doubts import Code
+from rangefeed.pipeline.events import Event, Frame, Located, Point
+from rangefeed.pipeline.ingest.bounded import bounded
+from rangefeed.pipeline.ingest.ingested import StreamId
+from rangefeed.pipeline.pose import Platform
+from rangefeed.service.source_runner import SourceRunner
+from rangefeed.service.web.held_frames import Held, Shelf, Store
+from rangefeed.service.web.progress import Progress
+
+HELD_S = 15.0  # before a stream's last frame; poses are kept as long
+_SILENT_HELD_S = 120.0
+_MAX_FRAMES, _MAX_STREAMS = 1024, 32
+_TRACK_POINTS, _TRACK_STEP_S = 600, 1.0
+_MAX_DETAIL = 300
+
+
+@dataclass(frozen=True, slots=True)
+class RecentFault:
+    detail: str
+    at: float  # monotonic
+
+
+@dataclass(slots=True)
+class Track:
+    platform: Platform
+    points: deque[tuple[float, float]] = field(default_factory=lambda: deque(maxlen=_TRACK_POINTS))
+    heard: float = -math.inf
+    last_point: float = -math.inf
+
+    def add(self, platform: Platform) -> None:
+        self.platform, self.heard = platform, time.monotonic()
+        if platform.position and self.heard - self.last_point >= _TRACK_STEP_S:
+            self.last_point = self.heard
+            self.points.append((platform.position.longitude, platform.position.latitude))
+
+
+@dataclass(slots=True)
+class RangeStream:
+    shelf: Shelf = field(default_factory=lambda: Shelf(_MAX_FRAMES))
+    progress: Progress = field(default_factory=Progress)
+    heard: float = -math.inf
+
+
+class History:
+    def __init__(self, source: SourceRunner, store: Store) -> None:
+        self.source = source
+        self.is_closed = False
+        self.faults: dict[Reason, RecentFault] = {}  # the last of each reason
+        self.warnings: dict[Code, RecentFault] = {}
+        self.tracks: dict[StreamId, Track] = {}
+        self.streams: dict[StreamId, RangeStream] = {}
+        self.point: Point | None = None
+        self.listeners: list[Callable[[Held], None]] = []  # told of each stream's newest frame
+        self._store = store
+        source.observers.append(self._observe)
+
+    def close(self) -> None:
+        self.is_closed = True
+        self.source.observers.remove(self._observe)
+        while self.streams:
+            self._store.clear(self.streams.popitem()[1].shelf)
+
+    def ranked_streams(self) -> list[StreamId]:
+        """In the order they were met, but any that has stopped comes after those that run on."""
+        newest = max((stream.heard for stream in self.streams.values()), default=0)
+        return sorted(self.streams, key=lambda key: newest - self.streams[key].heard > HELD_S)
+
+    def expire(self) -> None:
+        """A stream's last frame stays, however old."""
+        now = time.monotonic()
+        for stream in self.streams.values():
+            stream.shelf.neglect()
+            frames, oldest = stream.shelf.frames, max(stream.heard - HELD_S, now - _SILENT_HELD_S)
+            while len(frames) > 1 and frames[0].frame.arrived < oldest:
+                self._store.drop_first(stream.shelf)
+        for key, track in list(self.tracks.items()):
+            if now - track.heard > _TRACK_POINTS * _TRACK_STEP_S and len(self.tracks) > 1:
+                del self.tracks[key]
+
+    def _observe(self, event: Event) -> None:
+        if isinstance(event, Frame | Located | Point | Platform):
+            for doubt in event.doubts:
+                self.warnings[doubt.code] = RecentFault(
+                    doubt.detail[:_MAX_DETAIL], time.monotonic()
+                )
+        if isinstance(event, Frame):
+            self._hold(event)
+        elif isinstance(event, Point):
+            self.point = event
+        elif isinstance(event, Platform):
+            bounded(self.tracks, event.stream, lambda: Track(event)).add(event)
+        elif isinstance(event, Fault):
+            self.faults[event.reason] = RecentFault(event.detail[:_MAX_DETAIL], time.monotonic())
+            for stream in self.streams.values() if event.reason is Reason.CLOCK_JUMP else ():
+                stream.progress.note_clock_jump()
+
+    def _hold(self, frame: Frame) -> None:
+        stream = self.streams.get(frame.stream) or self._new_stream(frame.stream)
+        stream.heard = frame.arrived
+        held, frames = self._store.wrap(self.source, frame), stream.shelf.frames
+        last = frames[-1] if frames else None
+        is_newest = stream.progress.advances(frame)
+        if is_newest and last and frame.image.time_us < last.frame.image.time_us:
+            for earlier in frames:
+                earlier.is_final = True
+        self._store.put(stream.shelf, held)
+        if is_newest:
+            for listener in self.listeners:
+                listener(held)
+        elif len(frames) > 1 and frames[-1] is held:
+            frames.insert(len(frames) - 2, frames.pop())
+
+    def _new_stream(self, key: StreamId) -> RangeStream:
+        if len(self.streams) >= _MAX_STREAMS:
+            stalest = min(self.streams, key=lambda each: self.streams[each].heard)
+            self._store.clear(self.streams.pop(stalest).shelf)
+        self.streams[key] = stream = RangeStream()
+        stream.shelf.neglect(after_s=0)
+        return stream

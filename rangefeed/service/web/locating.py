@@ -1,0 +1,112 @@
+"""From a pixel of a held frame to an answer, for programs and for the page alike."""
+
+import asyncio
+import math
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict, replace
+from functools import cache
+from typing import Any
+
+from mgrs import MGRS
+
+from rangefeed.geometry.projective import TransformError
+from rangefeed.geometry.range_camera import Sight
+from rangefeed.geometry.sensor import Floats
+from rangefeed.pipeline.events import Frame, View
+from rangefeed.pipeline.frames.range_frame import location_of, range_pixel, sight_at
+from rangefeed.pipeline.pose import NoPose
+from rangefeed.products import geo_fields
+from rangefeed.service.source_runner import SourceRunner
+from rangefeed.service.web import late_pose, projected
+from rangefeed.service.web.answers import Error, FrameUsed, Pixel, Place
+from rangefeed.service.web.held_frames import Held
+
+WORKER = ThreadPoolExecutor(1, "web")  # one core at most, for all viewers and callers
+_grid = cache(MGRS)
+
+
+class Refused(Exception):
+    def __init__(self, error: Error, message: str, **fields: Any) -> None:
+        """`fields` are others of a `Refusal`."""
+        self.error, self.fields = error, {"error": error, "message": message, **fields}
+
+
+async def locate(held: Held, asked: Pixel) -> tuple[Place, Sight]:
+    frame, source = late_pose.settled(held), held.source
+    image = frame.image
+    about: dict[str, Any] = {"security": image.security, "frame": _frame_used(frame, asked.time_us)}
+    try:
+        if isinstance(frame.view, NoPose):
+            raise Refused("no_pose", f"The frame has no place: {frame.view.reason}.")
+        if asked.image == "video" and source.settings.collaborative and image.transform is None:
+            pixel, moved_to = await _projected_pixel(held, asked), None
+        else:
+            pixel, moved_to = _own_pixel(frame, asked), asked.time_us
+        if (sight := sight_at(image, pixel)) is None:
+            where = f"row {int(pixel[0])}, column {int(pixel[1])}"
+            raise Refused("hole", f"The range image has no value at {where}.")
+    except Refused as refusal:
+        refusal.fields |= about | {"warnings": image.warnings}
+        raise
+    found = location_of(sight, image.warnings)
+    place = Place(
+        source=source.name,
+        mgrs=_grid().toMGRS(found.latitude, found.longitude),
+        drift=_drift(source, frame, pixel, sight, moved_to),
+        range_pixel=(int(pixel[0]), int(pixel[1])),
+        **asdict(found),
+        **about,
+    )
+    return place, sight
+
+
+def _own_pixel(frame: Frame, asked: Pixel) -> Floats:
+    image = frame.image
+    if asked.image == "video" and image.camera and image.camera.to_video is None:
+        raise Refused("no_video", "The frame has no ST 1202 transform, and no video has come.")
+    if (pixel := range_pixel(image, asked.row, asked.column, asked.image)) is None:
+        rows, columns = image.range.shape
+        raise Refused("outside", f"That is outside the range image of {rows} × {columns}.")
+    return pixel
+
+
+async def _projected_pixel(held: Held, asked: Pixel) -> Floats:
+    frame = held.frame
+    time_us = (frame.video or frame.image).time_us if asked.time_us is None else asked.time_us
+    sensor = late_pose.collaborative_sensor(held, time_us)
+    if isinstance(sensor, NoPose):
+        raise Refused("no_video", f"The collaborative sensor has no place: {sensor.reason}.")
+    try:
+        pixel = await asyncio.get_running_loop().run_in_executor(
+            WORKER, projected.range_pixel, frame.image, sensor, asked.row, asked.column
+        )
+    except TransformError as error:
+        raise Refused("no_video", f"The range cannot be laid on the picture: {error}.") from None
+    if pixel is None:
+        raise Refused("outside", "The range sensor saw nothing at that pixel of the picture.")
+    return pixel
+
+
+def _frame_used(frame: Frame, time_us: int | None) -> FrameUsed:
+    return FrameUsed(
+        time_us=frame.image.time_us,
+        offset_us=None if time_us is None else frame.image.time_us - time_us,
+        age_s=round(time.monotonic() - frame.arrived, 3),
+        video=geo_fields.video_used(frame.video),
+        pose=geo_fields.pose_used(frame.view.pose) if isinstance(frame.view, View) else None,
+        **frame.stream._asdict(),
+    )
+
+
+def _drift(
+    source: SourceRunner, frame: Frame, pixel: Floats, sight: Sight, time_us: int | None
+) -> float | None:
+    if time_us is None or time_us == frame.image.time_us:
+        return 0.0
+    pose = source.pipeline.sensors.poses(frame.stream, frame.program).at(time_us)
+    camera = pose if isinstance(pose, NoPose) else pose.camera(sight.seen_by.camera.interior.shape)
+    if isinstance(camera, NoPose):
+        return None
+    moved = replace(sight.seen_by, camera=camera).sight(pixel, sight.range, None, sight.is_depth)
+    return math.dist(moved.ecef, sight.ecef)

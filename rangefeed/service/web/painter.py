@@ -1,0 +1,152 @@
+"""Makes the video panel's pictures: key frames, with their range frames where there are any."""
+
+import asyncio
+import math
+import time
+from collections.abc import Callable
+
+from rangefeed.geometry.projective import TransformError
+from rangefeed.pipeline.events import Event
+from rangefeed.pipeline.ingest.ingested import KeyFrame, VideoFrame
+from rangefeed.pipeline.options import FrameCameraOptions
+from rangefeed.pipeline.pose import NoPose
+from rangefeed.service.logs import log
+from rangefeed.service.source_runner import SourceRunner
+from rangefeed.service.status import STALE_AFTER_S
+from rangefeed.service.web import key_frames, late_pose, projected, wire
+from rangefeed.service.web.held_frames import Shelf, Store
+from rangefeed.service.web.locating import WORKER
+from rangefeed.service.web.pairing import Pair, Pairing
+from rangefeed.service.web.sampling import Sample, sample
+
+_DECODE_REST_S = 0.4  # some video is all key frames
+_OLD_OVERLAY_S = 10.0  # after this, newer video without range is worth more
+
+
+class Painter:
+    def __init__(
+        self, source: SourceRunner, video: SourceRunner, store: Store, tell: Callable[[], None]
+    ) -> None:
+        self.picture: bytes | None = None
+        self._source, self._video, self._store, self._tell = source, video, store, tell
+        self._shelf = Shelf(max_frames=2)  # a click may be on the picture before this one
+        self._sample: Sample | None = None
+        self._last_video = time.monotonic()
+        self._last_pair = -math.inf
+        self._pairing = Pairing(round(source.settings.video_tolerance_s * 1e6))
+        self._jobs: asyncio.Queue[Pair | tuple[KeyFrame, int | None]] = asyncio.Queue(1)
+        self._problem: str | None = None
+        self._is_bare = False
+        self._task = asyncio.create_task(self._paint_all())
+        video.observers.append(self._on_video_event)
+        self._keep_key_frames(True)
+
+    def close(self) -> None:
+        self._task.cancel()
+        self._video.observers.remove(self._on_video_event)
+        self._keep_key_frames(False)
+        self._store.clear(self._shelf)
+
+    @property
+    def problem(self) -> str | None:
+        """Why there is no picture, no recent one, or no range on it."""
+        if not self._video.tally.video_frames:
+            return "No video has come with this source."
+        if self._problem:
+            return self._problem
+        if time.monotonic() - self._last_video > STALE_AFTER_S:
+            return "No video is coming."
+        if self._sample and (obstacle := self._obstacle(self._sample)):
+            return obstacle
+        if self.picture is None:
+            return "Waiting for a key frame."
+        if self._is_bare and self._sample:
+            return "No range frame is near this key frame in time."
+        return None
+
+    def add_sample(self, shown: Sample) -> None:
+        self._sample = shown
+        if not self._obstacle(shown):
+            self._offer_pair(self._pairing.add_sample(shown))
+
+    def _obstacle(self, shown: Sample) -> str | None:
+        sensor = self._source.settings.collaborative
+        if shown.image.transform is not None or isinstance(sensor, FrameCameraOptions):
+            return None
+        if sensor:
+            return "The collaborative image is not this video. Its range is in the aligned product."
+        return "The range frames carry no usable ST 1202 transform to the video."
+
+    def _keep_key_frames(self, wanted: bool) -> None:
+        self._video.pipeline.reader.transport.keep_key_frames = wanted
+
+    def _on_video_event(self, event: Event) -> None:
+        if isinstance(event, VideoFrame):
+            self._last_video = time.monotonic()
+            # A reset replaces the reader, and another watch of this video may have closed.
+            self._keep_key_frames(True)
+        elif isinstance(event, KeyFrame) and self._is_of_our_video(event):
+            time_us = self._source.pipeline.video.video_time(event.frame)
+            if time.monotonic() - self._last_pair > _OLD_OVERLAY_S:
+                self._offer((event, time_us))
+            if time_us is not None:
+                self._offer_pair(self._pairing.add_key(event, time_us))
+
+    def _is_of_our_video(self, key: KeyFrame) -> bool:
+        """A stream may carry several videos, and the transform is to one of them."""
+        if match := self._sample and self._sample.video:
+            return match.frame.pid == key.frame.pid
+        track = self._source.pipeline.video.video(self._sample.program if self._sample else None)
+        return track is None or track.latest.pid == key.frame.pid
+
+    def _offer_pair(self, pair: Pair | None) -> None:
+        if pair and pair.sample.video and pair.sample.video.frame.pid == pair.key.frame.pid:
+            self._last_pair = time.monotonic()
+            self._offer(pair)
+
+    def _offer(self, job: Pair | tuple[KeyFrame, int | None]) -> None:
+        if self._jobs.full():
+            self._jobs.get_nowait()
+        self._jobs.put_nowait(job)
+
+    async def _paint_all(self) -> None:
+        while True:
+            job = await self._jobs.get()
+            try:
+                await self._paint(job[0], job[1], job.sample if isinstance(job, Pair) else None)
+            except key_frames.PictureError as error:
+                self._problem = str(error)
+            except Exception:
+                log.exception("internal error", extra={"fields": {"source": self._source.name}})
+                self._problem = "A bug stopped the video; the daemon's log has it."
+                return
+            self._tell()
+            await asyncio.sleep(_DECODE_REST_S)
+
+    async def _paint(self, key: KeyFrame, time_us: int | None, shown: Sample | None) -> None:
+        if held := shown and self._store.get(shown.id):
+            self._store.put(self._shelf, held)
+        picture = await asyncio.get_running_loop().run_in_executor(WORKER, key_frames.decode, key)
+        problem, overlay = None, None
+        if shown and time_us is not None:
+            try:
+                overlay = await self._overlay(picture, time_us, shown)
+            except TransformError as error:
+                problem = f"The range cannot be laid on the picture: {error}."
+        marking = self._source.pipeline.sensors.marking(time_us)
+        self.picture = overlay or wire.video_part(picture, time_us, marking)
+        self._problem, self._is_bare = problem, overlay is None
+
+    async def _overlay(self, picture: key_frames.Picture, time_us: int, shown: Sample) -> bytes:
+        if held := self._store.get(shown.id):
+            late_pose.settled(held)
+            shown = sample(held)
+        if shown.image.transform is not None:
+            return wire.overlay_part(picture, time_us, shown, None, shown.parent_shape)
+        if held is None or shown.no_place:
+            raise TransformError(shown.no_place or "its frame is no longer held")
+        if isinstance(sensor := late_pose.collaborative_sensor(held, time_us), NoPose):
+            raise TransformError(sensor.reason)
+        loop = asyncio.get_running_loop()
+        lookup = await loop.run_in_executor(WORKER, projected.lookup, shown.image, sensor)
+        return wire.overlay_part(picture, time_us, shown, lookup, sensor.shape)

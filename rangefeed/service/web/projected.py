@@ -1,0 +1,37 @@
+"""Which range pixel a sensor with its own aperture sees at each part of its picture."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rangefeed.geometry import projective
+from rangefeed.geometry.sensor import Floats
+from rangefeed.pipeline.align.alignment import Aligned, align_by_projection
+from rangefeed.pipeline.align.collaborative import Sensor
+from rangefeed.pipeline.frames.range_frame import RangeFrame
+
+MAX_PIXELS = 2**21  # projecting takes about 100 bytes a pixel
+
+
+def lookup(image: RangeFrame, sensor: Sensor) -> Aligned:
+    """The `aligned` product, of each range pixel's flat index in place of its range. It blocks."""
+    if image.range.size > MAX_PIXELS:
+        raise projective.TransformError(f"the range image has over {MAX_PIXELS} pixels")
+    ground = image.ecef()
+    assert ground is not None
+    indices = np.arange(image.range.size, dtype=np.float32).reshape(image.range.shape)
+    numbered = replace(image, range=indices, sigma=None)
+    pixels = sensor.model.ground_to_image(ground)
+    return align_by_projection(
+        numbered, ground, pixels, sensor.model, sensor.shape, None, MAX_PIXELS
+    )
+
+
+def range_pixel(image: RangeFrame, sensor: Sensor, row: float, column: float) -> Floats | None:
+    """The centre of the nearest range pixel on that ray; None if the range sensor saw none."""
+    found = lookup(image, sensor)
+    cell = (np.array([row - sensor.first_row, column]) - found.grid.offset) / found.grid.scale
+    if not ((cell >= 0) & (cell < found.grid.shape)).all():
+        return None
+    index = float(found.range[int(cell[0]), int(cell[1])])
+    return None if np.isnan(index) else np.array(divmod(index, image.range.shape[1])) + 0.5

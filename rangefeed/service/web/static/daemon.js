@@ -1,0 +1,12 @@
+// Requests to the daemon, beside the live feed. Paths are relative, so a proxy may add a prefix.
+
+/** Throws an error whose message is for the operator. */
+export async function request(method, path, parameters) {
+  const url = new URL(path, import.meta.url);
+  url.search = new URLSearchParams(Object.entries(parameters).filter(([, value]) => value != null));
+  const response = await fetch(url, { method, keepalive: true, signal: AbortSignal.timeout(15_000) }).catch(() => null);
+  if (!response) throw new Error("The daemon does not answer.");
+  if (response.ok) return response;
+  const refusal = await response.json().catch(() => null);
+  throw new Error(refusal?.message ?? `The daemon answers with status ${response.status}.`);
+}

@@ -1,0 +1,51 @@
+// What a frame is coloured by, and what one of its pixels reads.
+
+import { HEIGHT, RANGE, SIGMA, limitsOf } from "./colours.js";
+import { byId } from "./dom.js";
+import { joined } from "./format.js";
+import { pointsOf } from "./points.js";
+import { floats } from "./wire.js";
+
+const LAYERS = {
+  range: { title: "Range", colours: RANGE, of: (frame) => floats(frame.range) },
+  height: {
+    title: "Height MSL",
+    colours: HEIGHT,
+    of: (frame) => pointsOf(frame)?.height,
+    lack: (frame) => `No heights: ${frame.no_place}.`,
+  },
+  sigma: {
+    title: "Uncertainty, 1σ",
+    colours: SIGMA,
+    of: (frame) => frame.sigma && floats(frame.sigma),
+    lack: () => "This source sends no uncertainty.",
+  },
+};
+
+const chosenLayer = () => LAYERS[byId("colour").querySelector(":checked").value];
+
+/** The chosen layer, or else range and the reason. It sets `scale` to fit. */
+export function layerOf(frame, scale) {
+  const chosen = chosenLayer();
+  const layer = chosen.of(frame) ? chosen : LAYERS.range;
+  const values = layer.of(frame);
+  scale.show(layer.colours, limitsOf(values, scale.colours === layer.colours ? scale.limits : null));
+  return { ...layer, values, limits: scale.limits, problem: layer === chosen ? null : chosen.lack(frame) };
+}
+
+/** The pixel of the whole frame that sampling.py took for this one. */
+export const wholePixel = ({ step, whole_shape: whole }, pixel) =>
+  pixel.map((index, axis) => Math.min(Math.floor(index) * step + (step >> 1), whole[axis] - 1));
+
+export function reading(frame, row, column) {
+  const at = row * frame.shape[1] + column;
+  const [range, sigma] = [floats(frame.range)[at], frame.sigma ? floats(frame.sigma)[at] : NaN];
+  const error = Number.isNaN(sigma) ? "" : ` ± ${sigma.toFixed(2)}`;
+  const [wholeRow, wholeColumn] = wholePixel(frame, [row, column]);
+  const height = chosenLayer() === LAYERS.height ? pointsOf(frame)?.height[at] : NaN;
+  const lead = Number.isFinite(height) ? `${height.toFixed(1)} m MSL · range ` : "";
+  return joined(
+    Number.isNaN(range) ? "no value" : `${lead}${range.toFixed(2)}${error} m`,
+    `row ${wholeRow}, column ${wholeColumn}`,
+  );
+}

@@ -1,0 +1,16 @@
+// A mark's pin on a canvas, like `.pin` in the style sheet.
+
+export function drawPin(context, x, y, number) {
+  context.save();
+  context.setLineDash([]);
+  Object.assign(context, { fillStyle: "#fff", strokeStyle: "#000", lineWidth: 1, textAlign: "center" });
+  context.beginPath();
+  context.moveTo(x, y);
+  context.arc(x, y - 13, 9, 0.75 * Math.PI, 0.25 * Math.PI);
+  context.closePath();
+  context.fill();
+  context.stroke();
+  Object.assign(context, { fillStyle: "#000", font: "bold 11px system-ui, sans-serif" });
+  context.fillText(number, x, y - 9);
+  context.restore();
+}

@@ -1,0 +1,26 @@
+// A colour bar with its three labels.
+
+import { fromTemplate, setText } from "./dom.js";
+
+export class Scale {
+  colours = null;
+  limits = null;
+  labels = [];
+
+  constructor(section) {
+    section.querySelector(".caption").before(fromTemplate("scale"));
+    this.node = section.querySelector(".scale");
+    this.bar = this.node.querySelector("canvas");
+  }
+
+  show(colours, limits) {
+    this.node.classList.toggle("empty", !limits);
+    [this.colours, this.limits] = [colours, limits];
+    if (!limits) return;
+    this.bar.getContext("2d").putImageData(new ImageData(new Uint8ClampedArray(colours.buffer), 256), 0, 0);
+    const span = limits.high - limits.low;
+    const digits = span > 50 ? 0 : span > 5 ? 1 : span > 0.1 ? 2 : 3;
+    this.labels = [0, 0.5, 1].map((share) => `${(limits.low + span * share).toFixed(digits)} m`);
+    this.node.querySelectorAll("span").forEach((label, index) => setText(label, this.labels[index]));
+  }
+}
