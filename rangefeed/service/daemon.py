@@ -191,7 +191,7 @@ async def open_daemon(config: Config, reloader: Reloader | None = None) -> Async
             reloader,
         )
         app = http_server.make_app(metrics, daemon.publisher, lambda: daemon.http_token)
-        add_routes(app, daemon.sources, daemon.publisher, daemon.deliveries, config.held_bytes)
+        add_routes(app, daemon.source_set, daemon.publisher, daemon.deliveries, config.held_bytes)
         await stack.enter_async_context(http_server.serve(app, http_socket))
         _announce(daemon)
         await asyncio.to_thread(compiled.warm_up)  # not ready until it is fast

@@ -32,6 +32,7 @@ class SourceSet:
         recorder: Recorder | None,
     ) -> None:
         self.runners: dict[str, SourceRunner] = {}  # always this dict, for others hold it
+        self.on_change: Callable[[], object] = lambda: None  # of `runners`, before new ones run
         self._instance, self._publish, self._warnings = instance, publish, warnings
         self._deliveries, self._recorder = deliveries, recorder
         self._identities: dict[str, object] = {}
@@ -61,6 +62,7 @@ class SourceSet:
         self._identities, self._sends_statuses = identities, "status" in config.mqtt.products
         self._meters |= {name: StatusMeter(new, self._instance) for name, new in fresh.items()}
         self._connect()
+        self.on_change()
         return list(fresh.values())
 
     def _build(self, config: Config) -> tuple[dict[str, object], dict[str, SourceRunner]]:

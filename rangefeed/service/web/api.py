@@ -27,7 +27,7 @@ async def describe(_: web.Request) -> web.Response:
 
 async def locate(histories: Histories, request: web.Request) -> web.Response:
     name = request.match_info["source"]
-    history = histories.current().get(name)
+    history = histories.by_name.get(name)
     try:
         if history is None:
             raise Refused("no_source", STATUSES["no_source"][1])

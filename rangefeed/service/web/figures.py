@@ -1,6 +1,7 @@
 """The page's figures. Counts go as they are, and the browser makes rates of them."""
 
 import time
+from dataclasses import asdict
 
 from rangefeed.codecs.faults import Reason
 from rangefeed.pipeline.ingest.ingested import StreamId
@@ -26,6 +27,7 @@ def overview(source: SourceRunner, deliveries: Deliveries) -> Fields:
     return {
         "name": source.name,
         "address": str(source.link.url),
+        "link": asdict(source.link_status()),
         "state": state_of(source),
         "silent_s": None if heard is None else time.monotonic() - heard,
         "frame_age_s": None if source.last_frame is None else time.time() - source.last_frame,

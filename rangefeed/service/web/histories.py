@@ -12,23 +12,22 @@ _TEND_INTERVAL_S = 1.0
 
 class Histories:
     def __init__(self, sources: Mapping[str, SourceRunner], held_bytes: int) -> None:
-        """`sources` may change while the daemon runs."""
         self.store = Store(held_bytes)
+        self.by_name: dict[str, History] = {}
         self.chores: list[Callable[[], None]] = []  # each is done every second
         self._sources = sources
-        self._histories: dict[str, History] = {}
-        self.current()
+        self.follow()
 
-    def current(self) -> Mapping[str, History]:
-        for name, history in self._histories.items():
+    def follow(self) -> None:
+        """Call it whenever the sources have changed."""
+        for name, history in self.by_name.items():
             if self._sources.get(name) is not history.source:
                 history.close()
-        kept = {name: each for name, each in self._histories.items() if not each.is_closed}
-        self._histories = {
+        kept = {name: each for name, each in self.by_name.items() if not each.is_closed}
+        self.by_name = {
             name: kept.get(name) or History(source, self.store)
             for name, source in self._sources.items()
         }
-        return self._histories
 
     async def tending(self, _: object) -> AsyncIterator[None]:
         """For aiohttp's `cleanup_ctx`."""
@@ -39,7 +38,7 @@ class Histories:
     async def _tend(self) -> None:
         while True:
             await asyncio.sleep(_TEND_INTERVAL_S)
-            for history in self.current().values():
+            for history in self.by_name.values():
                 history.expire()
             for chore in self.chores:
                 chore()

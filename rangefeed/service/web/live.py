@@ -64,13 +64,13 @@ class Live:
         """A source may come, go or be replaced meanwhile, and the viewer follows its name."""
         is_open = True
         while is_open:
-            name = name or next(iter(self._histories.current()), "")
+            name = name or next(iter(self._histories.by_name), "")
             with self._viewing(name, stream) as (watch, news):
                 is_open = await self._serve_watch(socket, name, watch, news)
 
     def _subjects(self, name: str) -> tuple[History, SourceRunner] | None:
         """The source's history, and the source that has its video."""
-        histories = self._histories.current()
+        histories = self._histories.by_name
         if (history := histories.get(name or next(iter(histories), ""))) is None:
             return None
         return history, histories.get(history.source.settings.video_source or "", history).source
@@ -127,7 +127,7 @@ class Live:
         return True
 
     def _status(self, name: str, watch: Watch | None) -> bytes:
-        sources = [history.source for history in self._histories.current().values()]
+        sources = [history.source for history in self._histories.by_name.values()]
         is_there = watch and not watch.history.is_closed
         fields = {
             "clock_s": time.monotonic(),

@@ -94,7 +94,7 @@ class PageTools:
 
     async def _set_aside(self, shelf: Shelf, asked: _Asked) -> None:
         shown = [held for each in (asked.overlay, asked.frame) if (held := self._store.get(each))]
-        if not shown or (history := self._histories.current().get(shown[-1].source.name)) is None:
+        if not shown or (history := self._histories.by_name.get(shown[-1].source.name)) is None:
             return
         stream = history.streams.get(shown[-1].frame.stream)
         others = [held for held in stream.shelf.frames if held not in shown] if stream else []
@@ -109,9 +109,7 @@ class PageTools:
             self._store.clear(pause.shelf)
 
     def _end_forgotten_pauses(self) -> None:
-        sources = (
-            [each.source for each in self._histories.current().values()] if self._pauses else []
-        )
+        sources = [each.source for each in self._histories.by_name.values()] if self._pauses else []
         for viewer, pause in list(self._pauses.items()):
             is_orphaned = pause.shelf.frames and pause.shelf.frames[-1].source not in sources
             if is_orphaned or time.monotonic() - pause.renewed > _PAUSE_LASTS_S:

@@ -1,6 +1,5 @@
 """Adds `/api/`, the page and what the page asks for to the HTTP application."""
 
-from collections.abc import Mapping
 from functools import partial
 from importlib.resources import files
 from pathlib import PurePath
@@ -10,7 +9,7 @@ from aiohttp.typedefs import Handler
 
 from rangefeed.service.deliveries import Deliveries
 from rangefeed.service.mqtt.publisher import Publisher
-from rangefeed.service.source_runner import SourceRunner
+from rangefeed.service.source_set import SourceSet
 from rangefeed.service.web import api, openapi
 from rangefeed.service.web.histories import Histories
 from rangefeed.service.web.live import Live
@@ -45,16 +44,16 @@ _HEADERS = {
 
 def add_routes(
     app: web.Application,
-    sources: Mapping[str, SourceRunner],
+    sources: SourceSet,
     publisher: Publisher,
     deliveries: Deliveries,
     held_bytes: int,
 ) -> None:
-    histories = Histories(sources, held_bytes)
+    histories = Histories(sources.runners, held_bytes)
+    sources.on_change = histories.follow
     app.cleanup_ctx.append(histories.tending)
-    app.router.add_get(
-        openapi.LOCATE_PATH.replace("{source}", "{source:[^/]+}"), partial(api.locate, histories)
-    )
+    any_name = openapi.LOCATE_PATH.replace("{source}", "{source:[^/]+}")  # braces too
+    app.router.add_get(any_name, partial(api.locate, histories))
     app.router.add_get(openapi.OWN_PATH, api.describe)
     tools = PageTools(histories)
     app.router.add_get("/ui/live", Live(histories, publisher, deliveries).handle)

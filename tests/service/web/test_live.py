@@ -1,7 +1,9 @@
 """The page's WebSocket, with the daemon in this process so that its costs can be seen."""
 
 import asyncio
+import gc
 import json
+import weakref
 
 import aiohttp
 import pytest
@@ -156,3 +158,27 @@ async def test_only_the_pages_own_origin_may_connect(daemon, client):
         assert "status" in await ask(ours)
     async with client.get("/") as response:
         assert "default-src 'none'" in response.headers["Content-Security-Policy"]
+
+
+async def test_a_viewer_follows_a_source_that_goes_and_comes_back(daemon, client):
+    async def change_to(sources):
+        await daemon.source_set.change_to(Config(sources=sources))
+        return [asyncio.create_task(source.run()) for source in daemon.sources.values()]
+
+    await feed(daemon.sources["uav"], frame_sets(0))
+    gone = weakref.ref(daemon.sources["uav"])
+    async with client.ws_connect("/ui/live") as socket:
+        frame = await ask_for(socket, "frame")
+        await client.post(f"/ui/pause?viewer=a&frame={frame['id']}")
+        await change_to({})
+        await ask_for(socket, "status", name="uav", chosen=None, sources=[])
+        assert (await client.get("/api/sources/uav/locate?row=0&column=0")).status == 404
+        async with asyncio.timeout(40):
+            while gone():
+                await ask(socket)
+                gc.collect()
+        (running,) = await change_to({"uav": ANY_PORT})
+        await feed(daemon.sources["uav"], frame_sets(1))
+        await ask_for(socket, "frame", time_us=time_of(1))
+    daemon.sources["uav"].stop()
+    await running

@@ -103,10 +103,16 @@ def test_a_time_between_frames_gets_the_nearest_and_says_so(daemon):
 
     play(daemon, "slow", b"".join(packets(index, index % 5 == 0) for index in range(10)), 2)
     answer = locate(daemon, "slow", 12, 16, time_us=SURVEY.time_us(4))
-    assert (answer["frame"]["time_us"], answer["frame"]["offset_us"]) == (SURVEY.time_us(5), 100_000)
+    assert (answer["frame"]["time_us"], answer["frame"]["offset_us"]) == (
+        SURVEY.time_us(5),
+        100_000,
+    )
     assert answer["drift"] == pytest.approx(3.5, abs=0.2)  # at 35 m/s
     between = locate(daemon, "slow", time_us=SURVEY.time_us(4) - 1)
-    assert (between["error"], between["held_us"]) == ("no_frame", [SURVEY.time_us(n) for n in (0, 5)])
+    assert (between["error"], between["held_us"]) == (
+        "no_frame",
+        [SURVEY.time_us(n) for n in (0, 5)],
+    )
     assert between["security"] == "UNCLASSIFIED//SIMULATED"
     with ThreadPoolExecutor() as pool:
         waiting = pool.submit(locate, daemon, "slow", time_us=SURVEY.time_us(10))

@@ -5,7 +5,8 @@ import { duration } from "./format.js";
 
 const OLD_FRAME_S = 15;
 
-function sourceProblem({ name, address, state, silent_s: silentS, frame_age_s: frameAgeS }) {
+function sourceProblem({ name, address, link, state, silent_s: silentS, frame_age_s: frameAgeS }) {
+  if (link.down) return `The link of ${name} is down: ${link.down}. Trying again.`;
   if (state === "offline") return `${name} has never been heard. Nothing has come to ${address}.`;
   if (state === "stale") return `${name} is silent. Nothing has come for ${duration(silentS)}.`;
   if (frameAgeS > OLD_FRAME_S) return `${name} is sending, but no range for ${duration(frameAgeS)}.`;

@@ -1,6 +1,6 @@
-// The four small charts. Each runs from zero to the figure at its top right.
+// The link: four small charts, each from zero to the figure at its top right, and its counts.
 
-import { byId, fromTemplate, setText } from "./dom.js";
+import { byId, element, fromTemplate, setText } from "./dom.js";
 import { roundBelow } from "./format.js";
 import { WINDOW_S } from "./rates.js";
 
@@ -33,4 +33,15 @@ export function showCharts(history) {
     const value = latest?.[key];
     setText(node.querySelector("b"), value === undefined ? "–" : `${value.toFixed(digits)} ${unit}`);
   }
+}
+
+/** What this kind of link cannot know is left out. */
+export function showLink({ lost, repaired, lost_for_good: forGood, round_trip_s: roundTripS } = {}) {
+  const rows = [
+    ["Packets lost on the link", lost],
+    ["Repaired", repaired],
+    ["Lost for good", forGood],
+    ["Round trip", roundTripS == null ? null : `${(1000 * roundTripS).toFixed(1)} ms`],
+  ].filter(([, value]) => value != null);
+  byId("link").replaceChildren(...rows.flatMap(([name, value]) => [element("dt", "", name), element("dd", "", String(value))]));
 }

@@ -1,7 +1,7 @@
 // Hands what the daemon sends to the panels. The URL's fragment names the chosen source and stream.
 
 import { showAlerts, showDaemonLost } from "./alerts.js";
-import { showCharts } from "./charts.js";
+import { showCharts, showLink } from "./charts.js";
 import { showCloud } from "./cloud.js";
 import { Connection } from "./connection.js";
 import { showDetail } from "./detail.js";
@@ -40,6 +40,7 @@ function showStatus(status) {
   showDetail(name, source?.address, chosen);
   showTracks(chosen?.tracks ?? []);
   showCharts(ratesOf(name));
+  showLink(source?.link);
 }
 
 async function receiveVideo(video) {

@@ -1,7 +1,7 @@
 // The overview: every source and its state, as links to its detail.
 
 import { byId, element, setText } from "./dom.js";
-import { duration } from "./format.js";
+import { duration, joined } from "./format.js";
 import { ratesOf } from "./rates.js";
 
 const FILTER_FROM = 9;
@@ -36,7 +36,6 @@ function rebuild(names, chosen) {
   for (const name of names) {
     const link = element("a", "", element("span", "name", name), element("span", "badge", "faults"), element("span", "quiet"));
     link.href = `#${new URLSearchParams({ source: name })}`;
-    link.title = name;
     links.set(name, link);
   }
   list.replaceChildren(...[...links.values()].map((link) => element("li", "", link)));
@@ -45,7 +44,8 @@ function rebuild(names, chosen) {
   setTabStop(links.get(chosen));
 }
 
-function inBrief({ state, silent_s: silentS, frame_age_s: frameAgeS }, rates) {
+function inBrief({ link, state, silent_s: silentS, frame_age_s: frameAgeS }, rates) {
+  if (link.down) return "link down";
   if (state === "offline") return "never heard";
   if (state === "stale") return `silent ${duration(silentS)}`;
   if (frameAgeS === null) return "no range";
@@ -59,6 +59,8 @@ export function showSources(sources, chosen) {
   for (const source of sources) {
     const [link, rates] = [links.get(source.name), ratesOf(source.name).at(-1)];
     link.dataset.state = source.state === "receiving" && rates?.faults ? "faulty" : source.state;
+    if (source.link.down) link.dataset.state = "stale";
+    link.title = joined(source.name, source.link.down);
     link.ariaCurrent = String(source.name === chosen);
     setText(link.lastChild, inBrief(source, rates));
   }
