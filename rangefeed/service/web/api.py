@@ -8,6 +8,7 @@ from typing import TypeVar
 from aiohttp import web
 from pydantic import BaseModel, ValidationError
 
+from rangefeed.service.status import state_of
 from rangefeed.service.web import locating, openapi
 from rangefeed.service.web.answers import STATUSES, Question, Refusal
 from rangefeed.service.web.held_frames import Held, Shelf
@@ -16,7 +17,7 @@ from rangefeed.service.web.history import History
 from rangefeed.service.web.locating import Refused
 
 HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
-_WAIT_S, _POLL_S, _SOON_US = 1.0, 0.01, 2_000_000
+_WAIT_S, _POLL_S = 1.0, 0.01
 
 Parsed = TypeVar("Parsed", bound=BaseModel)
 
@@ -72,7 +73,7 @@ async def _wait_for_frame(history: History, asked: Question) -> None:
             return
         newest = shelves[0].frames[-1].frame
         reached_us = max(newest.image.time_us, newest.video.time_us if newest.video else 0)
-        if not 0 < asked.time_us - reached_us < _SOON_US:
+        if asked.time_us <= reached_us or state_of(history.source) != "receiving":
             return
         await asyncio.sleep(_POLL_S)
 

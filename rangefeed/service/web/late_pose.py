@@ -28,7 +28,7 @@ def settled(held: Held) -> Frame:
     if isinstance(view, View):
         rows, columns = image.range.shape
         camera = geolocation.range_camera(view, (rows, columns), image.transform, video)
-    marking = image.security or sensors.marking(image.time_us)
+    marking = sensors.marking(image.time_us) or image.security
     image = replace(image, camera=camera, warnings=doubts.codes(found), security=marking)
     held.frame = replace(frame, image=image, view=view, doubts=found)
     return held.frame

@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
-from rangefeed.codecs import klv, st0102, st0601
+from rangefeed.codecs import klv, rtp, st0102, st0601
 from rangefeed.geometry import projective
 from rangefeed.simulator.flight import Flight
 from rangefeed.simulator.stream import Simulation
 from tests.support import flights
 from tests.support.pages import feed, point_at, stamp
 from tests.support.peers import Daemon, Mosquitto, free_port, send
-from tests.support.streams import T0, frame_sets, run
+from tests.support.streams import T0, cut, frame_sets, run
 
 READING = re.compile(r"([\d.]+)(?: ± ([\d.]+))? m · row (\d+), column (\d+)")
 
@@ -119,7 +119,7 @@ def test_many_sources_markup_earlier_faults_and_a_hidden_tab(page, mosquitto):
     damaged[-1] ^= 1
     names = [*(f"uav{number}" for number in range(63)), name]
     with Daemon(mosquitto.url, sources=names).ready() as daemon:
-        send(daemon.port(name), [pose(marking, T0), damaged])
+        send(daemon.port(name), [pose(marking, T0), damaged, *frame_sets(0)[:1]])
         daemon.wait_for_metric(1, "crc_failures_total")
         page.set_viewport_size({"width": 360, "height": 700})
         page.goto(daemon.http)
@@ -153,12 +153,20 @@ def test_many_sources_markup_earlier_faults_and_a_hidden_tab(page, mosquitto):
         assert reopened.value.url.endswith("source=uav62&stream=")
 
 
-def test_a_place_in_doubt_gets_a_notice(page, mosquitto):
-    flown = flights.moments()
-    with Daemon(mosquitto.url, "--set", "defaults.video_size=[180, 240]").ready() as daemon:
-        page.goto(daemon.http)
-        feed(daemon, flights.stream(flown))
+def test_a_place_in_doubt_lost_packets_and_a_link_that_is_down(page, mosquitto):
+    numbered = [
+        rtp.encode(piece, n, 0) for n, piece in enumerate(cut(flights.stream(flights.moments())))
+    ]
+    radio = f"radio=tcp://127.0.0.1:{free_port()}"
+    options = (radio, "--set", "defaults.video_size=[180, 240]")
+    with Daemon(mosquitto.url, *options).ready() as daemon:
+        page.goto(f"{daemon.http}/#source=uav")
+        send(daemon.port(), numbered[:10] + numbered[12:])
         expect(page.locator("#warnings")).to_contain_text(
             "does not land on the middle of the video"
         )
         assert daemon.metric("warnings_total", code="transform_misfit") > 0
+        expect(page.locator("#link dd")).to_have_text(["2", "0", "2"])
+        page.get_by_role("link", name="radio link down").click()
+        expect(page.locator("#source-alert")).to_contain_text("radio is down: Connection refused")
+        expect(page.locator("#link dd")).to_have_count(0)
