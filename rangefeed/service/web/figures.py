@@ -28,6 +28,7 @@ def overview(source: SourceRunner, deliveries: Deliveries) -> Fields:
         "name": source.name,
         "address": str(source.link.url),
         "link": asdict(source.link_status()),
+        "kernel_drops": source.link.traffic.kernel_drops,
         "state": state_of(source),
         "silent_s": None if heard is None else time.monotonic() - heard,
         "frame_age_s": None if source.last_frame is None else time.time() - source.last_frame,

@@ -12,7 +12,6 @@ from rangefeed.pipeline.options import FrameCameraOptions
 from rangefeed.pipeline.pose import NoPose
 from rangefeed.service.logs import log
 from rangefeed.service.source_runner import SourceRunner
-from rangefeed.service.status import STALE_AFTER_S
 from rangefeed.service.web import key_frames, late_pose, projected, wire
 from rangefeed.service.web.held_frames import Shelf, Store
 from rangefeed.service.web.locating import WORKER
@@ -54,7 +53,7 @@ class Painter:
             return "No video has come with this source."
         if self._problem:
             return self._problem
-        if time.monotonic() - self._last_video > STALE_AFTER_S:
+        if time.monotonic() - self._last_video > _OLD_OVERLAY_S:
             return "No video is coming."
         if self._sample and (obstacle := self._obstacle(self._sample)):
             return obstacle

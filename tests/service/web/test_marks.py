@@ -158,13 +158,19 @@ def test_a_roof_and_the_street_give_the_buildings_height(page, daemon):
         title, opacity = (page.locator(f"#overlay {it}").bounding_box() for it in ("h2", "label"))
         assert title["x"] + title["width"] <= opacity["x"]
 
+    page.get_by_role("link", name="two").click()
+    expect(page.locator("#marking")).to_have_text("No security marking received")
+    expect(page.locator(".mark")).to_have_count(0)
+    page.get_by_role("link", name="town").click()
+    expect(page.locator(".mark")).to_have_count(4)
+
 
 @pytest.mark.parametrize("kind", ["perspective", "depth"])
 def test_other_encoders_flights_frame_by_frame(page, daemon, kind):
     right = answers(f"flight-{kind}", "geo")
     feed(daemon, corpus(f"geo/flight-{kind}.ts").read_bytes(), kind)
     visit(page, daemon, kind)  # only now, so every frame is one that was held
-    expect(page.locator("#age")).to_contain_text(re.compile(r"Last frame [\d.]+ s old"))
+    expect(page.locator("#age")).to_contain_text(re.compile(r"Last frame [\d.]+\ss\sold"))
     for index in (-1, -2, -3):
         expect(page.locator("#range .caption")).to_contain_text(stamp(right["time_us"][index]))
         for pixel in [(0, 0), (35, 47)]:

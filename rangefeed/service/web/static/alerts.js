@@ -9,6 +9,7 @@ function sourceProblem({ name, address, link, state, silent_s: silentS, frame_ag
   if (link.down) return `The link of ${name} is down: ${link.down}. Trying again.`;
   if (state === "offline") return `${name} has never been heard. Nothing has come to ${address}.`;
   if (state === "stale") return `${name} is silent. Nothing has come for ${duration(silentS)}.`;
+  if (state === "behind") return `${name} is sending, but the daemon is ${duration(silentS)} behind. It needs more CPU.`;
   if (frameAgeS > OLD_FRAME_S) return `${name} is sending, but no range for ${duration(frameAgeS)}.`;
   return null;
 }

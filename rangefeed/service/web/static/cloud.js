@@ -39,7 +39,7 @@ function render(points, limits, width, height) {
   const bearing = Math.atan2(centre[0], centre[1]) + view.turn * RADIANS;
   const [sin, cos] = [Math.sin(bearing), Math.cos(bearing)];
   const [sinTilt, cosTilt] = [Math.sin(view.tilt * RADIANS), Math.cos(view.tilt * RADIANS)];
-  const zoom = (view.zoom * Math.min(0.56 * width, 0.85 * height)) / radius;
+  const zoom = (view.zoom * Math.min(0.52 * width, 0.85 * height)) / radius;
   const stride = Math.ceil(points.height.length / MOST_POINTS) | 1;
   const size = clamp(Math.ceil(1.7 * radius * zoom * Math.sqrt(stride / points.height.length)), 1, 12);
   const image = new ImageData(width, height);

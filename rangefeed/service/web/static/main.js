@@ -11,7 +11,7 @@ import { addHeights, clearHeights } from "./heights.js";
 import { wholePixel } from "./layers.js";
 import { showMarksOnMap, showTracks } from "./map.js";
 import { setMarking } from "./marking.js";
-import { addMark, explainMark, marks, onMarks } from "./marks.js";
+import { addMark, explainMark, marks, onMarks, showMarksOf } from "./marks.js";
 import { showVideo, videoPanel } from "./overlay.js";
 import { forget, hold, onShow, receive, setClock, shown } from "./playback.js";
 import { addCounts, ratesOf } from "./rates.js";
@@ -28,9 +28,8 @@ function showStatus(status) {
   if (isOther || choice().stream !== subject.stream) {
     subject = { name, address: source?.address, stream: choice().stream };
     if (isOther) clearHeights();
-    explainMark(null);
     forget();
-    showPins();
+    showMarksOf(name);
   }
   setClock(status.clock_s);
   addCounts(status);
@@ -40,7 +39,7 @@ function showStatus(status) {
   showDetail(name, source?.address, chosen);
   showTracks(chosen?.tracks ?? []);
   showCharts(ratesOf(name));
-  showLink(source?.link);
+  showLink(source);
 }
 
 async function receiveVideo(video) {
@@ -70,20 +69,18 @@ function pinPanels() {
   videoPanel.pin(on(shown.video).flatMap(({ number, pin }) => (pin ? [{ number, ...pin }] : [])));
 }
 
-function showPins() {
-  pinPanels();
-  showMarksOnMap(marks.filter(({ source }) => source === subject.name));
-}
-
 function draw(kind) {
   setMarking(kind, shown[kind]?.marking);
   if (kind === "video") showVideo(shown.video);
   else [showFrame, showCloud].forEach((show) => show(shown.frame));
-  document.body.classList.toggle("video-only", Boolean(shown.video && !shown.frame));
+  if (document.body.classList.toggle("video-only", Boolean(shown.video && !shown.frame))) enlarge(null);
   pinPanels();
 }
 onShow(draw);
-onMarks(showPins);
+onMarks(() => {
+  pinPanels();
+  showMarksOnMap(marks);
+});
 
 // A click pauses, so that the next one is in the same frame and shares its pose.
 rangePanel.onPick = (...point) => {
@@ -103,14 +100,14 @@ byId("stream").onchange = ({ target }) => {
   location.hash = new URLSearchParams({ source: subject.name, stream: target.value });
 };
 
-for (const stage of document.querySelectorAll(".stage")) {
-  const [section, button] = [stage.parentNode, element("button", "enlarge")];
+function enlarge(chosen) {
+  for (const section of document.querySelectorAll("main section")) section.classList.toggle("large", section === chosen);
+}
+
+for (const { parentNode: section } of document.querySelectorAll(".stage")) {
+  const button = element("button", "enlarge");
   button.ariaLabel = button.title = "Enlarge";
-  button.onclick = () => {
-    const wasLarge = section.classList.contains("large");
-    for (const other of document.querySelectorAll(".large")) other.classList.remove("large");
-    section.classList.toggle("large", !wasLarge);
-  };
+  button.onclick = () => enlarge(section.classList.contains("large") ? null : section);
   section.querySelector(".title").append(button);
 }
 

@@ -1,4 +1,4 @@
-// The places that the operator has clicked. They stay when another source is chosen.
+// The places that the operator has clicked. Each source has its own, as it has its own marking.
 
 import { request } from "./daemon.js";
 import { byId, element, setText, showText } from "./dom.js";
@@ -9,8 +9,9 @@ const MOST_MARKS = 200;
 const list = byId("marks").querySelector("ol");
 let queue = Promise.resolve(); // each mark is measured from the one before, so they go in turn
 let tell = null;
+const bySource = new Map();
 
-export const marks = [];
+export let marks = [];
 export const onMarks = (listener) => (tell = listener);
 export const explainMark = (text) => showText(byId("mark-problem"), text);
 
@@ -43,25 +44,32 @@ function stepItem({ number, from_previous: step }) {
 }
 
 function changed() {
+  const items = marks.flatMap((mark) => [...(mark.from_previous ? [stepItem(mark)] : []), markItem(mark)]);
+  list.replaceChildren(...items.reverse());
+  list.scrollTop = 0;
   byId("export").disabled = byId("clear").disabled = !marks.length;
   setMarkings("marks", marks.map(({ security }) => security));
+  explainMark(null);
   tell();
+}
+
+export function showMarksOf(source) {
+  marks = bySource.get(source) ?? [];
+  bySource.set(source, marks);
+  changed();
 }
 
 /** `click` is as /ui/mark takes it, and `pin` is where on its panel it was. */
 export function addMark(click, pin, ready) {
+  const own = marks;
   queue = queue.then(async () => {
     try {
-      if (marks.length >= MOST_MARKS) throw new Error(`${MOST_MARKS} marks are the most. Save and clear them.`);
+      if (own.length >= MOST_MARKS) throw new Error(`${MOST_MARKS} marks are the most. Save and clear them.`);
       await ready;
-      const after = marks.at(-1)?.id;
+      const after = own.at(-1)?.id;
       const found = await (await request("POST", "mark", { ...click, after })).json();
-      if (after !== marks.at(-1)?.id) found.from_previous = null; // cleared meanwhile
-      const mark = { ...found, number: marks.length + 1, click, pin };
-      marks.push(mark);
-      list.prepend(markItem(mark), ...(mark.from_previous ? [stepItem(mark)] : []));
-      list.scrollTop = 0;
-      explainMark(null);
+      if (after !== own.at(-1)?.id) found.from_previous = null; // cleared meanwhile
+      own.push({ ...found, number: own.length + 1, click, pin });
       changed();
     } catch ({ message }) {
       explainMark(message);
@@ -71,7 +79,5 @@ export function addMark(click, pin, ready) {
 
 byId("clear").onclick = () => {
   marks.length = 0;
-  list.replaceChildren();
-  explainMark(null);
   changed();
 };

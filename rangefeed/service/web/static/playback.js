@@ -36,7 +36,7 @@ export function setClock(daemonS) {
 function showControls() {
   const at = pause ? pause.ids.indexOf(pause.wanted) : -1;
   const ageS = shown.frame && Math.max(0, performance.now() / 1000 + clockOffsetS - shown.frame.arrived_s);
-  const age = shown.frame && `${ageS < 10 ? `${ageS.toFixed(1)} s` : duration(ageS)} old`;
+  const age = shown.frame && `${ageS < 10 ? `${ageS.toFixed(1)} s` : duration(ageS)} old`.replaceAll(" ", "\u00a0");
   const words = pause
     ? joined("Paused", at >= 0 && `frame ${at + 1} of ${pause.ids.length}`, age, pause.problem)
     : age ? `Last frame ${age}` : shown.video && "No ST 1002 range frame has come.";

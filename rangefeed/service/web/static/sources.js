@@ -48,6 +48,7 @@ function inBrief({ link, state, silent_s: silentS, frame_age_s: frameAgeS }, rat
   if (link.down) return "link down";
   if (state === "offline") return "never heard";
   if (state === "stale") return `silent ${duration(silentS)}`;
+  if (state === "behind") return `${duration(silentS)} behind`;
   if (frameAgeS === null) return "no range";
   if (rates?.frames === undefined) return "receiving";
   return `${rates.frames.toFixed(1)} frames/s`;
@@ -64,6 +65,6 @@ export function showSources(sources, chosen) {
     link.ariaCurrent = String(source.name === chosen);
     setText(link.lastChild, inBrief(source, rates));
   }
-  const receiving = sources.filter(({ state }) => state === "receiving").length;
+  const receiving = sources.filter(({ state }) => state === "receiving" || state === "behind").length;
   setText(byId("summary"), `${receiving} of ${sources.length} receiving`);
 }
