@@ -116,7 +116,7 @@ class Config(Settings):
     instance: Annotated[str, AfterValidator(urls.check_topic_level)] | None = None
     http_token: Annotated[SecretStr, AfterValidator(_check_token)] | None = None
     http_token_file: Path | None = None
-    held_bytes: Size = ByteSize(80 * MIB)
+    held_bytes: Size = ByteSize(64 * MIB)
     mqtt: Mqtt = Mqtt()
     spool: Storage = Storage()
     record: Storage = Storage()
