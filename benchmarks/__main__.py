@@ -4,7 +4,17 @@ import importlib
 import os
 import sys
 
-NAMES = ("decode", "products", "exports", "sensor_models", "scaling", "loss", "live", "isolation")
+NAMES = (
+    "decode",
+    "products",
+    "exports",
+    "sensor_models",
+    "scaling",
+    "loss",
+    "healing",
+    "live",
+    "isolation",
+)
 
 # As the daemon sets them.
 os.environ |= {"OPENBLAS_NUM_THREADS": "1"}

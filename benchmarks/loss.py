@@ -5,27 +5,28 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from benchmarks import decode, reference
+from benchmarks import decode, reference, srt_relay
 from rangefeed.codecs import fec, rtp, st1002
 from rangefeed.files.send_times import cut
 from rangefeed.pipeline.events import Event, Frame
 from rangefeed.pipeline.pipeline import Pipeline
 
 _STRIP_FRAMES, _LINK_FRAMES = 500, 300
+_SRT_FRAMES = 100  # these take their real time
 _MEAN_BURST = 5  # datagrams
 
 Batches = Iterable[list[bytes]]
 Loses = Callable[[], bool]  # asked once for each datagram on the link
 
 
-def at_random(share: float) -> Loses:
-    chance = random.Random(0)
+def at_random(share: float, seed: int = 0) -> Loses:
+    chance = random.Random(seed)
     return lambda: chance.random() < share
 
 
-def in_bursts(share: float) -> Loses:
+def in_bursts(share: float, seed: int = 0) -> Loses:
     """Gilbert's model: the link is up or down, and each datagram may change that."""
-    chance, is_down = random.Random(0), False
+    chance, is_down = random.Random(seed), False
     recovers = 1 / _MEAN_BURST
     fails = recovers * share / (1 - share)
 
@@ -84,11 +85,18 @@ def missing_strips(batches: Batches) -> list[int]:
 
 def _compare_links() -> None:
     print(f"Whole frames of {_LINK_FRAMES}; bursts are {_MEAN_BURST} datagrams on average")
-    print(" " * 15 + "".join(f"{name:>14}" for name in LINKS))
+    print(
+        f"SRT: {_SRT_FRAMES} frames at {srt_relay.BITS_PER_S / 1e6:.0f} Mbit/s, encrypted, with a "
+        f"latency of {srt_relay.LATENCY_MS} ms, a round trip of {srt_relay.ROUND_TRIP_S} s, "
+        "and that loss each way"
+    )
+    print(" " * 15 + "".join(f"{name:>14}" for name in (*LINKS, "SRT")))
     for pattern, name in ((at_random, "at random"), (in_bursts, "in bursts")):
         for loss in (0.001, 0.01, 0.05):
             arrivals = (link(sent_frames(_LINK_FRAMES), pattern(loss)) for link in LINKS.values())
-            shares = (missing_strips(batches).count(0) / _LINK_FRAMES for batches in arrivals)
+            shares = [missing_strips(batches).count(0) / _LINK_FRAMES for batches in arrivals]
+            by_srt = srt_relay.over_srt(sent_frames(_SRT_FRAMES), pattern(loss), pattern(loss, 1))
+            shares.append(missing_strips(by_srt).count(0) / _SRT_FRAMES)
             print(f"{loss:5.1%} {name}" + "".join(f"{s:14.1%}" for s in shares), flush=True)
 
 

@@ -131,7 +131,7 @@ tests:
       - {series: 'rangefeed_frames_total{source="bad", outcome="complete"}', values: 0+94x6}
       - {series: 'rangefeed_frames_total{source="bad", outcome="incomplete"}', values: 0+2x6}
       - {series: 'rangefeed_frames_total{source="bad", outcome="dropped"}', values: 0+2x6}
-      - {series: 'rangefeed_faults_total{source="bad", reason="truncated"}', values: 0+2x6}
+      - {series: 'rangefeed_frames_lost_total{source="bad"}', values: 0+2x6}
       - {series: 'rangefeed_faults_total{source="good", reason="deviation"}', values: 0+50x6}
       - {series: 'rangefeed_frames_total{source="good", outcome="complete"}', values: 0+96x6}
       - {series: 'rangefeed_frames_total{source="good", outcome="dropped"}', values: 0+4x6}
@@ -208,3 +208,23 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, source: bad, code: centre_mismatch}
             exp_annotations: {summary: "Places from bad are in doubt: centre_mismatch."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'rangefeed_link_up{source="bad"}', values: 1 0 0 1}
+      - {series: 'rangefeed_link_up{source="blip"}', values: 1 1 0 1}
+      - {series: 'rangefeed_config_last_reload_successful{instance="bad"}', values: 1 0 0 1}
+      - {series: 'rangefeed_config_last_reload_successful{instance="mended"}', values: 1 0 1 1}
+    alert_rule_test:
+      - {alertname: RangefeedLinkDown, eval_time: 3m, exp_alerts: []}
+      - alertname: RangefeedLinkDown
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: info, source: bad}
+            exp_annotations: {summary: The link of bad is down. Its status says why.}
+      - {alertname: RangefeedReloadFailed, eval_time: 3m, exp_alerts: []}
+      - alertname: RangefeedReloadFailed
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad}
+            exp_annotations: {summary: bad refused its new configuration. The log says why.}

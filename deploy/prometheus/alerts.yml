@@ -54,6 +54,21 @@ groups:
         annotations:
           summary: "{{ $labels.source }} has stopped sending."
 
+      - alert: RangefeedReloadFailed
+        expr: rangefeed_config_last_reload_successful == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} refused its new configuration. The log says why."
+
+      # Only a notice, since the link to an aircraft in its hangar is down too.
+      - alert: RangefeedLinkDown
+        expr: rangefeed_link_up == 0
+        for: 1m
+        labels: {severity: info}
+        annotations:
+          summary: "The link of {{ $labels.source }} is down. Its status says why."
+
       # Only for a source that has given range data, since another may carry nothing but video.
       - alert: RangefeedNoFrames
         expr: >
@@ -64,15 +79,14 @@ groups:
         annotations:
           summary: "{{ $labels.source }} is sending, but its range data has stopped."
 
-      # A frame that was one KLV packet and lost a datagram is counted only as a fault.
       - alert: RangefeedFramesDamaged
         expr: >
-          sum without (outcome, reason) (
+          sum without (outcome) (
             rate(rangefeed_frames_total{outcome!="complete"}[5m])
-            or rate(rangefeed_faults_total{reason=~"truncated|crc"}[5m])
-          ) / sum without (outcome, reason) (
+            or rate(rangefeed_frames_lost_total[5m])
+          ) / sum without (outcome) (
             rate(rangefeed_frames_total[5m])
-            or rate(rangefeed_faults_total{reason=~"truncated|crc"}[5m])
+            or rate(rangefeed_frames_lost_total[5m])
           ) > 0.05
         for: 2m
         labels: {severity: warning}

@@ -21,8 +21,6 @@ from rangefeed.service.reloader import Reloader
 from rangefeed.service.source_runner import SourceRunner
 from rangefeed.service.status import state_of
 
-__all__ = ["Deliveries", "Metrics"]
-
 _CHECKSUM_REASONS = (Reason.CRC, Reason.CRC_VALUE_ONLY, Reason.PRODUCER_CHECKSUM)
 
 # Name, help, value. A name that ends in _total is a counter.

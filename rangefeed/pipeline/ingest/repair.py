@@ -124,7 +124,9 @@ class Repairer:
 
     def distrust(self) -> None:
         for series in self._series.values():
-            series.matches, series.untried = None, list(series.by_base.values())[-_MAX_TRIALS:]
+            # From all of it, as the newest may be far ahead of the media that have been read.
+            stored = list(series.by_base.values())
+            series.matches, series.untried = None, stored[:: 1 + len(stored) // _MAX_TRIALS]
 
     def review(self, lookup: Lookup, newest: int, now: float) -> None:
         for is_row, series in list(self._series.items()):

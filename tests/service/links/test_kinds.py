@@ -3,9 +3,11 @@
 import contextlib
 import json
 import random
+import signal
 import socket
 import subprocess
 import threading
+import time
 
 import pytest
 
@@ -23,6 +25,7 @@ from tests.support.peers import (
     Process,
     Subscriber,
     cli,
+    fec_port,
     free_port,
     send,
     wait_for,
@@ -42,16 +45,6 @@ def udp_port():
     return free_port(socket.SOCK_DGRAM)
 
 
-def fec_port():
-    while True:
-        with contextlib.suppress(OSError, OverflowError), contextlib.ExitStack() as stack:
-            port = udp_port()
-            for offset in (2, 4):
-                probe = stack.enter_context(socket.socket(type=socket.SOCK_DGRAM))
-                probe.bind(("127.0.0.1", port + offset))
-            return port
-
-
 class Station:
     """The daemon, whose sources each test sets by a reload."""
 
@@ -67,7 +60,7 @@ class Station:
     def has(self, **urls):
         reloads = self.daemon.log.count("reloaded the")
         self._file.write_text("".join(f'sources.{n} = "{url}"\n' for n, url in urls.items()))
-        self.daemon.process.send_signal(1)
+        self.daemon.process.send_signal(signal.SIGHUP)
         wait_for(lambda: self.daemon.log.count("reloaded the") > reloads, "the reload")
 
     def gets_all_from(self, *names):
@@ -141,8 +134,7 @@ def test_srt_both_ways_with_peers_that_are_killed_and_come_back(station):
             def has_all(ports=ports):
                 for port in ports.values():
                     send(port, cut(STREAM))
-                with contextlib.suppress(AssertionError):
-                    wait_for(lambda: False, seconds=0.3)
+                time.sleep(0.2)  # what is sent before the peer has connected is lost
                 times = (
                     {f["time_us"] for f in station.subscriber.on(f"+/{n}/frame")} for n in ports
                 )
@@ -164,6 +156,7 @@ def test_srt_both_ways_with_peers_that_are_killed_and_come_back(station):
 )
 def test_an_srt_caller_that_is_turned_away(station, options, we_hear, it_hears):
     port = udp_port()
+    station.has(guarded=f"srt://127.0.0.1:{port}?mode=listener&passphrase=the-one-before")
     station.has(guarded=f"srt://127.0.0.1:{port}?mode=listener&passphrase={SECRET}&streamid=a")
     with pytest.raises(UserError, match=it_hears):
         sending.send(TIMED, link_urls.parse(f"srt://127.0.0.1:{port}?{options}"))

@@ -1,4 +1,5 @@
 import ipaddress
+import itertools
 import json
 import os
 import subprocess
@@ -7,9 +8,13 @@ import sys
 import pytest
 
 from rangefeed.config.link_urls import parse
+from rangefeed.config.settings import SourceOptions
+from rangefeed.pipeline.pipeline import Pipeline
+from rangefeed.service.links import sending
+from rangefeed.service.links.kinds import link_for
 from rangefeed.service.links.udp import receiver
 from tests.support.needs import ROOT, program
-from tests.support.peers import send, wait_for
+from tests.support.peers import fec_port, send, wait_for
 
 
 @pytest.mark.parametrize("batched", [True, False], ids=["recvmmsg", "portable"])
@@ -94,9 +99,43 @@ for _ in range(300):  # until the links are up and the first receiver has heard
     time.sleep(0.02)
 print(json.dumps([sorted(indices) for indices in heard]))
 """
+REPLUG = """
+import asyncio, json, subprocess, sys
+from rangefeed.config.link_urls import parse
+from rangefeed.config.settings import SourceOptions
+from rangefeed.service.links import sending
+from rangefeed.service.links.kinds import link_for
+
+PLUG = "ip link add radio index 40 type veth peer name far; ip link set far up; "
+PLUG += "ip address add 198.51.100.1/24 dev radio; ip link set radio up"
+listen, send = json.loads(sys.argv[1])
+links = [link_for(parse(url), SourceOptions()) for url in listen]
+
+async def until(condition):
+    async with asyncio.timeout(20):
+        while not condition():
+            await asyncio.sleep(0.05)
+
+def is_heard():
+    for url in send:
+        sending.send([(0, b"G" * 188)] * 4, parse(url))
+    return [len(link.read().datagrams) for link in links[:2]] == [5, 4]
+
+async def main():
+    await asyncio.gather(*(link.claim() for link in links))
+    tasks, reasons = [asyncio.create_task(link.keep_up()) for link in links], []
+    for command in ("true", PLUG, "ip link del radio; " + PLUG, "ip link del radio"):
+        subprocess.run(command, shell=True, check=True)
+        is_down = lambda: all(link.down not in (None, "not open yet") for link in links)
+        await until(is_heard if PLUG in command else is_down)
+        reasons.append([link.down and link.down.partition(":")[0] for link in links])
+    print(json.dumps(reasons))
+
+asyncio.run(main())
+"""
 
 
-def in_own_network(listen, send_to):
+def in_own_network(listen, send_to, script=LISTEN):
     program("ip")
     unshare = [program("unshare"), "--net", *(["--map-root-user"] if os.geteuid() else [])]
     if subprocess.run([*unshare, "true"], check=False).returncode:
@@ -109,7 +148,7 @@ def in_own_network(listen, send_to):
         "sh",
         sys.executable,
         "-c",
-        LISTEN,
+        script,
         json.dumps([listen, send_to]),
     ]
     environment = os.environ | {"PATH": os.environ["PATH"] + ":/usr/sbin:/sbin"}
@@ -145,3 +184,28 @@ def test_ipv6_unicast():
     assert in_own_network(
         ["udp://[::1]:5000", "udp://[::]:5001"], ["udp://[::1]:5000", "udp://127.0.0.1:5001"]
     ) == [[0], [1]]
+
+
+def test_sources_wait_for_their_interface_and_follow_it_when_it_is_replugged():
+    urls = ["rtp://239.1.1.1:5000?interface=radio&fec=4x4", "udp://198.51.100.1:6000"]
+    reasons = in_own_network([*urls, "udp://radio.invalid:1"], urls, REPLUG)
+    unknown = "cannot resolve radio.invalid"
+    away = ["there is no interface 'radio'", "no interface here has the address 198.51.100.1"]
+    assert reasons == [[*away, unknown], *[[None, None, unknown]] * 2, [*away, unknown]]
+
+
+async def test_parity_keeps_in_step_with_a_backlog_of_media():
+    port = fec_port()
+    link = link_for(parse(f"rtp://127.0.0.1:{port}?fec=4x4"), SourceOptions())
+    await link.claim()
+    if link.buffer_bytes < 2**23:
+        link.close()
+        pytest.skip("the kernel grants no buffer for a backlog")
+    asked, pipeline = itertools.count(), Pipeline()
+    null = b"G\x1f\xff\x10" + bytes(184)
+    timed = [(0, null[:-2] + n.to_bytes(2)) for n in range(8000)]
+    sending.send(timed, link.url, loses=lambda: next(asked) % 101 == 100)
+    while datagrams := link.read().datagrams:
+        list(pipeline.feed_datagrams(datagrams))
+    link.close()
+    assert pipeline.reader.link.repaired > 60 and not pipeline.reader.link.lost_for_good

@@ -31,6 +31,7 @@ class RtspLink(Link[RtspUrl]):
         self._channel: int | None = None  # over TCP
         self._packets: deque[bytes] = deque()
         self._queued_bytes = 0
+        self._paused: asyncio.Transport | None = None  # while the queue is full
 
     def read(self, may_join: bool = False, enough_bytes: int = BATCH_BYTES) -> Batch:
         if self._receivers:
@@ -41,8 +42,9 @@ class RtspLink(Link[RtspUrl]):
         while self._packets and self._queued_bytes > left:
             packets.append(self._packets.popleft())
             self._queued_bytes -= len(packets[-1]) + _PACKET_OVERHEAD
-        if packets and self._session and self._queued_bytes < self._options.receive_buffer:
-            self._session.transport.resume_reading()
+        if self._paused and self._queued_bytes < self._options.receive_buffer:
+            self._paused.resume_reading()
+            self._paused = None
         return self._counted(packets, not self._packets)
 
     def close(self) -> None:
@@ -57,7 +59,8 @@ class RtspLink(Link[RtspUrl]):
             self._queued_bytes += len(packet) + _PACKET_OVERHEAD
             self.wake.set()
             if self._queued_bytes > self._options.receive_buffer:
-                self._session.transport.pause_reading()
+                self._paused = self._session.transport
+                self._paused.pause_reading()
 
     async def _hold(self) -> None:
         sock = await tcp.call(self.url.address)
@@ -80,7 +83,7 @@ class RtspLink(Link[RtspUrl]):
             self._set_up()
             await self._follow(session)
         finally:
-            self._session = None
+            self._session = self._paused = None
             await session.end()
 
     async def _over_tcp(self, session: Session) -> None:

@@ -14,7 +14,7 @@ from rangefeed.service.links.link import BATCH_BYTES, Batch, Link
 from rangefeed.service.links.udp import sockets
 from rangefeed.service.links.udp.receiver import Receiver
 
-_CHECK_S = 1.0
+_CHECK_S, _CHECKS_TO_LEAVE = 1.0, 3
 
 
 class UdpLink(Link[UdpUrl]):
@@ -64,22 +64,25 @@ class UdpLink(Link[UdpUrl]):
 
     async def _hold(self) -> None:
         """A socket is not told when its interface goes, so a silence is looked into."""
+        silent_checks = 0
         while True:
             before = self.traffic.datagrams
             await asyncio.sleep(_CHECK_S)
             for receiver in self._receivers:
                 receiver.count_drops()
-            if self.traffic.datagrams > before:
-                continue
-            if self._bound.address.is_multicast:
-                self._join_again()
-            else:
+            silent_checks = 0 if self.traffic.datagrams > before else silent_checks + 1
+            if silent_checks and self._bound.address.is_multicast:
+                self._join_again(leaves_first=silent_checks % _CHECKS_TO_LEAVE == 0)
+            elif silent_checks:
                 sockets.check_is_local(self._bound.address)
 
-    def _join_again(self) -> None:
-        """The old sockets go last, so the group is never left and no datagram falls between."""
+    def _join_again(self, leaves_first: bool) -> None:
+        """Mostly the old sockets go last, so that no datagram falls between. But on an interface
+        that came back under its old index, closing them would undo the new membership."""
+        if leaves_first and not sockets.has_input(self._receivers[0].socket):
+            self._replace([])
         fresh = self._open()
-        if sockets.has_input(self._receivers[0].socket):
+        if self._receivers and sockets.has_input(self._receivers[0].socket):
             for receiver in fresh:
                 receiver.close()
         else:
