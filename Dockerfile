@@ -3,19 +3,31 @@ ARG BASE_IMAGE=python:3.13-slim
 
 FROM ${BASE_IMAGE} AS build
 RUN python3 -m venv /opt/rangefeed
+ENV PATH=/opt/rangefeed/bin:$PATH
+COPY requirements.lock /src/
+RUN pip install --no-cache-dir --no-deps --requirement /src/requirements.lock
 COPY pyproject.toml README.md /src/
 COPY rangefeed /src/rangefeed
-# pip compiles the bytecode now, which a read-only root could not keep later.
-RUN /opt/rangefeed/bin/pip install --no-cache-dir "/src[nitf]" \
-    && /opt/rangefeed/bin/pip uninstall --yes pip
+# Bytecode and machine code are compiled now, since a read-only root could not keep them later.
+RUN pip install --no-cache-dir --no-deps /src \
+    && pip check \
+    && pip uninstall --yes pip \
+    && python3 -c "from rangefeed import compiled; compiled.warm_up()"
 
 FROM ${BASE_IMAGE}
+# For srt://. Debian keeps only its newest version, so that cannot be pinned.
+# hadolint ignore=DL3008
+RUN apt-get update \
+    && apt-get install --yes --no-install-recommends libsrt1.5-gnutls \
+    && rm -rf /var/lib/apt/lists/*
 COPY --from=build /opt/rangefeed /opt/rangefeed
 COPY examples/subscriber.py /opt/rangefeed/examples/
 # A new named volume takes the owner of the folder that it covers.
 RUN useradd --uid 10001 --user-group --no-create-home --shell /usr/sbin/nologin rangefeed \
     && install -d -o rangefeed -g rangefeed /var/lib/rangefeed
+# The cache is for a processor that cannot run the code compiled above.
 ENV PATH=/opt/rangefeed/bin:$PATH \
+    NUMBA_CACHE_DIR=/var/lib/rangefeed/cache \
     RANGEFEED_HTTP=0.0.0.0:8102
 # Numeric, so that Kubernetes can tell that it is not root.
 USER 10001:10001

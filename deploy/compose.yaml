@@ -8,7 +8,8 @@
 # Multicast does not cross Docker's bridge: see "Multicast" in docs/deployment.md.
 # A container cannot raise the cap on socket buffers. On the host, run:
 #   sysctl -w net.core.rmem_max=16777216
-name: rangefeed
+#
+# The project's name, which its volumes bear, is in .env: Compose 1.29 refuses a `name` key.
 
 x-confined: &confined
   restart: unless-stopped
@@ -23,10 +24,12 @@ services:
     build: ..
     read_only: true
     cap_drop: [ALL]
+    command: [run, --watch-config]
     environment:
       RANGEFEED_CONFIG: /etc/rangefeed/rangefeed.toml
     volumes:
-      - ./rangefeed.toml:/etc/rangefeed/rangefeed.toml:ro
+      # The folder, since a mounted file stays the old one when an editor replaces it.
+      - .:/etc/rangefeed:ro
       - spool:/var/lib/rangefeed
     ports:
       - "${FEED_BIND:-127.0.0.1}:15000:15000/udp"

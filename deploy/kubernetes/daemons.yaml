@@ -7,7 +7,7 @@ spec:
   replicas: 2
   serviceName: rangefeed
   podManagementPolicy: Parallel
-  # UDP sent during a restart is gone, so the operator chooses the moment for each pod.
+  # UDP sent during a restart is gone, so the operator chooses when each pod gets a new image.
   updateStrategy: {type: OnDelete}
   selector:
     matchLabels: {app.kubernetes.io/name: rangefeed}
@@ -27,6 +27,7 @@ spec:
       containers:
         - name: rangefeed
           image: rangefeed
+          args: [run, --watch-config]
           env:
             - name: RANGEFEED_INSTANCE
               valueFrom:

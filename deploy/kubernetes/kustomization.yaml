@@ -11,6 +11,8 @@ resources:
   - ../mosquitto
 configMapGenerator:
   - name: shards
+    # Under one name, a change reaches the pods that are running.
+    options: {disableNameSuffixHash: true}
     files:
       - shards/rangefeed-0.toml
       - shards/rangefeed-1.toml

@@ -1,6 +1,7 @@
 """The manifests as kustomize builds them, and their processes run without a cluster."""
 
 import contextlib
+import shutil
 import sys
 
 import pytest
@@ -68,6 +69,19 @@ def test_each_source_has_one_pod_and_a_port_that_leads_there(built, tmp_path):
         (port,) = find(built, "Service", config.broker.address.host)["spec"]["ports"]
         assert port["port"] == config.broker.address.port
         assert config.instance == pod
+
+
+def test_a_new_aircraft_changes_only_a_file_that_the_running_pod_watches(built, tmp_path):
+    changed = shutil.copytree(DEPLOY, tmp_path / "deploy") / "kubernetes"
+    with (changed / "shards/rangefeed-0.toml").open("a") as shard:
+        shard.write('uav5 = "udp://0.0.0.0:15005"\n')
+    rebuilt = output_of("kubectl", "kustomize", changed)
+    daemons = find(built, "StatefulSet", "rangefeed")
+    assert find(rebuilt, "StatefulSet", "rangefeed") == daemons
+    assert "uav5" in find(rebuilt, "ConfigMap", "shards")["data"]["rangefeed-0.toml"]
+    (container,) = daemons["spec"]["template"]["spec"]["containers"]
+    assert "--watch-config" in container["args"]
+    assert not any("subPath" in mount for mount in container["volumeMounts"])  # never renewed
 
 
 def test_two_daemons_and_two_consumers_share_the_frames(built, tmp_path_factory):

@@ -8,6 +8,7 @@ import urllib.parse
 import urllib.request
 
 import yaml
+from packaging.requirements import Requirement
 
 from tests.support.needs import ROOT, program
 from tests.support.peers import Mosquitto, Process, free_port, wait_for
@@ -17,6 +18,17 @@ DEPLOY = ROOT / "deploy"
 
 def read_yaml(path):
     return yaml.safe_load((DEPLOY / path).read_text())
+
+
+def locked_versions():
+    """By name, what the lock file installs on this system."""
+    lines = (ROOT / "requirements.lock").read_text().splitlines()
+    pins = [Requirement(line.partition("#")[0]) for line in lines if not line.startswith("#")]
+    return {
+        pin.name: str(pin.specifier).removeprefix("==")
+        for pin in pins
+        if not pin.marker or pin.marker.evaluate()
+    }
 
 
 def dashboard():
