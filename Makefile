@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test check bench schemas test-tools check-image
+.PHONY: demo test check bench schemas lock test-tools check-floors check-deployments
 
 demo: $(VENV)/.runtime
 	$(BIN)/rangefeed demo $(ARGS)
@@ -23,14 +23,23 @@ bench: $(VENV)/.dev
 schemas: $(VENV)/.runtime
 	$(BIN)/python tools/make_schemas.py
 
+# The newest versions that suit every Python from 3.11 on.
+lock: $(VENV)/.dev
+	$(BIN)/uv pip compile --quiet --upgrade pyproject.toml --extra nitf --universal \
+		--python-version 3.11 --fork-strategy fewest --annotation-style line \
+		--custom-compile-command 'make lock' --output-file requirements.lock
+
 # Large or tied to a platform, so not in the dev extra. Without them, their tests skip.
 test-tools: $(VENV)/.dev
 	$(BIN)/pip install --quiet --requirement tests/deploy/requirements.txt
 	cd examples && npm install --silent --no-package-lock
 	cd tests/integrators && npm install --silent --no-package-lock
 
-check-image: $(VENV)/.dev
-	PYTEST=$(BIN)/pytest .ci/check-image
+check-floors: $(VENV)/.dev
+	BIN=$(BIN) .ci/check-floors
+
+check-deployments: $(VENV)/.dev
+	BIN=$(BIN) .ci/check-deployments $(ARGS)
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit("rangefeed needs Python 3.11 or later; try make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'
