@@ -14,6 +14,7 @@ from rangefeed.config import changes, credentials
 from rangefeed.config.login import Login
 from rangefeed.config.settings import SERVICE_LEVEL, Config
 from rangefeed.config.urls import Address, BrokerUrl
+from rangefeed.geometry import geoid
 from rangefeed.products.messages import ServiceStatusMessage
 from rangefeed.service import listening, logs, memory, source_set
 from rangefeed.service.deliveries import Deliveries
@@ -194,8 +195,13 @@ async def open_daemon(config: Config, reloader: Reloader | None = None) -> Async
         add_routes(app, daemon.source_set, daemon.publisher, daemon.deliveries, config.held_bytes)
         await stack.enter_async_context(http_server.serve(app, http_socket))
         _announce(daemon)
-        await asyncio.to_thread(compiled.warm_up)  # not ready until it is fast
+        await asyncio.to_thread(_warm_up)  # not ready until it is fast
         yield daemon
+
+
+def _warm_up() -> None:
+    compiled.warm_up()
+    geoid.undulation(0.0, 0.0)  # unpacks its grid, which would stall the first pose
 
 
 def _open_storage(

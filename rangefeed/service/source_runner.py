@@ -53,6 +53,7 @@ class SourceRunner:
         self.link = link_for(settings.url, settings)
         self.tally = Tally()
         self.last_datagram: float | None = None  # monotonic
+        self.last_read: float | None = None  # later than that, if datagrams are queueing
         self.last_frame: float | None = None  # wall clock
         self.observers: list[Callable[[Event], None]] = []
         self.record: Callable[[str, list[bytes]], None] | None = None
@@ -128,8 +129,8 @@ class SourceRunner:
         while True:
             stop_by, batch = self._stop_by, link.read(not self.record, self._batch_bytes)
             if batch.datagrams:
-                self.last_datagram = batch.arrived
-                self.products.is_hurried = time.monotonic() - batch.arrived > _BEHIND_S
+                self.last_datagram, self.last_read = batch.arrived, time.monotonic()
+                self.products.is_hurried = self.last_read - batch.arrived > _BEHIND_S
                 if self.record:
                     self.record(self.name, batch.datagrams)
                 await self._work(self.pipeline.feed_datagrams(batch.datagrams, batch.arrived))

@@ -9,7 +9,7 @@ from rangefeed.products import geo_fields
 from rangefeed.service.deliveries import Deliveries
 from rangefeed.service.mqtt.publisher import Publisher
 from rangefeed.service.source_runner import SourceRunner
-from rangefeed.service.status import harmful_faults, state_of
+from rangefeed.service.status import STALE_AFTER_S, harmful_faults, state_of
 from rangefeed.service.web.history import History
 from rangefeed.service.web.wire import Fields
 
@@ -23,14 +23,16 @@ def broker(publisher: Publisher) -> Fields:
 
 
 def overview(source: SourceRunner, deliveries: Deliveries) -> Fields:
-    heard = source.last_datagram
+    heard, state = source.last_datagram, state_of(source)
+    silent_s = None if heard is None else time.monotonic() - heard
+    is_behind = state == "receiving" and (silent_s or 0) >= STALE_AFTER_S
     return {
         "name": source.name,
         "address": str(source.link.url),
         "link": asdict(source.link_status()),
         "kernel_drops": source.link.traffic.kernel_drops,
-        "state": state_of(source),
-        "silent_s": None if heard is None else time.monotonic() - heard,
+        "state": "behind" if is_behind else state,
+        "silent_s": silent_s,
         "frame_age_s": None if source.last_frame is None else time.time() - source.last_frame,
         "marking": source.pipeline.sensors.marking(),
         "frames": source.tally.frames_out,

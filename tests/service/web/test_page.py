@@ -1,6 +1,8 @@
 """The page in Chromium, against the daemon in its own process."""
 
 import re
+import signal
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +11,7 @@ from playwright.sync_api import expect
 
 from rangefeed.codecs import klv, rtp, st0102, st0601
 from rangefeed.geometry import projective
-from rangefeed.service.web import wire
+from rangefeed.service.status import STALE_AFTER_S
 from rangefeed.simulator.flight import Flight
 from rangefeed.simulator.stream import Simulation
 from tests.support import flights
@@ -155,23 +157,16 @@ def test_many_sources_markup_earlier_faults_and_a_hidden_tab(page, mosquitto):
 
 
 def test_a_daemon_that_is_behind_does_not_call_its_source_silent(page, mosquitto):
-    source = {"name": "uav", "link": {}, "state": "stale", "silent_s": 4, "frames": 0, "bytes": 0}
-    source |= {"frame_age_s": 0, "losses": 0, "faults": 0, "latency_s": None}
-    sockets = []
-    page.route_web_socket(re.compile("/ui/live"), lambda socket: sockets.append(socket))
-    with Daemon(mosquitto.url) as daemon:
+    with Daemon(mosquitto.url).ready() as daemon:
         page.goto(daemon.http)
-        while not sockets:
-            page.wait_for_timeout(10)
-    for clock_s, read, words in [
-        (0, 0, "silent 4 s"),
-        (1, 1316, "4 s behind"),
-        (9, 1316, "silent"),
-    ]:
-        sources = [source | {"bytes": read}]
-        status = {"clock_s": clock_s, "broker": {}, "name": "uav", "sources": sources}
-        sockets[-1].send(wire.part("status", status))
-        expect(page.locator("#sources")).to_contain_text(words)
+        expect(page.locator("#sources")).to_contain_text("uav")
+        port = daemon.port()
+        daemon.process.send_signal(signal.SIGSTOP)
+        send(port, cut(flights.stream(flights.moments()))[:8])
+        time.sleep(STALE_AFTER_S)
+        daemon.process.send_signal(signal.SIGCONT)
+        expect(page.locator("#sources")).to_contain_text("behind")
+        expect(page.locator("#sources")).to_contain_text("silent")
 
 
 def test_a_place_in_doubt_lost_packets_and_a_link_that_is_down(page, mosquitto):

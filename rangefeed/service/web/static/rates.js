@@ -6,18 +6,12 @@ const GAP_S = 5;
 
 const bySource = new Map();
 
-/** A datagram's time is when it reached the machine. If old ones are still being read, they queued. */
-const isBehind = (source, earlier, at) =>
-  source.state === "stale" && source.bytes > earlier.bytes && source.silent_s > at - earlier.at + 0.5;
-
-/** Also gives the state "behind" to a source that only seems silent. */
 export function addCounts({ clock_s: at, sources, broker }) {
   for (const name of bySource.keys()) if (!sources.some((each) => each.name === name)) bySource.delete(name);
   for (const source of sources) {
     const kept = bySource.get(source.name) ?? { counts: [], rates: [] };
     bySource.set(source.name, kept);
     const last = kept.counts.at(-1);
-    if (kept.counts.some((earlier) => isBehind(source, earlier, at))) source.state = "behind";
     const hasRestarted = last && (at < last.at || source.bytes < last.bytes);
     if (hasRestarted || at - last?.at > GAP_S) {
       kept.counts = [];
