@@ -16,8 +16,12 @@ NAMES = (
     "isolation",
 )
 
-# As the daemon sets them.
-os.environ |= {"OPENBLAS_NUM_THREADS": "1"}
+# What the daemon sets for itself. Mosquitto and its subscriber need the last two as much.
+os.environ |= {
+    "OPENBLAS_NUM_THREADS": "1",
+    "MALLOC_MMAP_THRESHOLD_": str(16 * 2**20),
+    "MALLOC_TRIM_THRESHOLD_": str(64 * 2**20),
+}
 
 for name in sys.argv[1:] or NAMES:
     print(f"\n== {name}", flush=True)

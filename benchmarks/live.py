@@ -1,6 +1,7 @@
 """The daemon under load, with the sender, Mosquitto and a subscriber on the same machine."""
 
 import contextlib
+import itertools
 import os
 import statistics
 import sys
@@ -88,6 +89,7 @@ def sustained(
 ) -> None:
     """The subscriber takes every topic, and a frame is lost unless its ranges reach it."""
     ending = "/packed\n" if packed else "/range\n"
+    chunks = iter(list(itertools.islice(chunks, 30 * _SECONDS)))  # made now, on no one's time
     with station(sources, *_ONLY_PACKED * packed) as (broker, daemon, ports):
         command = [program("mosquitto_sub"), "-p", broker.port, "-h", "127.0.0.1", "-q", 1]
         with Process([*command, "-t", "rangefeed/#", "-F", "%t"]) as subscriber:
