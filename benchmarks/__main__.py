@@ -1,4 +1,4 @@
-"""`python -m benchmarks [NAME...]`. docs/performance.md has the method."""
+"""`python -m benchmarks [NAME...]`. docs/reference/performance.md has the method."""
 
 import importlib
 import os

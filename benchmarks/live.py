@@ -121,7 +121,9 @@ def many_small(sources: int, has_pose: bool = False) -> None:
 
 def main() -> None:
     against_the_floor()
-    whole_job(4)
-    whole_job(8, packed=True)
+    for sources in (3, 4):
+        whole_job(sources)
+    for sources in (4, 8):
+        whole_job(sources, packed=True)
     many_small(64)
-    many_small(32, has_pose=True)
+    many_small(16, has_pose=True)

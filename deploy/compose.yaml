@@ -1,11 +1,11 @@
-# A ground station on one machine. docs/deployment.md explains it.
+# A ground station on one machine. docs/guides/deploy.md explains it.
 #
 #   docker compose -f deploy/compose.yaml --profile simulator up --build
 #
 # Every port is on loopback. FEED_BIND opens the UDP port to the aircraft's link; SERVICE_BIND opens
 # the others, which have no passwords.
 #
-# Multicast does not cross Docker's bridge: see "Multicast" in docs/deployment.md.
+# Multicast does not cross Docker's bridge: see "Multicast" in docs/guides/deploy.md.
 # A container cannot raise the cap on socket buffers. On the host, run:
 #   sysctl -w net.core.rmem_max=16777216
 #

@@ -1,4 +1,4 @@
-# docs/troubleshooting.md says what to do about each. alerts.test.yml holds their tests.
+# docs/guides/troubleshoot.md says what to do about each. alerts.test.yml holds their tests.
 groups:
   - name: rangefeed
     rules:

@@ -145,7 +145,7 @@ class RangeMessage(FrameMessage):
 
 
 class PackedImage(Model):
-    """rows × columns values, compressed. docs/messages.md has the format."""
+    """rows × columns values, compressed. docs/reference/messages.md has the format."""
 
     step: float
     """Metres for one code; 0 where the codes are float32 bits."""

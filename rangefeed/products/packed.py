@@ -1,6 +1,6 @@
 """A float32 image in about a fifth of the bytes, with its holes and a known largest error.
 
-docs/messages.md has the format.
+docs/reference/messages.md has the format.
 """
 
 import math

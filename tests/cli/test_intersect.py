@@ -15,7 +15,7 @@ from rangefeed.simulator.nitf import write_rsm
 from tests.support.needs import ROOT
 from tests.support.scanners import SITE
 
-MANUAL = (ROOT / "docs" / "intersect.md").read_text(encoding="utf-8")
+MANUAL = (ROOT / "docs/guides/intersect.md").read_text(encoding="utf-8")
 EXAMPLE = dict(re.findall(r"`([\w.]+)`:\n\n```\w+\n(.*?)```", MANUAL, re.DOTALL))
 INPUTS = ("points.csv", "camera.toml", "scanner.toml")
 

@@ -1,4 +1,4 @@
-"""One test for each numbered requirement of ST 1002.1. docs/conformance.md has the table."""
+"""A test for each numbered requirement of ST 1002.1, as docs/reference/conformance.md lists."""
 
 import re
 import struct
@@ -149,5 +149,5 @@ def test_15_no_uncertainty_is_a_zero_length():
 
 
 def test_the_manual_lists_each_of_these():
-    listed = re.findall(r"`(test_\d\d_\w+)`", (ROOT / "docs/conformance.md").read_text())
+    listed = re.findall(r"`(test_\d\d_\w+)`", (ROOT / "docs/reference/conformance.md").read_text())
     assert listed == [name for name in globals() if re.match(r"test_\d\d_", name)]

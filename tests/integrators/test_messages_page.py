@@ -1,4 +1,4 @@
-"""docs/messages.md against the schemas."""
+"""docs/reference/messages.md against the schemas."""
 
 import json
 import re
@@ -8,7 +8,7 @@ from tests.support.needs import ROOT
 
 
 def test_it_lists_every_product_with_its_encoding_and_only_real_fields():
-    page = (ROOT / "docs/messages.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/reference/messages.md").read_text(encoding="utf-8")
     channels = json.loads((ROOT / "schemas/asyncapi.json").read_bytes())["channels"]
     rows = re.findall(r"^\| `(\w+)` \| (JSON|CBOR|PNG) \|[^|]*\|(.*)\|", page, re.MULTILINE)
     assert sorted(name for name, _, _ in rows) == sorted(NAMES)

@@ -1,4 +1,4 @@
-"""docs/metrics.md against what a daemon serves."""
+"""docs/reference/metrics.md against what a daemon serves."""
 
 import re
 import sys
@@ -9,7 +9,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from tests.support.needs import ROOT
 from tests.support.peers import Daemon, Mosquitto
 
-PAGE = (ROOT / "docs/metrics.md").read_text(encoding="utf-8")
+PAGE = (ROOT / "docs/reference/metrics.md").read_text(encoding="utf-8")
 OPEN_LABELS = {"source", "product", "version", "le", "code"}
 
 

@@ -1,4 +1,4 @@
-"""Runs every command of docs/troubleshooting.md on a stream that has lost a datagram."""
+"""Runs every command of docs/guides/troubleshoot.md on a stream that has lost a datagram."""
 
 import re
 import shlex
@@ -14,7 +14,7 @@ from tests.support.needs import ROOT, program
 from tests.support.peers import RANGEFEED, Daemon, send
 from tests.support.streams import cut
 
-PAGE = (ROOT / "docs/troubleshooting.md").read_text(encoding="utf-8")
+PAGE = (ROOT / "docs/guides/troubleshoot.md").read_text(encoding="utf-8")
 COMMANDS = "".join(re.findall(r"```sh\n(.*?)```", PAGE, re.DOTALL)).splitlines()
 # What each must print, in the page's order.
 ANSWERS = [

@@ -119,7 +119,9 @@ def test_the_manuals_worked_configs_are_what_the_simulator_flies(tmp_path, kind)
     assert np.isfinite(arrays["projection"]).any() and np.isfinite(arrays["aligned_range"]).any(), (
         result.stderr
     )
-    blocks = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/alignment.md").read_text(), re.DOTALL)
+    blocks = re.findall(
+        r"```toml\n(.*?)```", (ROOT / "docs/reference/alignment.md").read_text(), re.DOTALL
+    )
     shown = next(
         c
         for c in (tomllib.loads(b)["sources"]["uav1"].get("collaborative") for b in blocks)

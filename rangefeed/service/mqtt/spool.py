@@ -1,5 +1,6 @@
-"""Messages on disk, oldest first. docs/delivery.md has the format. Blocking, and for one thread.
+"""Messages on disk, oldest first. Blocking, and for one thread.
 
+docs/reference/delivery.md has the format.
 Each message is a file, written aside and renamed into place. So a kill leaves whole messages only,
 and room can always be made on a full disk, which a database could not promise.
 """

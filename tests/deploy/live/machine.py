@@ -77,6 +77,6 @@ class Machine:
 
 def guide(words):
     """The one block of commands in the guide that has these words."""
-    text = (ROOT / "docs/deployment.md").read_text()
+    text = (ROOT / "docs/guides/deploy.md").read_text()
     (block,) = (b for b in re.findall(r"```sh\n(.*?)```", text, re.DOTALL) if words in b)
     return block

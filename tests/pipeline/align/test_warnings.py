@@ -261,5 +261,5 @@ def test_the_source_bit_is_published(from_sensor):
 
 
 def test_the_manual_lists_every_code():
-    page = (ROOT / "docs/warnings.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/reference/warnings.md").read_text(encoding="utf-8")
     assert set(re.findall(r"^\| `(\w+)` \|", page, re.MULTILINE)) == set(Code)
