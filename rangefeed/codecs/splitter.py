@@ -37,6 +37,8 @@ class Review(Protocol):
 
     def judge(self, packet: Buffer, fault: Fault | None) -> tuple[bool, list[Fault]]: ...
 
+    def overdue(self) -> list[Fault]: ...
+
     def close(self) -> list[Fault]: ...
 
 
@@ -77,7 +79,7 @@ class Splitter:
     ) -> None:
         self.foreign = b""
         self._checks = checks
-        self._review = review
+        self.review = review
         self._is_foreign = is_foreign
         cut_keys = [key.removeprefix(CUT_OFF) for key in checks]
         self._cut_key = re.compile(
@@ -118,8 +120,8 @@ class Splitter:
         self._skipped += len(self._buffer) * (not self._after_failure)
         self._buffer, self._wanted = bytearray(), 0
         yield from self._report_skipped()
-        if self._review:
-            yield from self._review.close()
+        if self.review:
+            yield from self.review.close()
 
     def _note_rival(self, data: bytes) -> None:
         """A sound packet inside an unfinished one shows that the outer one's length is wrong."""
@@ -216,8 +218,8 @@ class Splitter:
         fault = check(packet)
         if was_cut and (fault is None or fault.reason is Reason.CRC):
             return fault is None, [_NOT_MENDED if fault else _MENDED]
-        if self._review:
-            return self._review.judge(packet, fault)
+        if self.review:
+            return self.review.judge(packet, fault)
         return fault is None, [fault] if fault else []
 
     def _skip(self, data: Buffer) -> None:

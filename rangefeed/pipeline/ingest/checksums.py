@@ -80,6 +80,7 @@ class Review:
         self._accepts = accept_bad_checksums
         self._leaning: Counter[bytes] = Counter()  # whole sets that failed, less the others
         self._undecided: dict[bytes, Fault] = {}
+        self._aged: list[bytes] = []
         self._sends_none: set[bytes] = set()  # keys whose latest whole set had no checksum
 
     def judge(self, packet: Buffer, fault: Fault | None) -> tuple[bool, list[Fault]]:
@@ -101,6 +102,12 @@ class Review:
             self._undecided[key] = fault
             return False, []
         return False, [replace(fault, reason=Reason.PRODUCER_CHECKSUM) if leaning > 0 else fault]
+
+    def overdue(self) -> list[Fault]:
+        """The failures that were already undecided when this was last asked."""
+        faults = [self._undecided.pop(key) for key in self._aged if key in self._undecided]
+        self._aged = list(self._undecided)
+        return faults
 
     def close(self) -> list[Fault]:
         """The failures that were too few to blame on the producer."""

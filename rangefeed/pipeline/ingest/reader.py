@@ -25,6 +25,7 @@ from rangefeed.pipeline.options import Options
 _SETTLE_S = 0.2  # decide on the few that came
 _SILENCE_S = 1.0  # expect that the sender may start again
 _GIVE_UP_S = 30.0  # drop unfinished packets; not sooner, as muxers hold a tail until the next frame
+_REVIEW_S = 2.5  # at one set a second, a producer's wrong sums have shown as a habit by then
 _UNRECOGNISED_REPORT_BYTES = 2**20
 
 
@@ -65,7 +66,7 @@ class Reader:
         self._bare_is_sound = False
         self._probe = b""
         self._unrecognised = 0
-        self._last_input = 0.0
+        self._last_input = self._last_review = 0.0
         self._quiet_handled = _GIVE_UP_S
 
     @property
@@ -101,6 +102,10 @@ class Reader:
     def _tick(self, now: float) -> Iterator[Ingested]:
         if self.rtp.active:
             yield from self._feed_ordered(self.rtp.reorderer.expire(now))
+        if now - self._last_review >= _REVIEW_S:
+            self._last_review = now
+            for reader in (self._bare, *self.transport.klv_readers):
+                yield from reader.splitter.review.overdue() if reader.splitter.review else ()
         handled, self._quiet_handled = self._quiet_handled, now - self._last_input
         if handled < _SETTLE_S <= self._quiet_handled:
             yield from self._feed([], final=True)

@@ -11,6 +11,7 @@ from rangefeed.codecs.mpegts import pes
 from rangefeed.pipeline.ingest.ingested import KlvPacket
 from rangefeed.pipeline.ingest.reader import Reader
 from rangefeed.pipeline.options import Options
+from rangefeed.pipeline.pipeline import Pipeline
 from tests.support.needs import program
 from tests.support.streams import PID, cut, flight, muxer, run, transport
 
@@ -51,6 +52,14 @@ def test_a_producer_that_sums_wrongly_is_named_from_its_first_set():
 def test_stray_failures_are_put_down_to_the_link(pattern):
     packets, reasons = read([uas_set(i, error=mark == "x") for i, mark in enumerate(pattern)])
     assert (len(packets), reasons) == (pattern.count("."), [Reason.CRC] * pattern.count("x"))
+
+
+def test_a_lone_failure_is_reported_in_seconds_though_only_other_sets_follow():
+    pipeline, reported = Pipeline(), []
+    for second, packet in enumerate([SETS[0], spoilt(SETS[1]), *map(uas_set, range(6))]):
+        events = [*pipeline.feed_datagrams([packet], second), *pipeline.tick(second)]
+        reported += [event.reason for event in events if isinstance(event, Fault)]
+    assert reported == [Reason.CRC]
 
 
 def test_the_option_accepts_and_marks_wrong_sums_but_never_of_ranges():
