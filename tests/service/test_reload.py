@@ -136,6 +136,8 @@ def test_hang_ups_during_the_start_do_not_end_it(mosquitto):
             return super().logged(pattern)
 
     with Pestered(mosquitto.url) as daemon:
+        # Those before the configuration was read need no reload. This one comes as it warms up.
+        daemon.process.send_signal(signal.SIGHUP)
         daemon.logged("reloaded the")
         assert daemon.ready().stop() == 0
 
