@@ -123,7 +123,7 @@ def main() -> None:
     against_the_floor()
     for sources in (3, 4):
         whole_job(sources)
-    for sources in (4, 8):
+    for sources in (3, 8):
         whole_job(sources, packed=True)
     many_small(64)
     many_small(16, has_pose=True)

@@ -12,7 +12,8 @@ from rangefeed.products.maker import ProductMaker
 
 _READ = """
 import re, sys, time
-from rangefeed import read
+from rangefeed import compiled, read
+compiled.warm_up()
 started = time.perf_counter()
 frames = sum(1 for _ in read(sys.argv[1]))
 peak_kb = re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]
