@@ -56,7 +56,9 @@ def subscriber(**options):
 
 def fly(count, first=0, port=15000):
     """Sends these frames, and gives their times."""
-    send(port, cut(transport(flight(count, first=first))))
+    for datagram in cut(transport(flight(count, first=first))):
+        send(port, [datagram])
+        time.sleep(0.005)  # on loopback, Docker's proxy takes them, and a burst overflows it
     return [time_of(index) for index in range(first, first + count)]
 
 
