@@ -1,6 +1,5 @@
 """`rangefeed encode`."""
 
-import datetime
 import math
 import re
 import sys
@@ -165,14 +164,14 @@ def _numbers(flag: str, text: str, *counts: int) -> list[float]:
 
 def _time_us(text: str, now_us: int) -> int:
     from rangefeed.files.export.names import time_in
+    from rangefeed.files.time_window import iso_time_us
 
     if text == "now":
         return now_us
     if text.isdecimal() and (text == "0" or time_in(text)):
         return int(text)
     try:
-        when = datetime.datetime.fromisoformat(text if "-" in text else "")
+        return iso_time_us(text if "-" in text else "")
     except ValueError:
         forms = "a time like 2026-01-01T12:00:00, microseconds since 1970, or now"
         raise UserError(f"--start {text} is not {forms}") from None
-    return round(when.replace(tzinfo=when.tzinfo or datetime.UTC).timestamp() * 1e6)

@@ -46,12 +46,17 @@ class TimeWindow:
         return (start is None or start <= time_us) and (end is None or time_us < end)
 
 
+def iso_time_us(text: str) -> int:
+    """UTC unless it names a zone. Raises `ValueError`."""
+    when = datetime.datetime.fromisoformat(text)
+    when = when if when.tzinfo else when.replace(tzinfo=datetime.UTC)
+    return (when - _EPOCH) // datetime.timedelta(microseconds=1)
+
+
 def _edge(flag: str, text: str) -> _Edge:
     with contextlib.suppress(ValueError):
         if "-" in text[1:]:
-            when = datetime.datetime.fromisoformat(text)
-            when = when if when.tzinfo else when.replace(tzinfo=datetime.UTC)
-            return _Edge((when - _EPOCH) // datetime.timedelta(microseconds=1), False)
+            return _Edge(iso_time_us(text), False)
         parts = [float(part) for part in text.split(":", 2)]
         seconds = sum(part * 60**place for place, part in enumerate(reversed(parts)))
         if 0 <= seconds < _LONGEST_RECORDING_S:

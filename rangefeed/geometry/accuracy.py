@@ -16,7 +16,7 @@ from rangefeed.geometry.frame_camera import FrameCamera
 from rangefeed.geometry.sensor import Floats
 
 _CONFIDENCE = 0.9
-_LINEAR_FACTOR = NormalDist().inv_cdf((1 + _CONFIDENCE) / 2)
+LINEAR_FACTOR = NormalDist().inv_cdf((1 + _CONFIDENCE) / 2)
 _COSINES_SQUARED = np.cos((np.arange(64) + 0.5) * math.pi / 128) ** 2
 _NEWTON_STEPS = 6
 
@@ -37,7 +37,7 @@ class Accuracy:
         major, minor, vertical = (math.sqrt(max(v, 0)) for v in (mean + spread, mean - spread, up))
         azimuth = (math.degrees(math.atan2(2 * both, north - east) / 2) + 180) % 180
         ce90 = circular_error(major, minor)
-        return cls(covariance, major, minor, azimuth, ce90, _LINEAR_FACTOR * vertical)
+        return cls(covariance, major, minor, azimuth, ce90, LINEAR_FACTOR * vertical)
 
 
 @kernel("float64 float64")
@@ -46,7 +46,7 @@ def circular_error(major: float, minor: float) -> float:
     if major == 0:
         return 0.0
     # In polar form, the share outside radius r is the mean over all bearings of exp(-r² × rate).
-    squared = _LINEAR_FACTOR**2  # exact for a line, and too small for any ellipse
+    squared = LINEAR_FACTOR**2  # exact for a line, and too small for any ellipse
     for _ in range(_NEWTON_STEPS):
         excess = slope = 0.0
         for cosine_squared in _COSINES_SQUARED:
@@ -79,5 +79,5 @@ def propagate(
         x, y, z = offset.tolist()
         partials = np.array([[1, 0, 0, 0, z, -y], [0, 1, 0, -z, 0, x], [0, 0, 1, y, -x, 0]])
         covariance += partials @ pose_covariance @ partials.T
-    axes = geodesy.enu_to_ecef(*geodesy.to_geodetic(point).tolist()[:2])
+    axes = geodesy.enu_at(point)
     return Accuracy.from_covariance(axes.T @ covariance @ axes)

@@ -73,6 +73,11 @@ def enu_to_ecef(latitude: float, longitude: float) -> Floats:
     )
 
 
+def enu_at(ecef: Floats) -> Floats:
+    """The same, at an ECEF point."""
+    return enu_to_ecef(*to_geodetic(ecef).tolist()[:2])
+
+
 def ned_to_ecef(latitude: float, longitude: float) -> Floats:
     """The rotation whose columns are north, east and down at this place."""
     return np.asarray(enu_to_ecef(latitude, longitude) @ _NED_TO_ENU)

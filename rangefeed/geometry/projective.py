@@ -59,6 +59,11 @@ def scaling(factors: Sequence[float], shift: Sequence[float] = (0, 0)) -> Floats
     return np.array([[factors[0], 0, shift[0]], [0, factors[1], shift[1]], [0, 0, 1.0]])
 
 
+def stretching(child: Sequence[int], parent: Sequence[int]) -> Floats:
+    """From an image of one shape onto the whole of another."""
+    return scaling((parent[0] / child[0], parent[1] / child[1]))
+
+
 def swap_axes(matrix: Floats) -> Floats:
     return matrix[[1, 0, 2]][:, [1, 0, 2]]
 

@@ -24,7 +24,7 @@ class RangeCamera:
         if self.to_video is None:
             return None
         with np.errstate(all="ignore"):
-            return projective.apply(np.asarray(np.linalg.inv(self.to_video), float), pixel)
+            return projective.apply(projective.inverse(self.to_video), pixel)
 
     def sight(self, pixel: Floats, distance: float, sigma: float | None, is_depth: bool) -> "Sight":
         """What lies at this range through a point of the range image."""

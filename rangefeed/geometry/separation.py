@@ -2,16 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from statistics import NormalDist
 
 import numpy as np
 
 from rangefeed.geometry import geodesy
+from rangefeed.geometry.accuracy import LINEAR_FACTOR
 from rangefeed.geometry.range_camera import Sight
 from rangefeed.geometry.rotation import cross_matrix
 from rangefeed.geometry.sensor import Floats
 
-_SIGMAS_AT_90 = NormalDist().inv_cdf(0.95)
 _SAME_PLACE_M = 1e-3
 
 
@@ -40,10 +39,10 @@ def between(first: Sight, second: Sight, shares_pose: bool) -> Separation:
         if covariance is None:
             return Estimate(value, None)
         variance = float(gradient @ covariance @ gradient)
-        return Estimate(value, _SIGMAS_AT_90 * math.sqrt(max(variance, 0)))
+        return Estimate(value, LINEAR_FACTOR * math.sqrt(max(variance, 0)))
 
-    east, north, _ = _axes(first.ecef).T
-    up = _axes(first.ecef + step / 2)[:, 2]
+    east, north, _ = geodesy.enu_at(first.ecef).T
+    up = geodesy.enu_at(first.ecef + step / 2)[:, 2]
     level = step - (step @ up) * up
     distance, level_distance = math.hypot(*step), math.hypot(*level)
     bearing = None
@@ -62,19 +61,15 @@ def between(first: Sight, second: Sight, shares_pose: bool) -> Separation:
     )
 
 
-def _axes(ecef: Floats) -> Floats:
-    return geodesy.enu_to_ecef(*geodesy.to_geodetic(ecef)[:2])
-
-
 def _covariance(first: Sight, second: Sight, shares_pose: bool) -> Floats | None:
     """Of the step from one to the other, in ECEF."""
     if not (first.seen_by.is_error_bounded and second.seen_by.is_error_bounded):
         return None
-    terms = [
-        _axes(sight.ecef) @ errors.covariance @ _axes(sight.ecef).T
-        for sight in (first, second)
-        if (errors := sight.errors(with_pose=not shares_pose))
-    ]
+    terms = []
+    for sight in (first, second):
+        if errors := sight.errors(with_pose=not shares_pose):
+            axes = geodesy.enu_at(sight.ecef)
+            terms.append(axes @ errors.covariance @ axes.T)
     if shares_pose and (pose := first.seen_by.covariance) is not None:
         # A misplaced camera moves both points alike. A misaimed one turns the step between them.
         lever = cross_matrix(second.ecef - first.ecef)

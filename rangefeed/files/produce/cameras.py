@@ -34,7 +34,7 @@ def own_camera(frame: RangeFrame, tell: Report) -> FrameCamera | None:
     camera, to_camera = frame.camera.camera, frame.camera.to_camera
     as_read = frame.transform
     if as_read is None:
-        as_read = projective.scaling(np.divide(camera.interior.shape, frame.range.shape).tolist())
+        as_read = projective.stretching(frame.range.shape, camera.interior.shape)
     if not np.allclose(to_camera / to_camera[2, 2], as_read, rtol=1e-9, atol=1e-9):
         tell("frames whose size or transform was changed are written without their place")
         return None

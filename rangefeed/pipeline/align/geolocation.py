@@ -32,8 +32,7 @@ def view_of(
     if isinstance(camera, NoPose):
         return camera
     if transform is None:
-        camera_rows, camera_columns = camera.interior.shape
-        transform = projective.scaling((camera_rows / rows, camera_columns / columns))
+        transform = projective.stretching(ranges.shape, camera.interior.shape)
     seen = plausibility.middle_point(camera, ranges, transform, is_depth=kind == "depth")
     ground = plausibility.ground_height(camera, *seen) if seen else (None, ())
     if isinstance(ground, NoPose):
@@ -47,7 +46,7 @@ def range_camera(
 ) -> RangeCamera:
     """`video` is the size of a picture that shares the range sensor's aperture."""
     if transform is None and video:
-        transform = projective.scaling((video[0] / shape[0], video[1] / shape[1]))
+        transform = projective.stretching(shape, video)
     pose = view.pose
     errors = (pose.covariance, pose.unknown_errors, _is_error_bounded(pose))
     return RangeCamera(view.camera, view.to_camera, transform, *errors)

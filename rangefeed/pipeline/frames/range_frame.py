@@ -72,9 +72,8 @@ class RangeFrame:
         """Rows × columns × 3: each pixel's WGS84 Earth-centred place. None without a pose."""
         if self.camera is None:
             return None
-        ranges = np.ascontiguousarray(self.range, np.float32)
         to_camera, camera = self.camera.to_camera, self.camera.camera
-        return cloud.to_ecef(ranges, to_camera, camera, is_depth=self.kind == "depth")
+        return cloud.to_ecef(self.range, to_camera, camera, is_depth=self.kind == "depth")
 
     def locate(
         self, row: float, column: float, image: Literal["range", "video"] = "range"

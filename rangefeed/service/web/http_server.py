@@ -5,6 +5,7 @@ import hashlib
 import hmac
 import socket
 from collections.abc import AsyncIterator, Callable
+from functools import lru_cache
 
 from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
@@ -17,6 +18,7 @@ _SHUTDOWN_S = 0.2
 _OPEN_PATHS = ("/healthz", "/readyz")  # probes carry no secrets, and learn none
 
 
+@lru_cache(maxsize=1)  # built once for each token, not for each request
 def _token_guard(token: str) -> Middleware:
     """Programs send a bearer token. A browser opens `/?token=…` once, and gets a cookie."""
 

@@ -48,7 +48,7 @@ def overlay_part(
 ) -> bytes:
     """`lookup` is for a sensor that is not boresighted. Without it, a cell is a sample's pixel."""
     fields, blobs = _describe(sample)
-    to_parent = scaling(np.divide(parent or picture.coded_shape, picture.shape).tolist())
+    to_parent = projective.stretching(picture.shape, parent or picture.coded_shape)
     if lookup:
         from_cell, cells = lookup.grid.to_parent, list(map(float, lookup.grid.shape))
         blobs["lookup"] = _floats(lookup.range)
