@@ -71,6 +71,10 @@ def find_lock(data: bytes, start: int, final: bool) -> Lock | int:
     return max(locks, key=lambda lock: lock.evidence) if locks else max(start, end)
 
 
+def is_whole_packets(data: bytes) -> bool:
+    return bool(data) and data[::PACKET_BYTES].count(SYNC) * PACKET_BYTES == len(data)
+
+
 class Framer:
     def __init__(self) -> None:
         self.stride = PACKET_BYTES
@@ -82,7 +86,8 @@ class Framer:
     def feed(self, data: bytes, final: bool = False) -> Iterator[Packets | Fault]:
         """With `final`, lock on fewer packets than usual rather than wait for more."""
         kept, at = self._kept, self._at
-        if self.locked and at == len(kept) and self._is_whole_packets(data):
+        is_between_packets = self.locked and at == len(kept) and self.stride == PACKET_BYTES
+        if is_between_packets and is_whole_packets(data):  # as nearly always, which spares a copy
             self._kept, self._at = data[-PACKET_BYTES:], PACKET_BYTES
             yield np.frombuffer(data, np.uint8).reshape(-1, PACKET_BYTES)
             return
@@ -114,12 +119,6 @@ class Framer:
         keep_from = max(at - self.stride, 0) if self.locked else at
         self._kept, self._at = data[keep_from:], at - keep_from
         yield from self._report_skipped(beyond=0 if final else 2**20)
-
-    def _is_whole_packets(self, data: bytes) -> bool:
-        """As nearly all datagrams are. They need not be copied to join what went before."""
-        count, rest = divmod(len(data), PACKET_BYTES)
-        fits = count > 0 and not rest and self.stride == PACKET_BYTES
-        return fits and data[::PACKET_BYTES].count(SYNC) == count
 
     def _report_skipped(self, beyond: int) -> Iterator[Fault]:
         if self._skipped > beyond:

@@ -2,6 +2,7 @@ import ipaddress
 import itertools
 import json
 import os
+import socket
 import subprocess
 import sys
 
@@ -12,7 +13,7 @@ from rangefeed.config.settings import SourceOptions
 from rangefeed.pipeline.pipeline import Pipeline
 from rangefeed.service.links import sending
 from rangefeed.service.links.kinds import link_for
-from rangefeed.service.links.udp import receiver
+from rangefeed.service.links.udp import receiver, recvmmsg
 from tests.support.needs import ROOT, program
 from tests.support.peers import fec_port, send, wait_for
 
@@ -36,13 +37,14 @@ def test_datagrams_of_any_size_from_allowed_senders(monkeypatch, batched):
     ("datagrams", "pieces"),
     [
         ([b"G" + bytes([n]) * 187 for n in range(9)], 1),
-        ([b"Gaa", b"Gbb", b"Gc"], 3),
-        ([b"Gaa", b"\x80bb", b"Gcc"], 3),
+        ([b"G" * 376, b"G" * 188], 1),
+        ([b"G" * 188, b"G" * 187], 2),
+        ([b"G" * 188, b"\x80" * 188, b"G" * 188], 3),
         ([b"", b""], 2),
     ],
-    ids=["plain", "uneven", "rtp among them", "empty"],
+    ids=["plain", "uneven", "a cut packet", "rtp among them", "empty"],
 )
-def test_only_even_transport_datagrams_are_joined(datagrams, pieces):
+def test_only_whole_transport_packets_are_joined(datagrams, pieces):
     udp = receiver.Receiver(parse("udp://127.0.0.1:0"), 2**20)
     send(udp.address.port, datagrams)  # on loopback they are queued when this returns
     got = udp.read(may_join=True).datagrams
@@ -51,6 +53,32 @@ def test_only_even_transport_datagrams_are_joined(datagrams, pieces):
         pieces,
         len(datagrams),
     )
+    udp.close()
+
+
+def send_as_one_burst(port, datagrams, sender="127.0.0.1"):
+    """On loopback, it arrives as if a network card's driver had merged it."""
+    with socket.socket(type=socket.SOCK_DGRAM) as udp:
+        udp.bind((sender, 0))
+        udp.setsockopt(socket.IPPROTO_UDP, 103, len(datagrams[0]))
+        udp.sendto(b"".join(datagrams), ("127.0.0.1", port))
+
+
+def test_datagrams_that_the_kernel_merged_are_counted_filtered_and_parted():
+    udp = receiver.Receiver(
+        parse("udp://127.0.0.1:0"), 2**20, [ipaddress.ip_network("127.0.0.1/32")]
+    )
+    plain = [b"G" + bytes([n]) * 187 for n in range(5)]
+    for _ in range(2):
+        send_as_one_burst(udp.address.port, plain)
+        assert udp.read(may_join=True).datagrams == [b"".join(plain)]
+    assert recvmmsg.shared().lengths == [5 * 188]
+
+    other = [b"\x80" * 200, b"\x81" * 200, b"\x82" * 7]
+    send_as_one_burst(udp.address.port, plain, sender="127.0.0.9")
+    send_as_one_burst(udp.address.port, other)
+    assert udp.read(may_join=True).datagrams == other
+    assert (udp.traffic.datagrams, udp.traffic.refused, udp.traffic.bytes) == (18, 5, 3227)
     udp.close()
 
 

@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterable
 from functools import lru_cache
 
-from rangefeed.codecs.mpegts.framing import SYNC
+from rangefeed.codecs.mpegts.framing import is_whole_packets
 from rangefeed.config.link_urls import UdpUrl
 from rangefeed.config.urls import Address
 from rangefeed.service.links.hosts import Network, is_allowed
@@ -19,9 +19,8 @@ from rangefeed.service.links.udp.sockets import LINUX
 if LINUX:
     import fcntl
 
-_Taken = tuple[int, list[bytes], list[bytes]]  # how many datagrams, their bytes, their senders
-
 _BATCH_DATAGRAMS = 1024
+_LEAST_READ_BYTES = 2**17
 _SO_MEMINFO, _SIOCGSTAMP = 55, 0x8906
 _MEMINFO_DROPS = struct.Struct("32xI")
 _TIMEVAL = struct.Struct("ll")
@@ -43,6 +42,8 @@ class Receiver:
         filters = (tuple(allowed), tuple(map(ipaddress.ip_network, url.sources)))
         self._filters = tuple(filter(None, filters))
         self._drops = 0
+        self._is_merging = False
+        self._message_bytes = 1  # the most in the last read
         last_arrival(self.socket)  # the first call turns the kernel's stamps on
 
     def close(self) -> None:
@@ -60,38 +61,53 @@ class Receiver:
     def read(self, may_join: bool = False, enough_bytes: int = BATCH_BYTES) -> Batch:
         """With `may_join`, plain MPEG-TS datagrams, whose bounds mean nothing, may come as one."""
         datagrams: list[bytes] = []
-        count, size, drained = 0, 0, False
-        while not drained and count < _BATCH_DATAGRAMS and size < enough_bytes:
-            taken, some, senders = self._read_batched(may_join) if LINUX else self._read_singly()
-            count, size = count + taken, size + sum(map(len, some))
-            drained = taken < recvmmsg.SLOTS
-            if self._filters:
-                pairs = zip(some, senders, strict=True)
-                some = [datagram for datagram, sender in pairs if _passes(sender, self._filters)]
-                self.traffic.refused += taken - len(some)
+        traffic, drained = self.traffic, False
+        had, enough_bytes = traffic.datagrams, traffic.bytes + enough_bytes
+        while not drained and traffic.datagrams - had < _BATCH_DATAGRAMS:
+            if (room := enough_bytes - traffic.bytes) <= 0:
+                break
+            some, drained = self._read_batched(may_join, room) if LINUX else self._read_singly()
             datagrams += some
-        self.traffic.datagrams += count
-        self.traffic.bytes += size
         # Time spent in the socket's queue counts as latency, and not against a timeout.
-        return Batch(datagrams, last_arrival(self.socket) if count else time.monotonic(), drained)
+        arrived = last_arrival(self.socket) if traffic.datagrams > had else time.monotonic()
+        return Batch(datagrams, arrived, drained)
 
-    def _read_batched(self, may_join: bool) -> _Taken:
+    def _read_batched(self, may_join: bool, room: int) -> tuple[list[bytes], bool]:
         reader = recvmmsg.shared()
-        if not (count := reader.read(self.socket)):
-            return 0, [], []
+        most = min(max(room, _LEAST_READ_BYTES) // self._message_bytes, recvmmsg.SLOTS)
+        if not (count := reader.read(self.socket, most)):
+            return [], True
+        self.traffic.datagrams += count
+        self.traffic.bytes += sum(reader.lengths)
+        self._message_bytes, drained = max(reader.lengths) or 1, len(reader.lengths) < most
         if self._filters:
-            return count, reader.datagrams(count), reader.senders(self.socket.family, count)
-        joined = reader.joined(count, SYNC) if may_join else None
-        return count, [joined] if joined else reader.datagrams(count), []
+            self.traffic.refused += reader.keep(self.socket.family, self._is_allowed)
+        if not (may_join and is_whole_packets(joined := reader.joined())):
+            return reader.datagrams(), drained
+        if not self._is_merging:
+            # Only for plain TS: tcpdump sees merged datagrams too, and could not part RTP's.
+            self._is_merging = True
+            with contextlib.suppress(OSError):  # before Linux 5.0
+                self.socket.setsockopt(socket.IPPROTO_UDP, recvmmsg.UDP_GRO, 1)
+        return [joined], drained
 
-    def _read_singly(self) -> _Taken:
-        datagrams, senders = [], []
-        with contextlib.suppress(OSError):
-            for _ in range(recvmmsg.SLOTS):
+    def _read_singly(self) -> tuple[list[bytes], bool]:
+        datagrams = []
+        for _ in range(recvmmsg.SLOTS):
+            try:
                 datagram, (host, *_) = self.socket.recvfrom(65536)
+            except OSError:
+                return datagrams, True
+            self.traffic.datagrams += 1
+            self.traffic.bytes += len(datagram)
+            if self._is_allowed(socket.inet_pton(self.socket.family, host.partition("%")[0])):
                 datagrams.append(datagram)
-                senders.append(socket.inet_pton(self.socket.family, host.partition("%")[0]))
-        return len(datagrams), datagrams, senders
+            else:
+                self.traffic.refused += 1
+        return datagrams, False
+
+    def _is_allowed(self, packed: bytes) -> bool:
+        return _passes(packed, self._filters)
 
 
 def last_arrival(sock: socket.socket) -> float:

@@ -3,13 +3,16 @@
 import ctypes
 import mmap
 import socket
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 
 SLOTS = 64
+UDP_GRO = 104  # lets the kernel hand over a run of equal datagrams as one message
 _SLOT_BYTES = 65536 + 1344  # the excess keeps the slots from sharing cache sets
 _NAME_BYTES = 28  # sockaddr_in6
+_FORGOTTEN = -1
 
 _WORD = np.uintp
 _HEADER = np.dtype(
@@ -25,9 +28,16 @@ _HEADER = np.dtype(
     align=True,
 )
 _MESSAGE = np.dtype([("header", _HEADER), ("length", np.uint32)], align=True)
+# The one control message that may come: how long each datagram of a merged message is.
+_CONTROL = np.dtype(
+    [("bytes", _WORD), ("level", np.int32), ("type", np.int32), ("stride", np.int32)], align=True
+)
+_HEADERS = np.dtype([("messages", _MESSAGE, SLOTS), ("controls", _CONTROL, SLOTS)], align=True)
 
 
 class BatchReader:
+    """Its methods tell of the last `read`."""
+
     def __init__(self) -> None:
         self._call = ctypes.CDLL(None).recvmmsg
         self._call.argtypes = [
@@ -38,42 +48,58 @@ class BatchReader:
             ctypes.c_void_p,
         ]
         self._data = mmap.mmap(-1, SLOTS * _SLOT_BYTES)  # slices of it are bytes, in one step
+        self._view = memoryview(self._data)
         self._starts = range(0, SLOTS * _SLOT_BYTES, _SLOT_BYTES)
         self._names = np.zeros((SLOTS, _NAME_BYTES), np.uint8)
-        self._slots = np.frombuffer(self._data, np.uint8).reshape(SLOTS, _SLOT_BYTES)
-        base = self._slots.ctypes.data
+        base = np.frombuffer(self._data, np.uint8).ctypes.data
         self._vectors = np.array([(base + start, _SLOT_BYTES) for start in self._starts], _WORD)
-        self._messages = np.zeros(SLOTS, _MESSAGE)
-        headers = self._messages["header"]
-        headers["name"] = [row.ctypes.data for row in self._names]
-        headers["vector"] = [row.ctypes.data for row in self._vectors]
-        headers["vectors"] = 1
-        self._name_bytes, self._lengths = headers["name_bytes"], self._messages["length"]
-        self._address = self._messages.ctypes.data
+        self._headers = bytearray(_HEADERS.itemsize)
+        fields = np.frombuffer(self._headers, _HEADERS)
+        messages, controls = fields["messages"][0], fields["controls"][0]
+        for name, rows in ("name", self._names), ("vector", self._vectors), ("control", controls):
+            messages["header"][name] = rows.ctypes.data + rows.strides[0] * np.arange(SLOTS)
+        messages["header"][["name_bytes", "vectors"]] = (_NAME_BYTES, 1)
+        messages["header"]["control_bytes"] = _CONTROL.itemsize
+        self._address, self._blank = messages.ctypes.data, bytes(self._headers)
+        self._all_lengths, self._all_strides = messages["length"], controls["stride"]
+        self.lengths: list[int] = []  # of each message
+        self._strides: list[int] = []  # 0 for a message that is one datagram
 
-    def read(self, sock: socket.socket) -> int:
-        """Takes in what is waiting, up to `SLOTS` datagrams, and returns how many."""
-        self._name_bytes.fill(_NAME_BYTES)
-        count = self._call(sock.fileno(), self._address, SLOTS, socket.MSG_DONTWAIT, None)
-        return max(int(count), 0)
+    def read(self, sock: socket.socket, most: int = SLOTS) -> int:
+        """Takes in up to `most` messages, and returns how many datagrams they hold."""
+        self._headers[:] = self._blank
+        count = self._call(sock.fileno(), self._address, most, socket.MSG_DONTWAIT, None)
+        count = max(int(count), 0)
+        self.lengths = self._all_lengths[:count].tolist()
+        self._strides = self._all_strides[:count].tolist()
+        if any(self._strides):
+            pairs = zip(self.lengths, self._strides, strict=True)
+            count += sum((length - 1) // stride for length, stride in pairs if stride)
+        return count
 
-    def datagrams(self, count: int) -> list[bytes]:
-        data, lengths = self._data, self._lengths[:count].tolist()
-        return [data[at : at + length] for at, length in zip(self._starts, lengths, strict=False)]
-
-    def joined(self, count: int, first_byte: int) -> bytes | None:
-        """All in one copy, if they are of one length and all start with this byte."""
-        lengths = self._lengths[:count].tolist()
-        firsts = self._data[: count * _SLOT_BYTES : _SLOT_BYTES]
-        if count and lengths.count(lengths[0]) == firsts.count(first_byte) == count:
-            return self._slots[:count, : lengths[0]].tobytes()
-        return None
-
-    def senders(self, family: socket.AddressFamily, count: int) -> list[bytes]:
-        """The packed addresses behind the last `read`."""
+    def keep(self, family: socket.AddressFamily, is_wanted: Callable[[bytes], bool]) -> int:
+        """Forgets what came from other packed addresses, and returns how many datagrams it was."""
         start, size = (4, 4) if family == socket.AF_INET else (8, 16)
-        packed = self._names[:count, start : start + size].tobytes()
-        return [packed[at : at + size] for at in range(0, len(packed), size)]
+        packed, forgotten = self._names[:, start : start + size].tobytes(), 0
+        for slot, (length, stride) in enumerate(zip(self.lengths, self._strides, strict=True)):
+            if not is_wanted(packed[slot * size : (slot + 1) * size]):
+                forgotten += -(-length // stride) if stride else 1
+                self.lengths[slot], self._strides[slot] = _FORGOTTEN, 0
+        return forgotten
+
+    def datagrams(self) -> list[bytes]:
+        data, found = self._data, []
+        for start, length, stride in zip(self._starts, self.lengths, self._strides, strict=False):
+            end = start + length
+            if stride:
+                found += [data[at : min(at + stride, end)] for at in range(start, end, stride)]
+            elif length != _FORGOTTEN:
+                found.append(data[start:end])
+        return found
+
+    def joined(self) -> bytes:
+        view, pairs = self._view, zip(self._starts, self.lengths, strict=False)
+        return b"".join([view[start : start + length] for start, length in pairs if length > 0])
 
 
 @cache
