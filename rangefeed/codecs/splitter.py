@@ -9,7 +9,7 @@ header. A key that has lost them is made whole, and the packet kept if its check
 """
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Protocol
 
@@ -35,7 +35,9 @@ _NOT_MENDED = Fault(
 class Review(Protocol):
     """A second opinion on what the checks find."""
 
-    def judge(self, packet: Buffer, fault: Fault | None) -> tuple[bool, list[Fault]]: ...
+    def judge(
+        self, key: bytes, packet: Buffer, fault: Fault | None
+    ) -> tuple[bool, list[Fault]]: ...
 
     def overdue(self) -> list[Fault]: ...
 
@@ -99,20 +101,22 @@ class Splitter:
     def buffered(self) -> int:
         return len(self._buffer)
 
-    def feed(self, data: bytes, starts_unit: bool = False) -> Iterator[Buffer | Fault]:
+    def feed(self, data: Buffer, starts_unit: bool = False) -> Iterable[Buffer | Fault]:
         """`starts_unit` marks the start of a datagram or PES packet: a likely place for a key."""
-        if starts_unit and self._buffer and data.startswith(KEY_PREFIX):
+        if starts_unit and self._buffer and data[: len(KEY_PREFIX)] == KEY_PREFIX:
             self._note_rival(data)
         self._buffer += data
+        size = len(self._buffer)
         earned = self._allowance + _SEARCHES_PER_BYTE * len(data)
-        self._allowance = min(earned, _SEARCHES_PER_BYTE * len(self._buffer))
-        if len(self._buffer) >= self._wanted:
-            yield from self._scan()
-        elif self._rival and len(self._buffer) >= self._rival.stop:
+        self._allowance = min(earned, _SEARCHES_PER_BYTE * size)
+        if size >= self._wanted:
+            return self._scan()
+        if self._rival and size >= self._rival.stop:
             rival, self._rival = self._rival, None
             packet = bytes(self._buffer[rival])
             if self._checks[key_of(packet)](packet) is None:
-                yield from self._scan(give_up_before=rival.start)
+                return self._scan(give_up_before=rival.start)
+        return ()
 
     def abandon(self) -> Iterator[Buffer | Fault]:
         """What follows does not continue what came: give up the unfinished packet."""
@@ -123,7 +127,7 @@ class Splitter:
         if self.review:
             yield from self.review.close()
 
-    def _note_rival(self, data: bytes) -> None:
+    def _note_rival(self, data: Buffer) -> None:
         """A sound packet inside an unfinished one shows that the outer one's length is wrong."""
         try:
             size = _packet_size(data[:_LONGEST_HEADER])
@@ -153,10 +157,11 @@ class Splitter:
                 self._skip(view[at:start])
                 at = start
                 break
-            self._skip(view[at:start])
+            if start > at:
+                self._skip(view[at:start])
             header = lost + view[start : start + _LONGEST_HEADER]
             # Where to search on from if this is no packet: a known key holds no other.
-            is_known = key_of(header) in self._checks
+            is_known = (key := key_of(header)) in self._checks
             at = start + (KEY_BYTES - len(lost) if is_known else len(KEY_PREFIX))
             try:
                 size = self._checked_size(header)
@@ -169,7 +174,7 @@ class Splitter:
             end = start + (size or _LONGEST_HEADER) - len(lost)
             if size and end <= len(data):
                 packet = lost + view[start:end] if lost else view[start:end]
-                is_kept, faults = self._judge(packet, data, start, bool(lost))
+                is_kept, faults = self._judge(key, packet, data, start, bool(lost))
             elif start < give_up_before:
                 end = min(end, len(data))
                 is_kept, faults = False, [_truncated(is_known, len(lost) + end - start, size)]
@@ -179,7 +184,8 @@ class Splitter:
             if is_known and faults and not is_kept:
                 head = lost + view[start : min(end, start + _HEAD_BYTES)]
                 faults = [replace(faults[0], head=head), *faults[1:]]
-            yield from self._report_skipped()
+            if self._skipped:
+                yield from self._report_skipped()
             yield from faults
             self._after_failure = not is_kept
             if is_kept:
@@ -205,12 +211,12 @@ class Splitter:
         return size
 
     def _judge(
-        self, packet: Buffer, data: bytearray, start: int, was_cut: bool
+        self, key: bytes, packet: Buffer, data: bytearray, start: int, was_cut: bool
     ) -> tuple[bool, list[Fault]]:
         """Whether to keep a packet that is all here, and what to report."""
-        if (check := self._checks.get(key_of(packet))) is None:
+        if (check := self._checks.get(key)) is None:
             # With no checksum to vouch for the length, a known key inside shows a false one.
-            if any(data.find(key, start + 1, start + len(packet)) >= 0 for key in self._checks):
+            if any(data.find(known, start + 1, start + len(packet)) >= 0 for known in self._checks):
                 return False, [
                     Fault(Reason.KLV_SYNC, "a packet with an unknown key covers a known one")
                 ]
@@ -219,7 +225,7 @@ class Splitter:
         if was_cut and (fault is None or fault.reason is Reason.CRC):
             return fault is None, [_NOT_MENDED if fault else _MENDED]
         if self.review:
-            return self.review.judge(packet, fault)
+            return self.review.judge(key, packet, fault)
         return fault is None, [fault] if fault else []
 
     def _skip(self, data: Buffer) -> None:

@@ -190,7 +190,7 @@ class Survey:
 
     def _pid(self, pipeline: Pipeline, pid: int) -> Findings:
         transport = pipeline.reader.transport
-        track, state = transport.tracks.get(pid), transport.demuxer.pids.get(pid)
+        track = transport.tracks.get(pid)
         content, declared = track and track.content, track and track.declared
         holds = _TABLE_PIDS.get(pid, "program map (PMT)" if pid in transport.tables else "other")
         if isinstance(content, VideoStream):
@@ -203,7 +203,7 @@ class Survey:
             "pid": pid,
             "program": track.program if track else None,
             "stream_type": declared.stream_type if declared else None,
-            "packets": state.packets if state else 0,
+            "packets": transport.demuxer.packets_on(pid),
             "holds": holds,
         }
 

@@ -5,7 +5,6 @@ layers above. They take effect where their last packet stood, and a unit starts 
 the order of results across PIDs is that of the stream, however the stream was cut.
 """
 
-from functools import cached_property
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -28,6 +27,7 @@ _PACKETS, _COUNTER, _ACCEPTED, _OPEN = range(4)
 # The columns of an event: its last packet, its kind, its PID, and its place in the joined bytes.
 _LAST, _KIND, _PID, _START, _SIZE = range(5)
 _CONTINUES, _STARTS_UNIT, _DAMAGED, _DUPLICATE, _MISSING, _JUMP = range(6)
+_LAST_OF = itemgetter(_LAST)
 _FAULTS = {
     _DAMAGED: (Reason.TS_DAMAGED, "a packet on PID {} is damaged or scrambled"),
     _DUPLICATE: (Reason.TS_DUPLICATE, "a packet on PID {} came twice"),
@@ -37,7 +37,7 @@ _FAULTS = {
 
 class Payload(NamedTuple):
     pid: int
-    data: bytes
+    data: memoryview  # of the whole batch, so what is kept must be copied
     starts_unit: bool
 
 
@@ -47,10 +47,6 @@ class Gap(NamedTuple):
     pid: int
 
 
-class PidState(NamedTuple):
-    packets: int
-
-
 class Demuxer:
     def __init__(self) -> None:
         self._slots = np.full(NULL_PID + 1, _UNKNOWN, np.int16)  # each PID's row in the next two
@@ -58,10 +54,13 @@ class Demuxer:
         self._recent = np.zeros((0, _REMEMBERED, PACKET_BYTES), np.uint8)
         self._used = 0
 
-    @cached_property
-    def pids(self) -> dict[int, PidState]:
-        seen = np.flatnonzero(self._slots != _UNKNOWN).tolist()
-        return {pid: PidState(self._states.item(self._slots[pid], _PACKETS)) for pid in seen}
+    @property
+    def pids(self) -> list[int]:
+        return np.flatnonzero(self._slots != _UNKNOWN).tolist()
+
+    def packets_on(self, pid: int) -> int:
+        slot = self._slots.item(pid)
+        return 0 if slot == _UNKNOWN else self._states.item(slot, _PACKETS)
 
     def forget_recent(self) -> None:
         """After a silence, the same packets again are a new run of the sender, not repeats."""
@@ -70,25 +69,18 @@ class Demuxer:
     def feed(self, packets: Packets) -> list[Payload | Gap | Fault]:
         if packets.shape[1] != PACKET_BYTES:
             raise ValueError(f"a TS packet has {PACKET_BYTES} bytes")
-        vars(self).pop("pids", None)
-        packets = np.ascontiguousarray(packets)
+        packets, joined = np.ascontiguousarray(packets), np.empty(packets.size, np.uint8)
         self._used = _give_slots(packets, self._slots, self._used)
         if self._used > len(self._states):
             more = min(2 * self._used, len(self._slots)) - len(self._states)
             self._states = np.vstack([self._states, np.full((more, 4), (0, _UNKNOWN, 0, 0))])
             self._recent = np.pad(self._recent, ((0, more), (0, 0), (0, 0)))
-        events, places = np.empty((2 * len(packets), 5), np.int64), np.empty(len(packets), np.int64)
-        events = events[: _sort(packets, self._slots, self._states, self._recent, events, places)]
-        joined = np.empty(packets.size, np.uint8)
-        _join(packets, events, places, joined)
-
-        view = joined.data
+        events = _demux(packets, self._slots, self._states, self._recent, joined)
+        view = joined.data.toreadonly()
         results: list[Payload | Gap | Fault] = []
-        for _, kind, pid, start, size in sorted(events.tolist(), key=itemgetter(_LAST)):
+        for _, kind, pid, start, size in sorted(events.tolist(), key=_LAST_OF):
             if kind <= _STARTS_UNIT:
-                results.append(
-                    Payload(pid, bytes(view[start : start + size]), kind == _STARTS_UNIT)
-                )
+                results.append(Payload(pid, view[start : start + size], kind == _STARTS_UNIT))
             elif kind in _FAULTS:
                 reason, detail = _FAULTS[kind]
                 results.append(Fault(reason, detail.format(pid)))
@@ -136,7 +128,7 @@ def _open(events: Table, count: int, at: int, kind: int, pid: int) -> int:
     return count + 1
 
 
-@kernel("uint8[2] int16[1] out:int64[2] out:uint8[3] out:int64[2] out:int64[1]")
+@kernel
 def _sort(
     packets: Packets,
     slots: NDArray[np.int16],
@@ -185,7 +177,7 @@ def _sort(
     return count
 
 
-@kernel("uint8[2] out:int64[2] int64[1] out:uint8[1]")
+@kernel
 def _join(packets: Packets, events: Table, places: Table, joined: Octets) -> None:
     """Each event's bytes are filled in from their end, which leaves `_START` at their start."""
     end = 0
@@ -205,3 +197,13 @@ def _join(packets: Packets, events: Table, places: Table, joined: Octets) -> Non
         else:
             for byte in range(PACKET_BYTES - start):
                 joined[to + byte] = packets[at, start + byte]
+
+
+@kernel("uint8[2] int16[1] out:int64[2] out:uint8[3] out:uint8[1]")
+def _demux(
+    packets: Packets, slots: NDArray[np.int16], states: Table, recent: Octets, joined: Octets
+) -> Table:
+    events, places = np.empty((2 * len(packets), 5), np.int64), np.empty(len(packets), np.int64)
+    events = events[: _sort(packets, slots, states, recent, events, places)]
+    _join(packets, events, places, joined)
+    return events

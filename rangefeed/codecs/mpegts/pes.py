@@ -4,7 +4,7 @@ import struct
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from rangefeed.codecs.klv import KEY_PREFIX
+from rangefeed.codecs.klv import KEY_PREFIX, Buffer
 
 START_CODE = b"\x00\x00\x01"
 PRIVATE_STREAM, METADATA_STREAM, VIDEO_STREAM = 0xBD, 0xFC, 0xE0
@@ -13,6 +13,9 @@ CLOCK_PERIOD = 2**33
 CELL_HEADER_BYTES = 5
 _PEEK = CELL_HEADER_BYTES + len(KEY_PREFIX)  # payload that comes with a header, to tell its kind
 _NO_OPTIONAL_HEADER = (0xBC, 0xBE, 0xBF, 0xF0, 0xF1, 0xF2, 0xF8, 0xFF)
+_FIXED = struct.Struct(">3xBHxBB")  # stream, length, flags, and the length of the optional fields
+_STAMP = struct.Struct(">BHH")
+_CELL = struct.Struct(">B2xH")  # service and length
 
 
 class Header(NamedTuple):
@@ -31,25 +34,22 @@ def ticks_between(earlier: int, later: int) -> int:
     return (later - earlier + CLOCK_PERIOD // 2) % CLOCK_PERIOD - CLOCK_PERIOD // 2
 
 
-def _read_stamp(field: bytes) -> int | None:
-    if len(field) < 5:
-        return None
-    bits = int.from_bytes(field)
-    return (bits >> 33 & 7) << 30 | (bits >> 17 & 0x7FFF) << 15 | bits >> 1 & 0x7FFF
+def _read_stamp(data: Buffer, at: int) -> int:
+    high, middle, low = _STAMP.unpack_from(data, at)
+    return int((high >> 1 & 7) << 30 | middle >> 1 << 15 | low >> 1)
 
 
-def _read_header(data: bytes) -> tuple[Header, int] | None:
+def _read_header(data: Buffer) -> tuple[Header, int] | None:
     """The header and its size, once it and a peek at the payload are here."""
     if len(data) < 9:
         return None
-    stream_id, length = data[3], int.from_bytes(data[4:6])
-    size = 6 if stream_id in _NO_OPTIONAL_HEADER else 9 + data[8]
+    stream_id, length, flags, optional = _FIXED.unpack_from(data)
+    size = 6 if stream_id in _NO_OPTIONAL_HEADER else 9 + optional
     payload_bytes = length + 6 - size if length + 6 >= size and length else None
-    if len(data) < size + min(_PEEK, _PEEK if payload_bytes is None else payload_bytes):
+    if len(data) - size < _PEEK and (payload_bytes is None or len(data) - size < payload_bytes):
         return None
-    fields = data[9:size]
-    pts = _read_stamp(fields[:5]) if data[7] & 0x80 else None
-    dts = _read_stamp(fields[5:10]) if data[7] & 0x40 else None
+    pts = _read_stamp(data, 9) if flags & 0x80 and size >= 14 else None
+    dts = _read_stamp(data, 14) if flags & 0x40 and size >= 19 else None
     return Header(stream_id, payload_bytes, pts, dts), size
 
 
@@ -63,37 +63,39 @@ class PesReader:
     def lose_place(self) -> None:
         self._head = self._left = None
 
-    def feed(self, data: bytes, starts_unit: bool) -> tuple[Header | None, bytes]:
+    def feed(self, data: Buffer, starts_unit: bool) -> tuple[Header | None, Buffer]:
         """The header, if one ends here, and the payload bytes."""
         header = None
         if starts_unit or self._head is not None:
             data = data if starts_unit or self._head is None else self._head + data
-            self.lose_place()
+            self._head = self._left = None
             if not START_CODE.startswith(data[:3]):
                 return None, data
             if (parsed := _read_header(data)) is None:
-                self._head = data
+                self._head = bytes(data)
                 return None, b""
             header, size = parsed
             data, self._left = data[size:], header.payload_bytes
         if self._left is not None:
-            if len(data) > self._left and data[self._left :].strip(b"\xff"):
-                self._left = None  # more than stuffing follows, so the length was wrong
-            else:
+            if len(data) > self._left:
+                if bytes(data[self._left :]).strip(b"\xff"):
+                    self._left = None  # more than stuffing follows, so the length was wrong
+                    return header, data
                 data = data[: self._left]
-                self._left -= len(data)
+            self._left -= len(data)
         return header, data
 
 
-def starts_with_cell(header: Header, payload: bytes, declared_metadata: bool) -> bool | None:
+def starts_with_cell(header: Header, payload: Buffer, declared_metadata: bool) -> bool | None:
     """Whether a PES payload opens with a cell header; None if its bytes do not say."""
+    payload = bytes(payload[:_PEEK])
     if payload.startswith(KEY_PREFIX):
         return False
     if len(payload) < CELL_HEADER_BYTES:
         return None
     if payload.startswith(KEY_PREFIX, CELL_HEADER_BYTES):
         return True
-    fills_packet = CELL_HEADER_BYTES + int.from_bytes(payload[3:5]) == header.payload_bytes
+    fills_packet = CELL_HEADER_BYTES + (payload[3] << 8 | payload[4]) == header.payload_bytes
     return (
         True
         if fills_packet and (declared_metadata or header.stream_id == METADATA_STREAM)
@@ -117,16 +119,16 @@ class CellReader:
     def lose_place(self) -> None:
         self._head, self._left = b"", None
 
-    def feed(self, data: bytes) -> Iterator[tuple[int, bytes, bool]]:
+    def feed(self, data: Buffer) -> Iterator[tuple[int, Buffer, bool]]:
         data, self._head = self._head + data if self._head else data, b""
         at = 0
         while at < len(data):
             starts_cell = self._left == 0
             if starts_cell:
                 if len(data) - at < CELL_HEADER_BYTES:
-                    self._head = data[at:]
+                    self._head = bytes(data[at:])
                     return
-                self.service, length = struct.unpack_from(">B2xH", data, at)
+                self.service, length = _CELL.unpack_from(data, at)
                 self._left = length or None
                 at += CELL_HEADER_BYTES
             piece = data[at : None if self._left is None else at + self._left]
@@ -139,7 +141,7 @@ class CellReader:
 def _encode_stamp(prefix: int, stamp: int) -> bytes:
     stamp %= CLOCK_PERIOD
     high, middle, low = stamp >> 30, stamp >> 15 & 0x7FFF, stamp & 0x7FFF
-    return struct.pack(">BHH", prefix << 4 | high << 1 | 1, middle << 1 | 1, low << 1 | 1)
+    return _STAMP.pack(prefix << 4 | high << 1 | 1, middle << 1 | 1, low << 1 | 1)
 
 
 def encode(

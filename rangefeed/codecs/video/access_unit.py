@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 from enum import Enum, auto
+from typing import NamedTuple
 
 from rangefeed.codecs.video import sps, st0604
 from rangefeed.codecs.video.bitstream import START_CODE, Codec, unescape
@@ -21,8 +21,7 @@ _MPEG2_INTRA = 1
 _SEI_HEADER = re.compile(rb"(\xff*+.)(\xff*+.)", re.DOTALL)
 
 
-@dataclass(frozen=True, slots=True)
-class Picture:
+class Picture(NamedTuple):
     """Until `reached_slice`, more bytes of the same access unit may change the rest."""
 
     shape: tuple[int, int] | None = None  # (rows, columns)

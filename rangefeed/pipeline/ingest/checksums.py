@@ -83,9 +83,8 @@ class Review:
         self._aged: list[bytes] = []
         self._sends_none: set[bytes] = set()  # keys whose latest whole set had no checksum
 
-    def judge(self, packet: Buffer, fault: Fault | None) -> tuple[bool, list[Fault]]:
+    def judge(self, key: bytes, packet: Buffer, fault: Fault | None) -> tuple[bool, list[Fault]]:
         """Whether to keep a packet, given what its check found, and what to report."""
-        key = key_of(packet)
         items = _items(packet) if fault and fault.reason is Reason.CRC else []
         if not (fault and items):
             if key in NAMES:

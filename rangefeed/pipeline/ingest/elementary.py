@@ -35,11 +35,12 @@ class KlvReader:
         self._last_pts: int | None = None
 
     def feed(
-        self, data: bytes, starts_unit: bool, timing: Timing = _UNTIMED
-    ) -> Iterator[KlvPacket | Fault]:
+        self, data: Buffer, starts_unit: bool, timing: Timing = _UNTIMED
+    ) -> Iterable[KlvPacket | Fault]:
         if not self.splitter.buffered:
             self._timing = timing
-        return self._label(self.splitter.feed(data, starts_unit), timing)
+        items = self.splitter.feed(data, starts_unit)
+        return self._label(items, timing) if items else ()
 
     def abandon(self) -> Iterator[KlvPacket | Fault]:
         yield from self._label(self.splitter.abandon(), _UNTIMED)
@@ -87,7 +88,7 @@ class MetadataStream:
         self.has_cells = False
         self.readers: dict[int, KlvReader] = {}
         self._new_splitter = new_splitter
-        self._declared: psi.Stream | None = None
+        self._is_declared_metadata = self._is_declared_klv = False
         self._program: int | None = None
         self._cells = pes.CellReader()
         self._services: dict[int, int] = {}
@@ -95,12 +96,13 @@ class MetadataStream:
         self._timing = _UNTIMED
 
     def declare(self, stream: psi.Stream, program: int) -> None:
-        self._declared, self._program = stream, program
+        self._is_declared_metadata = stream.stream_type == psi.StreamType.METADATA
+        self._is_declared_klv, self._program = stream.claims_klv, program
         for reader in self.readers.values():
             reader.program = program
 
     def feed(
-        self, header: pes.Header | None, data: bytes, video_dts: int | None
+        self, header: pes.Header | None, data: Buffer, video_dts: int | None
     ) -> Iterator[KlvPacket | Fault]:
         if header:
             self._start_packet(header, data, video_dts)
@@ -117,20 +119,20 @@ class MetadataStream:
         for reader in self.readers.values():
             yield from reader.abandon()
 
-    def _start_packet(self, header: pes.Header, data: bytes, video_dts: int | None) -> None:
+    def _start_packet(self, header: pes.Header, data: Buffer, video_dts: int | None) -> None:
         self._timing = Timing(video_dts) if header.pts is None else Timing(header.pts, True)
-        declared = bool(self._declared and self._declared.stream_type == psi.StreamType.METADATA)
-        verdict = pes.starts_with_cell(header, data, declared)
+        verdict = pes.starts_with_cell(header, data, self._is_declared_metadata)
         self._cells.start_packet(shows_cell=verdict is not None)
+        if verdict is None or verdict is self.has_cells:
+            return
         # In mid-packet, what looks like a header is only data.
-        between_packets = not any(reader.splitter.buffered for reader in self.readers.values())
-        if verdict is not None and between_packets:
+        if not any(reader.splitter.buffered for reader in self.readers.values()):
             self.has_cells = verdict
 
     def _reader(self, service: int) -> KlvReader:
         if service not in self.readers:
-            expected = bool(self._declared and self._declared.claims_klv)
-            reader = KlvReader(StreamId(self.pid, service), self._new_splitter(), expected)
+            stream = StreamId(self.pid, service)
+            reader = KlvReader(stream, self._new_splitter(), self._is_declared_klv)
             reader.program = self._program
             self.readers[service] = reader
         return self.readers[service]

@@ -1,15 +1,17 @@
 """One PID's PES packets, read as video."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 
 from rangefeed.codecs import video
+from rangefeed.codecs.klv import Buffer
 from rangefeed.codecs.mpegts import pes, psi
 from rangefeed.pipeline.ingest.ingested import KeyFrame, VideoFrame
 
 _MAX_PICTURE_HEAD = 2**16
 _MAX_KEY_FRAME = 8 * 2**20
 _SUFFIX_LASTS_PICTURES = 256  # some encoders stamp only key frames
+_UNREAD = video.Picture()
 
 
 @dataclass(slots=True)
@@ -17,7 +19,7 @@ class _Arriving:
     header: pes.Header
     listed_pids: frozenset[int]
     head: bytes | None = b""  # None once the first slice is reached
-    picture: video.Picture = field(default_factory=video.Picture)
+    picture: video.Picture = _UNREAD
     suffix: video.SuffixScanner | None = None
     key_data: bytearray | None = None
     frame: VideoFrame | None = None  # once it is announced
@@ -40,14 +42,14 @@ class VideoStream:
     def feed(
         self,
         header: pes.Header | None,
-        data: bytes,
+        data: Buffer,
         keep_key_frames: bool,
         listed_pids: frozenset[int],
     ) -> Iterator[VideoFrame | KeyFrame]:
         if header:
             yield from self.end_picture()
             self._arriving = _Arriving(header, listed_pids)
-            self.codec = self.codec or video.sniff(data)
+            self.codec = self.codec or video.sniff(bytes(data))
         if (arriving := self._arriving) is None:
             return
         if arriving.head is not None:
@@ -58,10 +60,10 @@ class VideoStream:
             arriving.key_data += data
             if len(arriving.key_data) > _MAX_KEY_FRAME:
                 arriving.key_data = None
-        if arriving.suffix and (time_us := arriving.suffix.feed(data)) is not None:
-            arriving.picture, arriving.suffix = replace(arriving.picture, time_us=time_us), None
+        if arriving.suffix and (time_us := arriving.suffix.feed(bytes(data))) is not None:
+            arriving.picture, arriving.suffix = arriving.picture._replace(time_us=time_us), None
             self._suffixes_awaited = _SUFFIX_LASTS_PICTURES
-        if not (arriving.suffix and self._suffixes_awaited):
+        if not (arriving.frame or (arriving.suffix and self._suffixes_awaited)):
             yield from self._announce(arriving)
 
     def end_picture(self) -> Iterator[VideoFrame | KeyFrame]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from rangefeed.codecs import video
 from rangefeed.codecs.faults import Fault
-from rangefeed.codecs.klv import KEY_PREFIX
+from rangefeed.codecs.klv import KEY_PREFIX, Buffer
 from rangefeed.codecs.mpegts import pes, psi
 from rangefeed.codecs.mpegts.demux import Demuxer, Gap, Payload
 from rangefeed.codecs.mpegts.framing import Framer
@@ -52,14 +52,13 @@ class TransportReader:
                 yield packets
                 continue
             for event in self.demuxer.feed(packets):
-                if isinstance(event, Fault):
-                    yield event
+                if isinstance(event, Payload):
+                    is_table = event.pid in self.tables
+                    yield from self._feed_table(event) if is_table else self._feed_track(event)
                 elif isinstance(event, Gap):
                     yield from self._abandon(event.pid)
-                elif event.pid in self.tables:
-                    yield from self._feed_table(event)
                 else:
-                    yield from self._feed_track(event)
+                    yield event
 
     def abandon(self) -> Iterator[Ingested]:
         for pid in self.tracks:
@@ -74,7 +73,7 @@ class TransportReader:
                 yield from track.content.abandon()
 
     def _feed_table(self, payload: Payload) -> Iterator[Ingested]:
-        for program in self.tables.feed(*payload):
+        for program in self.tables.feed(payload.pid, bytes(payload.data), payload.starts_unit):
             if isinstance(program, Fault):
                 yield program
                 continue
@@ -101,16 +100,16 @@ class TransportReader:
             del self.tracks[stalest]
 
     def _feed_track(self, payload: Payload) -> Iterator[Ingested]:
-        pid, data, starts_unit = payload
-        if pid not in self.tracks:
-            if not (starts_unit and data.startswith(pes.START_CODE)) and KEY_PREFIX not in data:
+        pid, piece, starts_unit = payload
+        if (track := self.tracks.pop(pid, None)) is None:
+            if not (starts_unit and piece[:3] == pes.START_CODE) and KEY_PREFIX not in bytes(piece):
                 return
             yield from self._make_room(pid)
-        # Moved to the end, so that PIDs made up by bit errors are the first to go.
-        track = self.tracks[pid] = self.tracks.pop(pid) if pid in self.tracks else Track()
-        header, data = track.reader.feed(data, starts_unit)
-        if header or track.content is None:
-            yield from self._classify(pid, track, header, data)
+            track = Track()
+        self.tracks[pid] = track  # at the end, so that PIDs made up by bit errors go first
+        header, data = track.reader.feed(piece, starts_unit)
+        if (kind := _new_kind(track, header, data)) and not isinstance(track.content, kind):
+            yield from self._change_content(pid, track, kind is VideoStream)
         if isinstance(track.content, MetadataStream):
             yield from track.content.feed(header, data, self._latest_dts.get(track.program))
         elif track.content:
@@ -119,24 +118,25 @@ class TransportReader:
                 self._latest_dts[track.program] = header.pts if header.dts is None else header.dts
             yield from track.content.feed(header, data, self.keep_key_frames, track.listed_pids)
 
-    def _classify(
-        self, pid: int, track: Track, header: pes.Header | None, data: bytes
-    ) -> Iterator[Ingested]:
-        declared_type = track.declared.stream_type if track.declared else None
-        kind = type(track.content)
-        if header and pes.starts_with_cell(header, data, False) is not None:
-            kind = MetadataStream
-        elif header and header.is_video and data.startswith(b"\x00\x00"):
-            kind = VideoStream
-        elif track.content is None and declared_type not in video.STREAM_TYPES:
-            claims_data = declared_type in _DATA_TYPES or (header and header.stream_id in _DATA_IDS)
-            if claims_data or KEY_PREFIX in data:
-                kind = MetadataStream
-        if isinstance(track.content, kind):
-            return
+    def _change_content(self, pid: int, track: Track, is_video: bool) -> Iterator[Ingested]:
         if track.content:
             yield from track.content.abandon()
-        is_video = kind is VideoStream
         track.content = VideoStream(pid) if is_video else MetadataStream(pid, self._new_splitter)
         if track.declared and track.program is not None:
             track.content.declare(track.declared, track.program)
+
+
+def _new_kind(track: Track, header: pes.Header | None, data: Buffer) -> type | None:
+    """What a payload shows its PID to carry; None if it gives no reason to think again."""
+    if header and (header.is_video or not isinstance(track.content, MetadataStream)):
+        if pes.starts_with_cell(header, data, False) is not None:
+            return MetadataStream
+        if header.is_video and data[:2] == b"\x00\x00":
+            return VideoStream
+    if track.content:
+        return None
+    declared_type = track.declared.stream_type if track.declared else None
+    if declared_type in video.STREAM_TYPES:
+        return None
+    claims_data = declared_type in _DATA_TYPES or (header and header.stream_id in _DATA_IDS)
+    return MetadataStream if claims_data or KEY_PREFIX in bytes(data) else None

@@ -92,7 +92,7 @@ class Receiver:
         return [joined], drained
 
     def _read_singly(self) -> tuple[list[bytes], bool]:
-        datagrams = []
+        datagrams: list[bytes] = []
         for _ in range(recvmmsg.SLOTS):
             try:
                 datagram, (host, *_) = self.socket.recvfrom(65536)
