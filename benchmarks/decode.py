@@ -13,7 +13,8 @@ from benchmarks import reference
 from benchmarks.timing import compare, medians
 from rangefeed.codecs import klv, st1002
 from rangefeed.codecs.limits import DEFAULT_LIMITS
-from rangefeed.pipeline.frames.assembler import Assembled, Assembler, Images
+from rangefeed.pipeline.frames.assembler import Assembled, Assembler
+from rangefeed.pipeline.frames.strips import Images
 
 _FILE_FRAMES = 100
 

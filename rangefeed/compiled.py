@@ -12,9 +12,10 @@ import logging
 import os
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
+from types import FunctionType
 from typing import Any, ParamSpec, TypeVar, overload
 
 _P = ParamSpec("_P")
@@ -25,6 +26,7 @@ _X86_64_V3 = ("avx", "avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe", "xs
 
 log = logging.getLogger("rangefeed")
 _kernels: list["_Kernel"] = []
+_portables: dict[Callable[..., Any], bool] = {}  # and whether Numba has been told of each
 
 
 @overload
@@ -37,11 +39,18 @@ def kernel(*given: Any) -> Any:
     `@kernel("float32[2] int64 out:uint8[1]")` takes a C-contiguous array of two dimensions, a
     number, and an array that it writes to. It refuses other types, so it never compiles in
     mid-stream. A bare `@kernel` compiles for what it is given: it is for the parts of other
-    kernels in the same file, and for work that can wait.
+    kernels, and for work that can wait. Import a part of another module by its own name, so that
+    a change to that module is noticed.
     """
     if callable(given[0]):
         return _Kernel(given[0], ())
     return lambda loop: _Kernel(loop, given)
+
+
+def portable(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Leaves a function as it is for Python, and lets kernels call it too."""
+    _portables[function] = False
+    return function
 
 
 def warm_up() -> None:
@@ -73,6 +82,8 @@ class _Kernel:
 
     def _compile(self) -> Any:
         numba = _numba()
+        for function in [function for function, is_told in _portables.items() if not is_told]:
+            _portables[function] = bool(numba.extending.register_jitable(function))
         types = [tuple(map(_type, signature.split())) for signature in self.signatures] or None
         options = {"nogil": True, "error_model": "numpy"}
         shelf = _Shelf.from_function(self.loop, self.loop.__code__.co_filename)
@@ -110,6 +121,16 @@ def _type(word: str) -> Any:
     return types.Array(element, int(rank), "C", readonly=is_input) if rank else element
 
 
+def _sources(loop: Callable[..., Any]) -> Iterator[str]:
+    """The files of a loop and of its parts."""
+    yield loop.__code__.co_filename
+    for named in map(loop.__globals__.get, loop.__code__.co_names):
+        if isinstance(named, _Kernel):
+            yield from _sources(named.loop)
+        elif isinstance(named, FunctionType) and named in _portables:
+            yield from _sources(named)
+
+
 @cache
 def _announce(is_kept: bool) -> None:
     if is_kept:
@@ -131,13 +152,13 @@ class _Shelf:
         self.folder, self._name, self._stamp = folder, loop.__name__, stamp
 
     @classmethod
-    def from_function(cls, loop: Callable[..., Any], source: str) -> "_Shelf | None":
+    def from_function(cls, loop: Callable[..., Any], _source: str) -> "_Shelf | None":
         config = _numba().config
         home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
         bases = [config.CACHE_DIR, _PACKAGE / "__pycache__", not home.startswith("~") and home]
         target = (config.CPU_NAME, config.CPU_FEATURES, bool(config.BOUNDSCHECK))
         build = repr((_numba().__version__, sys.version_info[:2], target, loop.__module__))
-        texts = Path(__file__).read_bytes() + Path(source).read_bytes()
+        texts = b"".join(Path(path).read_bytes() for path in sorted({__file__, *_sources(loop)}))
         stamp = hashlib.sha256(build.encode() + texts).hexdigest()[:16]
         shelves = [cls(Path(base, "rangefeed"), loop, stamp) for base in bases if base]
         stocked = next(filter(cls.is_stocked, shelves), None)

@@ -103,3 +103,14 @@ def test_nothing_compiles_after_warming_up():
             ]
             np.testing.assert_equal(*results)
     assert compiles.buffer == []
+
+
+def test_a_change_to_a_part_in_another_file_is_compiled(start, tmp_path):
+    program = PROGRAM.replace("return octets[at]", "return shifted(octets[0])")
+    (tmp_path / "program.py").write_text(f"from part import shifted\n{program}")
+    for shift in (1, 20):
+        (tmp_path / "part.py").write_text(
+            "from rangefeed.compiled import portable\n"
+            f"shifted = portable(lambda number: number + {shift})\n"
+        )
+        assert start()[0] == f"{shift} 0"

@@ -1,13 +1,18 @@
 """KLV primitives (SMPTE ST 336): BER lengths, BER-OID integers, local sets and the MISB CRC."""
 
+import math
 import struct
 from collections.abc import Iterator
 
+import numpy as np
 from fastcrc import crc16
+from numpy.typing import NDArray
 
 from rangefeed.codecs.faults import DecodeError
+from rangefeed.compiled import kernel, portable
 
 Buffer = bytes | memoryview
+Octets = NDArray[np.uint8]  # the same, for kernels
 
 KEY_PREFIX = bytes.fromhex("060E2B34")
 KEY_BYTES = 16
@@ -15,41 +20,69 @@ _MAX_OID_BYTES = 9  # 63 bits
 _FLOATS = {2: struct.Struct(">e"), 4: struct.Struct(">f"), 8: struct.Struct(">d")}
 
 
-def read_length(data: Buffer, at: int) -> tuple[int, int]:
-    """The BER length at `at`, and the offset after it."""
-    if at >= len(data):
-        raise DecodeError("a length is missing")
-    first = data[at]
+@portable
+def length_at(data: Buffer | Octets, at: int, end: int) -> tuple[int, int]:
+    """The BER length at `at`, and the offset after it. It is negative if invalid or cut short."""
+    if at >= end:
+        return -1, at
+    first = int(data[at])
     if first < 0x80:
         return first, at + 1
-    end = at + 1 + (first & 0x7F)
-    if not 0x81 <= first <= 0x88 or end > len(data):
-        raise DecodeError("a BER length is invalid or cut short")
-    return int.from_bytes(data[at + 1 : end]), end
+    length, stop = 0, at + 1 + (first & 0x7F)
+    if not 0x81 <= first <= 0x88 or stop > end:
+        return -1, at
+    for place in range(at + 1, stop):
+        length = length << 8 | int(data[place])
+    return length, stop
+
+
+@portable
+def oid_at(data: Buffer | Octets, at: int, end: int) -> tuple[int, int]:
+    """The same for a BER-OID integer."""
+    value = 0
+    for place in range(at, min(at + _MAX_OID_BYTES, end)):
+        value = value << 7 | int(data[place]) & 0x7F
+        if data[place] < 0x80:
+            return value, place + 1
+    return -1, at
+
+
+@kernel
+def float_at(data: Octets, at: int, size: int) -> float:
+    """Of 2, 4 or 8 bytes, which the caller knows to be there. Kernels have no `struct`."""
+    bits, width = 0, 10 if size == 2 else 23 if size == 4 else 52  # of the fraction
+    for place in range(at, at + size):
+        bits = bits << 8 | int(data[place])
+    top = (1 << 8 * size - 1 - width) - 1
+    exponent, fraction = bits >> width & top, bits & (1 << width) - 1
+    whole = float(fraction + (int(exponent > 0) << width))
+    value = math.ldexp(whole, max(exponent, 1) - top // 2 - width)
+    if exponent == top:
+        value = math.nan if fraction else math.inf
+    return -value if data[at] >= 0x80 else value
+
+
+def read_length(data: Buffer, at: int) -> tuple[int, int]:
+    length, end = length_at(data, at, len(data))
+    if length < 0:
+        raise DecodeError("a BER length is missing, invalid or cut short")
+    return length, end
 
 
 def read_oid(data: Buffer, at: int = 0) -> tuple[int, int]:
-    """The BER-OID integer at `at`, and the offset after it."""
     if at < len(data) and data[at] < 0x80:
         return data[at], at + 1
-    (value,), end = read_oids(data, at, 1)
+    value, end = oid_at(data, at, len(data))
+    if value < 0:
+        raise DecodeError("a BER-OID integer is cut short or too long")
     return value, end
 
 
 def read_oids(data: Buffer, at: int, count: int) -> tuple[list[int], int]:
-    """`count` BER-OID integers from `at`, and the offset after them."""
-    values, value, start = [], 0, at
-    for byte in data[at : at + count * _MAX_OID_BYTES]:
-        at += 1
-        value = value << 7 | byte & 0x7F
-        if byte < 0x80:
-            if at - start > _MAX_OID_BYTES:
-                break
-            values.append(value)
-            if len(values) == count:
-                return values, at
-            value, start = 0, at
-    raise DecodeError("a BER-OID integer is cut short or too long")
+    values = [0] * count
+    for index in range(count):
+        values[index], at = read_oid(data, at)
+    return values, at
 
 
 def read_value(data: Buffer, at: int) -> tuple[Buffer, int]:
@@ -58,26 +91,8 @@ def read_value(data: Buffer, at: int) -> tuple[Buffer, int]:
     length, start = (data[at], at + 1) if at < size and data[at] < 0x80 else read_length(data, at)
     end = start + length
     if end > size:
-        raise _overrun(length)
+        raise DecodeError(f"an item of {length} bytes runs past the end of its set")
     return data[start:end], end
-
-
-def read_values(data: Buffer, most: int) -> list[Buffer]:
-    """The length-prefixed values of a pack, which may end early."""
-    values: list[Buffer] = []
-    at, size = 0, len(data)
-    for _ in range(most):
-        if at == size:
-            break
-        length, start = (first, at + 1) if (first := data[at]) < 0x80 else read_length(data, at)
-        if (at := start + length) > size:
-            raise _overrun(length)
-        values.append(data[start:at])
-    return values
-
-
-def _overrun(length: int) -> DecodeError:
-    return DecodeError(f"an item of {length} bytes runs past the end of its set")
 
 
 def read_float(value: Buffer) -> float:

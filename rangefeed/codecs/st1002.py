@@ -3,13 +3,13 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from enum import IntEnum
-from typing import Literal, NamedTuple
+from typing import Literal
 
-from rangefeed.codecs import klv, st1202, st1303
+from rangefeed.codecs import klv, st1002_section, st1202
 from rangefeed.codecs.faults import DecodeError, Fault, Reason
 from rangefeed.codecs.klv import Buffer
 from rangefeed.codecs.limits import DEFAULT_LIMITS, Limits, check_limit
+from rangefeed.codecs.st1002_section import Section
 
 KEY = bytes.fromhex("060E2B34020B01010E0103030C000000")
 VERSIONS = (1, 2, 3)
@@ -17,11 +17,11 @@ VERSIONS = (1, 2, 3)
 Kind = Literal["perspective", "depth"]
 _KINDS: tuple[Kind, ...] = ("perspective", "depth")
 _MAX_OTHER_ITEMS = 256
-_PRINT_BYTES = 4096
-_SECTION_PARTS = 7
 
 
-class Tag(IntEnum):
+class Tag:
+    """Plain numbers, since looking up an enum's member costs as much as reading an item."""
+
     TIME = 1
     VERSION = 11
     ENUMERATIONS = 12
@@ -39,14 +39,6 @@ class Tag(IntEnum):
 
 _CRC_ITEM = bytes([Tag.CRC, 2])
 _POINT_TAGS = (Tag.POINT_RANGE, Tag.POINT_SIGMA, Tag.POINT_ROW, Tag.POINT_COLUMN)
-
-
-class Section(NamedTuple):
-    number: tuple[int, int]  # X, Y
-    range: st1303.Array
-    sigma: st1303.Array | None
-    plane: tuple[float, float, float]
-    fingerprint: int  # tells a repeat from other data under the same time stamp
 
 
 @dataclass(frozen=True, slots=True)
@@ -101,14 +93,18 @@ def decode(
         value = klv.packet_value(value)
     items: dict[int, Buffer] = {}
     packs: list[Buffer] = []
-    for count, (tag, item) in enumerate(klv.local_items(value), start=1):
+    others = 0
+    for tag, item in klv.local_items(value):
         if tag == Tag.SECTION:
             packs.append(item)
-            check_limit("ST 1002 sections", len(packs), limits.sections)
-            continue
-        if len(item):
-            items.setdefault(tag, item)
-        check_limit("ST 1002 items", count - len(packs), _MAX_OTHER_ITEMS)
+        else:
+            others += 1
+            if item:
+                items.setdefault(tag, item)
+        if len(packs) > limits.sections or others > _MAX_OTHER_ITEMS:
+            break
+    check_limit("ST 1002 sections", len(packs), limits.sections)
+    check_limit("ST 1002 items", others, _MAX_OTHER_ITEMS)
 
     result = _decode_header(items, parent_time_us)
     _decode_grid(result, items, limits)
@@ -117,11 +113,7 @@ def decode(
             optional_part(result, items)
         except DecodeError as error:
             result.faults.append(error.fault)
-    for pack in packs:
-        try:
-            result.sections.append(_decode_section(result, pack, limits))
-        except DecodeError as error:
-            result.faults.append(error.fault)
+    _decode_sections(result, packs, limits)
     return result
 
 
@@ -204,50 +196,22 @@ def _decode_transformation(result: RangeSet, items: dict[int, Buffer]) -> None:
             raise DecodeError(str(error), Reason.BAD_TRANSFORM) from None
 
 
-def _decode_section(parent: RangeSet, pack: Buffer, limits: Limits) -> Section:
-    parts = klv.read_values(pack, _SECTION_PARTS)
-    if len(parts) < 3:
-        raise DecodeError("an ST 1002 section lacks its numbers or its range array")
-    x, y, range_part, sigma_part, a, b, c = parts + [b""] * (_SECTION_PARTS - len(parts))
-    number = (klv.read_oid(x)[0], klv.read_oid(y)[0])
-    ranges = _decode_image(range_part, limits)
-    plane = (
-        klv.read_float(a) if a else 0.0,
-        klv.read_float(b) if b else 0.0,
-        klv.read_float(c) if c else 0.0,
-    )
-    try:
-        sigma = _decode_sigma(sigma_part, ranges, limits)
-    except DecodeError as error:
-        parent.faults.append(Fault(error.fault.reason, f"uncertainty is left out: {error}"))
-        sigma = None
-    if not parent.planar_fit and any(plane):
-        parent.note("section has a plane though its set says no compression; the plane is added")
-    if 0 in number:
-        parent.note("sections are numbered from 0")
-    if sigma and sigma.imap and sigma.imap.origin < 0:
-        parent.note("uncertainty has a minimum below zero; negative values become NaN")
-    return Section(number, ranges, sigma, plane, klv.crc(pack[:_PRINT_BYTES]))
-
-
-def _decode_image(value: Buffer, limits: Limits) -> st1303.Array:
-    array = st1303.parse(value, limits)
-    if len(array.shape) != 2:
-        raise DecodeError(f"an ST 1002 array has {len(array.shape)} dimensions, not 2")
-    if not array.holds_floats:
-        raise DecodeError(f"an ST 1002 array has floats of {array.element_bytes} bytes")
-    return array
-
-
-def _decode_sigma(value: Buffer, ranges: st1303.Array, limits: Limits) -> st1303.Array | None:
-    if not value or (len(value) == 1 and value[0] == 0):  # the second is an inner length
-        return None
-    sigma = _decode_image(value, limits)
-    if sigma.is_empty:
-        return None
-    if sigma.shape != ranges.shape:
-        raise DecodeError(f"its shape is {sigma.shape} and that of the ranges {ranges.shape}")
-    return sigma
+def _decode_sections(result: RangeSet, packs: list[Buffer], limits: Limits) -> None:
+    for pack in packs:
+        try:
+            section = st1002_section.decode(pack, limits, result.faults)
+        except DecodeError as error:
+            result.faults.append(error.fault)
+            continue
+        result.sections.append(section)
+        if section.has_plane and not result.planar_fit:
+            result.note(
+                "section has a plane though its set says no compression; the plane is added"
+            )
+        if 0 in section.number:
+            result.note("sections are numbered from 0")
+        if section.has_negative_sigma:
+            result.note("uncertainty has a minimum below zero; negative values become NaN")
 
 
 def encode_section(

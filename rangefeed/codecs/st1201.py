@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from rangefeed.codecs.faults import DecodeError
 from rangefeed.codecs.klv import Buffer
+from rangefeed.compiled import portable
 
 MAX_LENGTH = 8
 _NAN_BYTE = 0xD0
@@ -15,10 +16,24 @@ _BELOW_MINIMUM, _ABOVE_MAXIMUM = 0xE0, 0xE1  # first bytes, as are those of the 
 _BEYOND = {0xC8: math.inf, _ABOVE_MAXIMUM: math.inf, 0xE8: -math.inf, _BELOW_MINIMUM: -math.inf}
 
 
+@portable
 def _ceil_log2(value: float) -> int:
     # frexp is exact where log2 rounds.
     mantissa, exponent = math.frexp(value)
     return exponent - 1 if mantissa == 0.5 else exponent
+
+
+@portable
+def origin_and_step(minimum: float, maximum: float, length: int) -> tuple[float, float]:
+    """The step is NaN unless the bounds are a finite interval."""
+    span = maximum - minimum
+    if not 0 <= span < 1e300:
+        return minimum, math.nan
+    step = math.ldexp(1.0, _ceil_log2(span) - (8 * length - 1)) if span else 0.0
+    if step and minimum < 0 < maximum:
+        # The zero offset: the origin moves down onto the grid, so that zero is exact.
+        return math.floor(minimum / step) * step, step
+    return minimum, step
 
 
 def length_for(minimum: float, maximum: float, precision: float) -> int:
@@ -40,14 +55,10 @@ class Imap(NamedTuple):
     def between(cls, minimum: float, maximum: float, length: int) -> "Imap":
         if not 1 <= length <= MAX_LENGTH:
             raise DecodeError(f"an IMAP value has {length} bytes, not 1 to {MAX_LENGTH}")
-        span = maximum - minimum
-        if not 0 <= span < 1e300:
+        origin, step = origin_and_step(minimum, maximum, length)
+        if math.isnan(step):
             raise DecodeError(f"IMAP bounds {minimum} to {maximum} are not a finite interval")
-        step = math.ldexp(1, _ceil_log2(span) - (8 * length - 1)) if span else 0.0
-        if step and minimum < 0 < maximum:
-            # The zero offset: the origin moves down onto the grid, so that zero is exact.
-            return cls(math.floor(minimum / step) * step, step, length)
-        return cls(minimum, step, length)
+        return cls(origin, step, length)
 
     @property
     def top(self) -> int:

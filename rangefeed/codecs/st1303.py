@@ -5,42 +5,32 @@ values of a parsed array cannot fail and can wait until the caller knows where t
 """
 
 import math
-import re
 import struct
 from collections.abc import Iterable, Sequence
 from enum import IntEnum
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rangefeed.codecs import klv
+from rangefeed.codecs import klv, st1303_head
 from rangefeed.codecs.faults import DecodeError
 from rangefeed.codecs.klv import Buffer
 from rangefeed.codecs.limits import DEFAULT_LIMITS, Limits, check_limit
 from rangefeed.codecs.st1201 import Imap
 
-_MAX_DIMENSIONS = 8
 _MAX_OVERPAINT = 16  # patches may cover an array this many times over
 
 
 class Algorithm(IntEnum):
     NATURAL = 1
-    IMAP = 2
+    IMAP = st1303_head.IMAP
     BITS = 3
     OID = 4
     RUN_LENGTH = 5
 
 
-_ALGORITHMS = {algorithm.value: algorithm for algorithm in Algorithm}
 _RAW = (Algorithm.NATURAL, Algorithm.RUN_LENGTH)
-# By rank: the rank, and then the BER-OID integers for the sizes, element length and algorithm.
-_HEADS = {
-    rank: re.compile(rb"(?s).(?:[\x80-\xff]{0,8}[\0-\x7f]){%d}" % (rank + 2))
-    for rank in range(1, _MAX_DIMENSIONS + 1)
-}
-_BOUNDS = {8: struct.Struct(">ff"), 16: struct.Struct(">dd")}
 
 
 class Array(NamedTuple):
@@ -94,58 +84,29 @@ class Array(NamedTuple):
 
 
 def parse(value: Buffer, limits: Limits = DEFAULT_LIMITS) -> Array:
-    # Some producers repeat the length. It cannot be mistaken: n dimensions take over n bytes.
-    length, start = klv.read_length(value, 0)
-    if start + length == len(value):
-        value = value[start:]
-    rank = value[0] if len(value) else 0
-    if rank not in _HEADS:
-        raise DecodeError(f"an array has {rank} dimensions")
-    if (head := _HEADS[rank].match(value)) is None:
-        raise DecodeError("an array's header is cut short, or has an integer that is too long")
-    shape, count, element_bytes, algorithm = _read_head(head[0], limits.pixels)
-    data = value[head.end() :]
-    if element_bytes == 0:
+    head = st1303_head.read_head(np.frombuffer(value, np.uint8), 0, len(value), limits.pixels)
+    return array_at(value, head, limits)
+
+
+def array_at(value: Buffer, head: st1303_head.Head, limits: Limits) -> Array:
+    """The array whose head was read from `value`."""
+    if head.problem:
+        raise st1303_head.error(head.problem, head.number)
+    shape = tuple(klv.read_oids(value, head.sizes_at, head.rank)[0])
+    size, algorithm = head.element_bytes, Algorithm(head.algorithm)
+    data = value[head.start : head.end]
+    if size == 0:
         return Array(shape, 0, algorithm, b"")
     if algorithm is Algorithm.IMAP:
-        imap, codes = _parse_imap(count, element_bytes, data)
-        return Array(shape, element_bytes, algorithm, codes, imap)
+        return Array(shape, size, algorithm, data, Imap(head.origin, head.step, size))
     if algorithm is Algorithm.OID:
         return _parse_oids(shape, data)
     if algorithm is Algorithm.RUN_LENGTH:
-        return _parse_patches(shape, element_bytes, data, limits)
-    expected = (count + 7) // 8 if algorithm is Algorithm.BITS else count * element_bytes
+        return _parse_patches(shape, size, data, limits)
+    expected = (head.elements + 7) // 8 if algorithm is Algorithm.BITS else head.elements * size
     if len(data) != expected:
         raise DecodeError(f"an array of {shape} has {len(data)} bytes, not {expected}")
-    return Array(shape, element_bytes, algorithm, data)
-
-
-@lru_cache(maxsize=256)  # a producer's arrays begin in a few ways
-def _read_head(head: bytes, max_elements: int) -> tuple[tuple[int, ...], int, int, Algorithm]:
-    (*sizes, element_bytes, number), _ = klv.read_oids(head, 1, head[0] + 2)
-    if (count := math.prod(sizes)) == 0:
-        raise DecodeError("an array has a dimension of zero")
-    check_limit("array elements", count, max_elements)
-    if (algorithm := _ALGORITHMS.get(number)) is None:
-        raise DecodeError(f"array algorithm {number} is unknown")
-    if element_bytes > 8:
-        raise DecodeError(f"array elements of {element_bytes} bytes are not supported")
-    return tuple(sizes), count, element_bytes, algorithm
-
-
-def _parse_imap(count: int, element_bytes: int, data: Buffer) -> tuple[Imap, Buffer]:
-    size = len(data) - count * element_bytes
-    if size not in _BOUNDS:
-        raise DecodeError(f"an IMAP array of {count} elements leaves {size} bytes for its bounds")
-    (minimum, maximum), codes = _BOUNDS[size].unpack_from(data), data[size:]
-    try:
-        imap = Imap.between(minimum, maximum, element_bytes)
-    except DecodeError:
-        # An array with no numbers has no bounds either, and its producer may write anything.
-        imap = Imap.between(0, 0, element_bytes)
-        if _big_endian(codes, element_bytes).min() <= imap.top:
-            raise
-    return imap, codes
+    return Array(shape, size, algorithm, data)
 
 
 def _parse_oids(shape: tuple[int, ...], data: Buffer) -> Array:

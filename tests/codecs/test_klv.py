@@ -1,5 +1,6 @@
+import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from rangefeed.codecs import klv, st1002, st1202
@@ -49,3 +50,13 @@ def test_floats_of_three_sizes(value):
 
 def test_the_empty_text_is_one_null():
     assert (TEXT.write(""), TEXT.read(b"\0")) == (b"\0", "")
+
+
+@given(st.sampled_from([2, 4, 8]).flatmap(lambda size: st.binary(min_size=size, max_size=size)))
+@example(b"\x00\x01")  # the least that is not zero
+@example(b"\xfc\x00")
+@example(b"\x7f\xef" + b"\xff" * 6)
+@example(b"\x80" + bytes(6) + b"\x01")
+def test_kernels_read_a_float_as_struct_does(value):
+    found = klv.float_at(np.frombuffer(b"x" + value, np.uint8), 1, len(value))
+    assert repr(found) == repr(klv.read_float(value))

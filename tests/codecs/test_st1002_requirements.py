@@ -8,6 +8,7 @@ import pytest
 
 from rangefeed.codecs import klv, st1002, st1303
 from rangefeed.codecs.faults import Reason
+from rangefeed.codecs.st1002_section import contents
 from rangefeed.pipeline.events import Point
 from tests.support.needs import ROOT
 from tests.support.streams import T0, frame_sets, pack, range_set, run
@@ -133,7 +134,7 @@ def test_13_uncertainty_matches_range():
 
 def test_14_uncertainty_from_zero():
     written = st1002.decode(klv.packet_value(frame_sets()[0]))
-    assert [section.sigma.imap.origin for section in written.sections] == [0] * 4
+    assert [contents(section)[1].imap.origin for section in written.sections] == [0] * 4
     negative = st1303.encode_imap([[-1.0, 1.0]], -2, 2, 1)
     assert struct.pack(">d", -2) in negative
     result = run(range_set([pack((1, 1), [[5.0, 6.0]], negative)]))

@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rangefeed.codecs.faults import Fault, Reason
+from rangefeed.codecs.klv import Octets
 from rangefeed.codecs.mpegts.framing import NULL_PID, PACKET_BYTES, Packets
 from rangefeed.compiled import kernel
 
 Table = NDArray[np.int64]
-Octets = NDArray[np.uint8]
 
 _REMEMBERED = 15  # one fewer than the counter's period, so a repeat is never the next packet
 _UNKNOWN = -1

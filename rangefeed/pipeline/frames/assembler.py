@@ -3,28 +3,29 @@
 import math
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, field
-
-import numpy as np
+from functools import partial
+from operator import attrgetter
+from typing import NamedTuple
 
 from rangefeed.codecs import st1202
 from rangefeed.codecs.faults import DecodeError, Fault, Reason
 from rangefeed.codecs.limits import Limits, check_limit
-from rangefeed.codecs.st1002 import Kind, RangeSet, Section
-from rangefeed.geometry.sensor import Image
+from rangefeed.codecs.st1002 import Kind, RangeSet
+from rangefeed.codecs.st1002_section import Section
 from rangefeed.pipeline.frames import strips
 from rangefeed.pipeline.frames.chore import HEAVY_PIXELS, Chore
 from rangefeed.pipeline.frames.repeats import History, LoopDetector, Verdict
 from rangefeed.pipeline.frames.strip_layout import Layout, Pair
+from rangefeed.pipeline.frames.strips import Images
 
 _MAX_OPEN_FRAMES = 16
 _OVERTAKEN_BY = 4  # newer frames: the timeout of a file, which has no clock
 _IN_TURN_AFTER = 64  # frames, each sent after the one before was done
+_RANGE_STEP, _SIGMA_STEP = attrgetter("range_step"), attrgetter("sigma_step")
+_PART = attrgetter("number", "fingerprint")
 
-Images = tuple[Image, Image | None]
 
-
-@dataclass(frozen=True, slots=True)
-class Assembled:
+class Assembled(NamedTuple):
     time_us: int
     # Ranges and sigmas. A frame that waits holds its packet instead, which is a third of the size.
     images: Chore[Images]
@@ -63,7 +64,7 @@ class _Open:
 
 
 def _parts(sections: Iterable[Section]) -> set[Hashable]:
-    return {(section.number, section.fingerprint) for section in sections}
+    return set(map(_PART, sections))
 
 
 class Assembler:
@@ -194,7 +195,7 @@ class Assembler:
     def _close(self, frame: _Open, now: float) -> Iterator[Step]:
         del self._open[frame.time_us]
         self._history.record(frame.time_us, _parts(frame.sections.values()), now)
-        shapes = {n: (s.range.shape[0], s.range.shape[1]) for n, s in frame.sections.items()}
+        shapes = {number: section.shape for number, section in frame.sections.items()}
         layout = Layout(frame.grid, shapes).merged_with(self._layout)
         tally = f"frame {frame.time_us} has {len(shapes)} of {layout.count} sections"
         if len(shapes) > layout.count:
@@ -219,38 +220,19 @@ class Assembler:
 
     def _assemble(self, frame: _Open, layout: Layout) -> Assembled:
         shape, spans = layout.placement
-        range_strips: list[strips.Strip] = []
-        sigma_strips: list[strips.Strip] = []
-        missing = []
-        for place, (number, span) in enumerate(spans.items(), start=1):
-            if section := frame.sections.get(number):
-                _, range_array, sigma_array, (a, b, c), _ = section
-                plane = (b, a, c) if self._swap_plane_axes else (a, b, c)
-            else:
-                range_array, sigma_array, plane = None, None, strips.NO_PLANE
-                missing.append(place)
-            range_strips.append((span, range_array, plane))
-            sigma_strips.append((span, sigma_array, strips.NO_PLANE))
-        sigmas = [array for _, array, _ in sigma_strips if array]
-
-        def render() -> Images:
-            ranges = strips.render(range_strips, shape, layout.is_vertical)
-            if not sigmas:
-                return ranges, None
-            sigma = strips.render(sigma_strips, shape, layout.is_vertical)
-            if not all(array.imap and array.imap.origin >= 0 for array in sigmas):
-                sigma[sigma < 0] = np.nan
-            return ranges, sigma
-
+        sections = frame.sections.values()
+        placed = [(span, frame.sections.get(number)) for number, span in spans.items()]
+        has_sigma = any(section.has_sigma for section in sections)
+        how = (shape, layout.is_vertical, has_sigma, self._swap_plane_axes)
         return Assembled(
             frame.time_us,
-            Chore(render),
-            max(frame.held_bytes, shape[0] * shape[1] * (8 if sigmas else 4)),
+            Chore(partial(strips.render, placed, *how)),
+            max(frame.held_bytes, shape[0] * shape[1] * (8 if has_sigma else 4)),
             frame.kind,
             frame.from_sensor,
             layout.count,
-            (strips.finest_step(range_strips), strips.finest_step(sigma_strips)),
-            tuple(missing),
+            (strips.finest(map(_RANGE_STEP, sections)), strips.finest(map(_SIGMA_STEP, sections))),
+            tuple([place for place, (_, section) in enumerate(placed, 1) if section is None]),
             frame.transformation,
             frame.has_bad_transformation,
             frame.arrived,

@@ -7,11 +7,12 @@ from dataclasses import dataclass, field, replace
 from rangefeed.codecs import st1002
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.codecs.limits import Limits
-from rangefeed.pipeline.frames.assembler import Assembled, Assembler, Images, Step
+from rangefeed.pipeline.frames.assembler import Assembled, Assembler, Step
 from rangefeed.pipeline.frames.chore import Chore
 from rangefeed.pipeline.frames.frame_order import FrameOrder
 from rangefeed.pipeline.frames.measurement import Measurement
 from rangefeed.pipeline.frames.repeats import History, Verdict
+from rangefeed.pipeline.frames.strips import Images
 from rangefeed.pipeline.ingest.ingested import KlvPacket, StreamId
 from rangefeed.pipeline.options import Options
 

@@ -1,46 +1,59 @@
 """Writes sections' arrays into their places in a frame, in metres."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from rangefeed.codecs import st1002_section
+from rangefeed.codecs.klv import Octets
+from rangefeed.codecs.st1002_section import Section, read_pack
 from rangefeed.codecs.st1303 import Array
+from rangefeed.codecs.st1303_head import IMAP, Head
 from rangefeed.compiled import kernel
 from rangefeed.geometry.plane import Plane, surface
 from rangefeed.geometry.sensor import Image
 
-NO_PLANE = (0.0, 0.0, 0.0)
+Images = tuple[Image, Image | None]  # ranges and sigmas
+Strip = tuple[slice, Section | None]  # its rows, or its columns if strips are vertical
 
+_NO_PLANE = (0.0, 0.0, 0.0)
+_NEITHER, _NO_CONTENTS = (False, False), (None, None, _NO_PLANE)
+_NO_IMAGE = np.empty((0, 0), np.float32)
 _MAX_CODE_BYTES = 3  # longer codes are finer than float32, and rare
 _LEAST_STEP, _SAFE_METRES = 1e-30, 1e38  # within float32
 # Sums in float32 are twice as quick, and off by up to 1.5 units in the last place. That will do
 # while it is under a fifth of the IMAP step: while every term is under 2**20 steps.
 _FLOAT32_STEPS = 2**20
 
-# Its rows, or its columns in a frame of vertical strips; its array, if it came; and its plane.
-Strip = tuple[slice, Array | None, Plane]
+
+def render(
+    strips: Iterable[Strip], shape: tuple[int, int], vertical: bool, has_sigma: bool, swap: bool
+) -> Images:
+    """With `swap`, a plane's first two terms change places."""
+    ranges = np.empty(shape, np.float32)
+    sigma = np.empty(shape, np.float32) if has_sigma else _NO_IMAGE
+    for span, section in strips:
+        top, left = (0, span.start) if vertical else (span.start, 0)
+        done = _write_pack(section.pack, top, left, swap, ranges, sigma) if section else _NEITHER
+        if done[0] and (done[1] or not has_sigma):
+            continue
+        place = np.s_[:, span] if vertical else span
+        values, errors, (a, b, c) = st1002_section.contents(section) if section else _NO_CONTENTS
+        if not done[0]:
+            _write_numbers(values, (b, a, c) if swap else (a, b, c), ranges[place])
+        if has_sigma and not done[1]:
+            _write_numbers(errors, _NO_PLANE, sigma[place])
+            sigma[place][sigma[place] < 0] = np.nan
+    return ranges, sigma if has_sigma else None
 
 
-def render(strips: Sequence[Strip], shape: tuple[int, int], vertical: bool) -> Image:
-    out = np.empty(shape, np.float32)
-    for span, array, plane in strips:
-        if array and array.imap and array.element_bytes <= _MAX_CODE_BYTES:
-            (origin, step, length), (rows, columns), (a, b, c) = array.imap, array.shape, plane
-            top, left = (0, span.start) if vertical else (span.start, 0)
-            codes = np.frombuffer(array.data, np.uint8)
-            if _write_codes(codes, length, step, a, b, c + origin, top, left, rows, columns, out):
-                continue
-        _write_numbers(array, plane, out[:, span] if vertical else out[span])
-    return out
-
-
-def finest_step(strips: Sequence[Strip]) -> float | None:
-    """The least IMAP step, in metres. None if a strip is coded otherwise, or none has a step."""
-    imaps = [array.imap for _, array, _ in strips if array and not array.is_empty]
-    steps = [imap.step for imap in imaps if imap and imap.step]
-    return min(steps) if steps and all(imaps) else None
+def finest(steps: Iterable[float]) -> float | None:
+    """Of sections' steps. None if a strip is not coded in IMAP, or none has a step."""
+    step = min(steps, default=0.0)
+    return step if 0 < step < math.inf else None
 
 
 def _write_numbers(array: Array | None, plane: Plane, out: Image) -> None:
@@ -52,38 +65,46 @@ def _write_numbers(array: Array | None, plane: Plane, out: Image) -> None:
     out[np.isinf(out)] = np.nan
 
 
-@kernel("uint8[1] int64 float64 float64 float64 float64 int64 int64 int64 int64 out:float32[2]")
+@kernel("uint8[1] int64 int64 boolean out:float32[2] out:float32[2]")
+def _write_pack(
+    pack: Octets, top: int, left: int, swap: bool, ranges: Image, sigma: Image
+) -> tuple[bool, bool]:
+    """Tells which of its two arrays it has written."""
+    _, _, values, errors, (a, b, c) = read_pack(pack, ranges.size)
+    plane = (b, a, c) if swap else (a, b, c)
+    return (
+        _write_codes(pack, values, plane, -math.inf, top, left, ranges),
+        _write_codes(pack, errors, _NO_PLANE, 0.0, top, left, sigma),
+    )
+
+
+@kernel
 def _write_codes(
-    codes: NDArray[np.uint8],
-    length: int,
-    step: float,
-    a: float,
-    b: float,
-    c: float,
-    top: int,
-    left: int,
-    rows: int,
-    columns: int,
-    out: Image,
+    pack: Octets, head: Head, plane: Plane, least: float, top: int, left: int, out: Image
 ) -> bool:
-    """IMAP and plane in one pass. False, and nothing is written, if a value might overflow."""
-    fits = 0 <= top <= out.shape[0] - rows and 0 <= left <= out.shape[1] - columns
-    if not fits or len(codes) != rows * columns * length:
-        raise ValueError("a strip does not fit its place")
-    largest = abs(a) * rows + abs(b) * columns + abs(c) + (1 << 8 * length - 1) * step
-    if not largest < _SAFE_METRES:
+    """IMAP and plane in one pass. False for another coding, or if a value might overflow."""
+    length, step, (a, b, c) = head.element_bytes, head.step, plane
+    if head.algorithm != IMAP or not 0 < length <= _MAX_CODE_BYTES:
         return False
-    place = (top, left, rows)
+    rows, columns, c = head.rows, head.elements // head.rows, c + head.origin
+    fits = 0 <= top <= out.shape[0] - rows and 0 <= left <= out.shape[1] - columns
+    largest = abs(a) * rows + abs(b) * columns + abs(c) + (1 << 8 * length - 1) * step
+    if not (fits and largest < _SAFE_METRES):
+        return False
+    codes, place = pack[head.start : head.end], (top, left, rows)
     if largest < _FLOAT32_STEPS * step and step > _LEAST_STEP:
         _write_rows(codes, length, step, (a, b, c), place, np.empty(columns, np.float32), out)
     else:
         _write_rows(codes, length, step, (a, b, c), place, np.empty(columns, np.float64), out)
+    for i in range(top, top + rows if c < least else top):
+        for j in range(left, left + columns):
+            out[i, j] = np.nan if out[i, j] < least else out[i, j]
     return True
 
 
 @kernel
 def _write_rows(
-    codes: NDArray[np.uint8],
+    codes: Octets,
     length: int,
     step: float,
     plane: Plane,
