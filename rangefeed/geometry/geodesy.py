@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rangefeed.compiled import kernel
 from rangefeed.geometry.sensor import Floats
 
 SEMI_MAJOR, SEMI_MINOR = 6_378_137.0, 6_356_752.314245179
@@ -15,44 +16,53 @@ _NED_TO_ENU = np.array([[0.0, 1, 0], [1, 0, 0], [0, 0, -1]])
 _BOWRING_STEPS = 2  # the second makes it exact to a micrometre, in orbit too
 
 
-def _functions_for(*values: object) -> Any:
-    """For one point, numpy's calls would cost ten times the conversion."""
-    return math if all(isinstance(value, float) for value in values) else np
-
-
-def _last_axis(functions: object, *coordinates: Any) -> Floats:
-    if functions is math:
-        return np.array(coordinates)
-    return np.stack(np.broadcast_arrays(*coordinates), axis=-1)
-
-
 def to_ecef(latitude: ArrayLike, longitude: ArrayLike, height: ArrayLike) -> Floats:
     """Geodetic coordinates of any one shape to ... × 3."""
-    f = _functions_for(latitude, longitude, height)
+    # For one point, numpy's calls would cost ten times the conversion.
+    is_one = (
+        isinstance(latitude, float) and isinstance(longitude, float) and isinstance(height, float)
+    )
+    f: Any = math if is_one else np
     north, east = f.radians(latitude), f.radians(longitude)
     sine = f.sin(north)
     prime_vertical = SEMI_MAJOR / f.sqrt(1 - _ECCENTRICITY_SQUARED * sine * sine)
     from_axis = (prime_vertical + height) * f.cos(north)
     z = (prime_vertical * (1 - _ECCENTRICITY_SQUARED) + height) * sine
-    return _last_axis(f, from_axis * f.cos(east), from_axis * f.sin(east), z)
+    axes = (from_axis * f.cos(east), from_axis * f.sin(east), z)
+    return np.array(axes) if is_one else np.stack(np.broadcast_arrays(*axes), axis=-1)
 
 
 def to_geodetic(ecef: Floats) -> Floats:
-    """... × 3 ECEF to ... × 3 (latitude, longitude, height), by Bowring's method."""
-    x, y, z = ecef.tolist() if ecef.ndim == 1 else (ecef[..., 0], ecef[..., 1], ecef[..., 2])
-    f = _functions_for(x)
-    from_axis = f.hypot(x, y)
-    sine, cosine = z / SEMI_MINOR**2, from_axis / SEMI_MAJOR**2  # as if on the ellipsoid
-    for _ in range(_BOWRING_STEPS):
-        reduced = f.atan2(SEMI_MINOR * sine, SEMI_MAJOR * cosine)
-        north = f.atan2(
-            z + _FOCUS_SQUARED / SEMI_MINOR * f.sin(reduced) ** 3,
-            abs(from_axis - _FOCUS_SQUARED / SEMI_MAJOR * f.cos(reduced) ** 3),
-        )
-        sine, cosine = f.sin(north), f.cos(north)
-    surface = SEMI_MAJOR * f.sqrt(1 - _ECCENTRICITY_SQUARED * sine * sine)
-    height = from_axis * cosine + z * sine - surface
-    return _last_axis(f, f.degrees(north), f.degrees(f.atan2(y, x)), height)
+    """... × 3 ECEF to ... × 3 (latitude, longitude, height)."""
+    ecef = np.ascontiguousarray(ecef, np.float64)
+    places = np.empty(ecef.shape)
+    _to_geodetic(ecef.ravel(), places.ravel())
+    return places
+
+
+@kernel("float64[1] out:float64[1]")
+def _to_geodetic(ecef: Floats, places: Floats) -> None:
+    """By Bowring's method."""
+    for at in range(0, len(ecef) - 2, 3):
+        x, y, z = ecef[at], ecef[at + 1], ecef[at + 2]
+        from_axis = math.sqrt(x * x + y * y)
+        # The latitude's sine and cosine, up to a factor. At first, as if on the ellipsoid.
+        sine, cosine = z / SEMI_MINOR**2, from_axis / SEMI_MAJOR**2
+        for _ in range(_BOWRING_STEPS):
+            sine, cosine = _unit(SEMI_MINOR * sine, SEMI_MAJOR * cosine)  # of the reduced latitude
+            sine = z + _FOCUS_SQUARED / SEMI_MINOR * sine**3
+            cosine = abs(from_axis - _FOCUS_SQUARED / SEMI_MAJOR * cosine**3)
+        sine, cosine = _unit(sine, cosine)
+        surface = SEMI_MAJOR * math.sqrt(1 - _ECCENTRICITY_SQUARED * sine * sine)
+        places[at] = math.degrees(math.atan2(sine, cosine))
+        places[at + 1] = math.degrees(math.atan2(y, x))
+        places[at + 2] = from_axis * cosine + z * sine - surface
+
+
+@kernel
+def _unit(sine: float, cosine: float) -> tuple[float, float]:
+    length = math.sqrt(sine * sine + cosine * cosine)
+    return (sine / length, cosine / length) if length else (0.0, 1.0)
 
 
 def enu_to_ecef(latitude: float, longitude: float) -> Floats:

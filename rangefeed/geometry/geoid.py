@@ -4,14 +4,14 @@
 Greenwich meridian. `tools/make_geoid_grid.py` writes it.
 """
 
+import math
 from functools import cache
 from importlib.resources import files
-from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from rangefeed.compiled import kernel
 from rangefeed.geometry.sensor import Floats
 
 NODES_PER_DEGREE = 4
@@ -31,22 +31,38 @@ def undulation(latitude: float, longitude: float) -> float:
     """Metres that the geoid lies above the ellipsoid: add it to a height above sea level."""
     if not -90 <= latitude <= 90:
         raise ValueError(f"{latitude} is not a latitude")
-    row, north = divmod((latitude + 90) * NODES_PER_DEGREE, 1)
-    column, east = divmod(longitude % 360 * NODES_PER_DEGREE, 1)
-    nodes = _centimetres()[int(row) : int(row) + 4, int(column) : int(column) + 4]
-    return float(_cubic(north, *(_cubic(east, *line) for line in nodes.tolist()))) / 100
+    return _interpolate(_centimetres(), latitude, longitude)
 
 
 def undulations(latitudes: Floats, longitudes: Floats) -> Floats:
-    """The same for N places at once."""
-    row, north = np.divmod((latitudes + 90) * NODES_PER_DEGREE, 1)
-    column, east = np.divmod(longitudes % 360 * NODES_PER_DEGREE, 1)
-    cells = sliding_window_view(_centimetres(), (4, 4))
-    nodes = cells[row.astype(int), column.astype(int) % cells.shape[1]]
-    lines = np.moveaxis(nodes, 0, -1).astype(np.float64)
-    return np.asarray(_cubic(north, *(_cubic(east, *line) for line in lines)) / 100)
+    """The same for N places at once, and NaN for what is no place."""
+    found = np.empty(len(latitudes))
+    _interpolate_all(_centimetres(), latitudes, longitudes, found)
+    return found
 
 
-def _cubic(t: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    """Catmull-Rom through four nodes, at a share `t` of the way from the second to the third."""
-    return b + t * (c - a + t * (2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a))) / 2
+@kernel("int16[2] float64 float64")
+def _interpolate(grid: NDArray[np.int16], latitude: float, longitude: float) -> float:
+    if not (abs(latitude) <= 90 and math.isfinite(longitude)):
+        return math.nan
+    north, east = (latitude + 90) * NODES_PER_DEGREE, longitude % 360 * NODES_PER_DEGREE
+    row, column, centimetres = int(north), int(east), 0.0
+    for i, down in enumerate(_weights(north - row)):
+        for j, across in enumerate(_weights(east - column)):
+            centimetres += down * across * grid[row + i, column + j]
+    return centimetres / 100
+
+
+@kernel
+def _interpolate_all(
+    grid: NDArray[np.int16], latitudes: Floats, longitudes: Floats, found: Floats
+) -> None:
+    for at in range(min(len(found), len(longitudes))):
+        found[at] = _interpolate(grid, latitudes[at], longitudes[at])
+
+
+@kernel
+def _weights(t: float) -> tuple[float, float, float, float]:
+    """Catmull-Rom's for four nodes, at a share `t` of the way from the second to the third."""
+    u = 1 - t
+    return -t * u * u / 2, 1 + t * t * (3 * t - 5) / 2, 1 + u * u * (3 * u - 5) / 2, -u * t * t / 2

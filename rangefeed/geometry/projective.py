@@ -14,6 +14,11 @@ Shape = tuple[int, int]
 
 _MAX_SIDE = 32_000  # float32 then places a pixel to within a hundredth
 _MAX_COORDINATE = 1e7
+_PROBLEMS = (
+    "sends part of the image to infinity",
+    "sends the image beyond any sensor's size",
+    "is singular",
+)
 
 
 class TransformError(ValueError):
@@ -92,20 +97,29 @@ def pixel_centres(shape: Sequence[int]) -> Floats:
 
 def corners(matrix: Floats, shape: Shape) -> Floats:
     """Where the corners of an image of `shape` fall. Raises unless the map is one to one on it."""
-    (rows, columns), lines = shape, matrix.tolist()
-    mapped = [
-        [a * row + b * column + c for a, b, c in lines]
-        for row, column in ((0, 0), (0, columns), (rows, columns), (rows, 0))
-    ]
-    if not (all(point[2] > 0 for point in mapped) or all(point[2] < 0 for point in mapped)):
-        raise TransformError("the transform sends part of the image to infinity")
-    points = [(row / weight, column / weight) for row, column, weight in mapped]
-    if not all(abs(coordinate) < _MAX_COORDINATE for point in points for coordinate in point):
-        raise TransformError("the transform sends the image beyond any sensor's size")
-    a, b, c, d = (points[n + 2][axis] - points[n][axis] for n in (0, 1) for axis in (0, 1))
-    if abs(a * d - b * c) <= 1e-9 * max(a * a + b * b + c * c + d * d, 1):  # of the diagonals
-        raise TransformError("the transform is singular")
-    return np.array(points)
+    points = np.empty((4, 2))
+    if problem := _map_corners(np.ascontiguousarray(matrix, np.float64), *shape, points):
+        raise TransformError(f"the transform {_PROBLEMS[problem - 1]}")
+    return points
+
+
+@kernel("float64[2] float64 float64 out:float64[2]")
+def _map_corners(matrix: Floats, rows: float, columns: float, points: Floats) -> int:
+    """0, or the number of a problem."""
+    sides = outside = 0
+    for at in range(4):
+        row, column = rows * (at > 1), columns * (0 < at < 3)
+        weight = matrix[2, 0] * row + matrix[2, 1] * column + matrix[2, 2]
+        sides += 1 if weight > 0 else -1 if weight < 0 else 0
+        for axis in range(2):
+            mapped = matrix[axis, 0] * row + matrix[axis, 1] * column + matrix[axis, 2]
+            points[at, axis] = mapped / weight
+            outside += not abs(points[at, axis]) < _MAX_COORDINATE
+    if abs(sides) < 4 or outside:
+        return 1 if abs(sides) < 4 else 2
+    a, b = points[2, 0] - points[0, 0], points[2, 1] - points[0, 1]  # the diagonals
+    c, d = points[3, 0] - points[1, 0], points[3, 1] - points[1, 1]
+    return 3 if abs(a * d - b * c) <= 1e-9 * max(a * a + b * b + c * c + d * d, 1) else 0
 
 
 def resample(images: Sequence[Image], matrix: Floats, grid: Grid) -> list[Image]:
