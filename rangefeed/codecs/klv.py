@@ -87,12 +87,14 @@ def read_oids(data: Buffer, at: int, count: int) -> tuple[list[int], int]:
 
 def read_value(data: Buffer, at: int) -> tuple[Buffer, int]:
     """The length-prefixed value at `at`, and the offset after it."""
-    size = len(data)
-    length, start = (data[at], at + 1) if at < size and data[at] < 0x80 else read_length(data, at)
-    end = start + length
-    if end > size:
-        raise DecodeError(f"an item of {length} bytes runs past the end of its set")
+    length, start = read_length(data, at)
+    if (end := start + length) > len(data):
+        raise _overrun(length)
     return data[start:end], end
+
+
+def _overrun(length: int) -> DecodeError:
+    return DecodeError(f"an item of {length} bytes runs past the end of its set")
 
 
 def read_float(value: Buffer) -> float:
@@ -108,8 +110,13 @@ def local_items(value: Buffer) -> Iterator[tuple[int, Buffer]]:
     at, size = 0, len(view)
     while at < size:
         tag, at = (first, at + 1) if (first := view[at]) < 0x80 else read_oid(view, at)
-        item, at = read_value(view, at)
-        yield tag, item
+        if at < size and view[at] < 0x80:
+            length, start = view[at], at + 1
+        else:
+            length, start = read_length(view, at)
+        if (at := start + length) > size:
+            raise _overrun(length)
+        yield tag, view[start:at]
 
 
 def universal_items(value: Buffer) -> Iterator[tuple[int, Buffer]]:

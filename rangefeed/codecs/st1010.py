@@ -4,6 +4,7 @@ import math
 import struct
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +17,7 @@ from rangefeed.codecs.limits import check_limit
 MAX_MEMBERS = 64
 _MAX_SIGMA = 1e12  # keeps every product of two finite
 _RHO_BYTES = 3
+_CACHED_BYTES = 512
 _ROUNDING = 0.05  # what one-byte correlations can do to an eigenvalue
 
 
@@ -69,7 +71,17 @@ def decode(
     check_limit("covariance members", size, MAX_MEMBERS)
     if not 1 <= size <= len(preceding):
         raise DecodeError(f"a covariance of {size} items follows {len(preceding)}")
-    tags = tuple(preceding[-size:])
+    bounds = tuple(sigma_bounds.items()) if sigma_bounds else ()
+    # Sigmas change far less often than the values that they describe.
+    read = _decode if len(value) <= _CACHED_BYTES else _decode.__wrapped__
+    return read(bytes(value), at, tuple(preceding[-size:]), bounds)
+
+
+@lru_cache(maxsize=256)
+def _decode(
+    value: bytes, at: int, tags: tuple[int, ...], bounds: tuple[tuple[int, float], ...]
+) -> Covariance:
+    size, sigma_bounds = len(tags), dict(bounds)
     control, at = _read_control(value, at, parent_uses_imap=bool(sigma_bounds))
 
     pairs = size * (size - 1) // 2

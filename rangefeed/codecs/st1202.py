@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,7 @@ from rangefeed.codecs.faults import DecodeError
 KEY = bytes.fromhex("060E2B34020B01010E01030505000000")
 _VERSION_TAG, _KIND_TAG = 10, 11
 _VERSION = 2
+_CACHED_BYTES = 256
 
 
 class Kind(IntEnum):
@@ -41,6 +43,12 @@ class Transformation:
 
 
 def decode(value: klv.Buffer) -> Transformation:
+    # Until a lens zooms, the same bytes come with every frame.
+    return _decode(bytes(value)) if len(value) <= _CACHED_BYTES else _decode.__wrapped__(value)
+
+
+@lru_cache(maxsize=256)
+def _decode(value: klv.Buffer) -> Transformation:
     if value[: klv.KEY_BYTES] == KEY:
         value = klv.packet_value(value)
     coefficients = [0.0] * 8

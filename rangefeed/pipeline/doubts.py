@@ -78,6 +78,8 @@ Doubts = tuple[Doubt, ...]
 
 def merged(*groups: Doubts) -> Doubts:
     """The first of each code."""
+    if not any(groups):
+        return ()
     first: dict[Code, Doubt] = {}
     for group in groups:
         for doubt in group:
@@ -86,4 +88,4 @@ def merged(*groups: Doubts) -> Doubts:
 
 
 def codes(doubts: Doubts) -> tuple[str, ...]:
-    return tuple(doubt.code.value for doubt in doubts)
+    return tuple([doubt.code.value for doubt in doubts]) if doubts else ()

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 
 from rangefeed.codecs import klv, st0601, st1002, video
 from rangefeed.codecs.faults import DecodeError
@@ -78,7 +77,8 @@ class Pipeline:
         yield from self._route(self.reader.tick(now), now)
         self.lost_frames.expire(now)
         yield from self._match(self.ranges.expire(now), now)
-        yield from self._release(now)
+        if self.is_waiting:
+            yield from self._release(now)
 
     def finish(self, now: float = 0.0) -> Iterator[Event]:
         yield from self._route(self.reader.finish(), now)
@@ -133,14 +133,14 @@ class Pipeline:
         update = self.sensors.add(found, packet, self._latest_time_us, shape)
         yield from update.faults
         if update.platform:
-            yield replace(update.platform, stream=packet.stream)
+            yield update.platform._replace(stream=packet.stream)
         for registration in update.registrations:
             yield Registered(registration, shape)
         for branch in update.branches:
             for nested in (
                 branch.found.range_sets if isinstance(branch.found, st0601.UasSet) else ()
             ):
-                holder = replace(packet, stream=packet.stream._replace(substream=branch.path))
+                holder = packet._replace(stream=packet.stream._replace(substream=branch.path))
                 yield from self._read_range(nested, holder, now, time_us)
 
     def _read_range(
@@ -177,4 +177,5 @@ class Pipeline:
                 yield from self._locator.add(item, now)
             else:
                 yield item
-        yield from self._locator.release(now, everything)
+        if self._locator.is_waiting:
+            yield from self._locator.release(now, everything)

@@ -31,9 +31,9 @@ def _before_elements(name: str, shape: tuple[int, ...], tag: int, size: int) -> 
 
 def encode(fields: Mapping[str, Any]) -> Payload:
     """Arrays are framed here, since cbor2 would copy each three times."""
-    arrays = {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}
-    plain = cbor2.dumps({name: value for name, value in fields.items() if name not in arrays})
-    plain_head = _head(_MAP, len(fields) - len(arrays))
+    others = dict(fields)
+    arrays = {name: others.pop(name) for name, value in fields.items() if type(value) is np.ndarray}
+    plain, plain_head = cbor2.dumps(others), _head(_MAP, len(others))
     parts: list[bytes | memoryview] = [_head(_MAP, len(fields)) + plain[len(plain_head) :]]
     for name, array in arrays.items():
         tag = _TAGS[array.itemsize]

@@ -3,8 +3,7 @@
 import itertools
 import zlib
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -45,8 +44,7 @@ RETAINED_NAMES: tuple[Name, ...] = ("preview", "status")
 _PREVIEW_INTERVAL_S, _HURRIED_PREVIEW_DELAY_S = 1.0, 9.0
 
 
-@dataclass(frozen=True, slots=True)
-class Product:
+class Product(NamedTuple):
     name: Name
     content: messages.Message | bytes
     arrived: float | None = None  # when the last of its input did

@@ -1,7 +1,7 @@
 """Puts a range image on the collaborative image's grid."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +13,7 @@ from rangefeed.pipeline.frames.range_frame import RangeFrame
 _FAR_PIXELS = 1e9
 
 
-@dataclass(frozen=True, slots=True)
-class Aligned:
+class Aligned(NamedTuple):
     range: Image
     sigma: Image | None
     grid: Grid

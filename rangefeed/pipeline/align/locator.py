@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.codecs.st1002 import RangeSet
-from rangefeed.geometry.projective import TransformError
+from rangefeed.geometry.projective import Shape, TransformError
+from rangefeed.geometry.sensor import Floats
 from rangefeed.pipeline import doubts
 from rangefeed.pipeline.align import geolocation
 from rangefeed.pipeline.align.transform import Reading
@@ -42,6 +43,7 @@ class Locator:
         self._locates_frames = locates_frames
         self._is_recording = is_recording
         self._misfit: Doubts = ()  # of the last frame: a point's pixel is in the same picture
+        self._last_reading: tuple[object, Floats, Doubts] | None = None
         scanner = options.collaborative
         self._lag_s = scanner.lag_s if isinstance(scanner, LineScannerOptions) else 0.0
         self._frames = WaitingRoom(self._need_of_frame, options.pose_wait_s + self._lag_s)
@@ -49,7 +51,7 @@ class Locator:
 
     @property
     def is_waiting(self) -> bool:
-        return bool(self._frames or self._points)
+        return bool(self._frames.queue or self._points.queue)
 
     def add(self, matched: Matched, now: float) -> Iterator[Event]:
         content, early = matched.measurement.content, None
@@ -112,11 +114,9 @@ class Locator:
             sent = content.transformation
             reading = Reading(sent, (rows, columns), size or parent, self._options, pitch)
             try:
-                transform = reading.matrix()
+                transform, misfit = self._checked(reading, size, parent)
             except TransformError as error:
                 faults.append(Fault(Reason.BAD_TRANSFORM, str(error)))
-            else:
-                misfit = reading.check(transform, size) or reading.check(transform, parent)
         self._misfit = misfit
         # Without a transform, a collaborative sensor's video says nothing of this one.
         shared = None if self._options.collaborative and transform is None else parent
@@ -145,6 +145,15 @@ class Locator:
         )
         about = (content.sections, content.steps, arrived, parent, video, view, found)
         return Frame(image, stream, program, *about), faults
+
+    def _checked(self, reading: Reading, *pictures: Shape | None) -> tuple[Floats, Doubts]:
+        """Until a lens zooms, each frame's is that of the one before."""
+        if self._last_reading is None or self._last_reading[0] != (reading, pictures):
+            matrix = reading.matrix()
+            misfit = next(filter(None, (reading.check(matrix, each) for each in pictures)), ())
+            self._last_reading = (reading, pictures), matrix, misfit
+        _, matrix, misfit = self._last_reading
+        return matrix.copy(), misfit  # a user may write to it
 
     def _point(self, matched: Matched) -> Point:
         (content, stream, program, arrived), video, shape = matched

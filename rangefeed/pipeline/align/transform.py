@@ -1,7 +1,7 @@
 """Reads a range image's ST 1202 transform in our pixel convention, and checks that it fits."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,8 +23,7 @@ _FROM_ROW_COLUMN = {
 }
 
 
-@dataclass(frozen=True, slots=True)
-class Reading:
+class Reading(NamedTuple):
     """One way to take a transform."""
 
     sent: st1202.Transformation
@@ -75,7 +74,7 @@ class Reading:
         options = self.options
 
         def fits(**changes: object) -> bool:
-            other = replace(self, parent=picture, options=options.model_copy(update=changes))
+            other = self._replace(parent=picture, options=options.model_copy(update=changes))
             try:
                 return _fits(other.matrix(), self.child, picture)
             except TransformError:

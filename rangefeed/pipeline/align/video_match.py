@@ -2,7 +2,6 @@
 
 import math
 from collections import deque
-from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 from rangefeed.geometry.projective import Shape
@@ -18,8 +17,7 @@ _PTS_ROUNDING_US = 12
 _REORDERING_US = 1_000_000  # no picture is shown this long after one that is decoded later
 
 
-@dataclass(frozen=True, slots=True)
-class VideoMatch:
+class VideoMatch(NamedTuple):
     source: str
     frame: VideoFrame
     time_us: int
@@ -49,7 +47,8 @@ class _Clock(NamedTuple):
 class VideoTrack:
     """The recent frames of one video PID, in the order they came, since its clock last jumped."""
 
-    def __init__(self, source: str) -> None:
+    def __init__(self, source: str, first: VideoFrame) -> None:
+        self.latest = first
         self.last_arrival = 0.0
         self.last_stream_s = 0.0
         self.is_unlisted = False  # a new PMT has dropped it
@@ -60,10 +59,6 @@ class VideoTrack:
         self._stamp: Anchor | None = None
         self._stamp_count = 0
         self._skew_us, self._skew_count = 0, 0  # the clocks' last known difference, and since when
-
-    @property
-    def latest(self) -> VideoFrame:
-        return self._frames[-1]
 
     @property
     def shape(self) -> Shape | None:
@@ -77,7 +72,7 @@ class VideoTrack:
 
     def add(self, frame: VideoFrame, now: float, stream_s: float) -> None:
         self._frames.append(frame)
-        self.last_arrival, self.last_stream_s = now, stream_s
+        self.latest, self.last_arrival, self.last_stream_s = frame, now, stream_s
         self._count += 1
         if frame.time_us is not None and frame.pts is not None:
             self._stamp, self._stamp_count = Anchor(frame.time_us, frame.pts, True), self._count
@@ -99,7 +94,7 @@ class VideoTrack:
             return self._nearest(time_us, self._own_clock(dating), tolerance_us)
         found = self._nearest(time_us, _Clock(dating.anchor, uses_stamps=False), tolerance_us)
         # When a sender restarts, its KLV may come before its video. The next picture shows that.
-        if abs(skew_us - self._skew_us) > dating.slack_us:
+        if not dating.allows(skew_us - self._skew_us):
             self._skew_us, self._skew_count = skew_us, self._count
         if not self.is_skew_confirmed:
             found = found._replace(is_final=False)
@@ -107,11 +102,11 @@ class VideoTrack:
             return found
         if match.frame.time_us is not None:
             skew_us = match.frame.time_us - match.time_us
-        if abs(skew_us) <= dating.slack_us:  # the clocks parted only after this picture
+        if dating.allows(skew_us):  # the clocks parted only after this picture
             return found
         way = "ahead of" if skew_us > 0 else "behind"
         detail = f"the video's ST 0604 times are {abs(skew_us) / 1e6:.3f} s {way} the KLV's"
-        return found._replace(match=replace(match, doubts=(Doubt(Code.VIDEO_CLOCK, detail),)))
+        return found._replace(match=match._replace(doubts=(Doubt(Code.VIDEO_CLOCK, detail),)))
 
     def _own_clock(self, dating: Dating | None) -> _Clock:
         return _Clock(self._stamp or (dating.anchor if dating else None), uses_stamps=True)
@@ -122,7 +117,7 @@ class VideoTrack:
         if stamp is None or abs(microseconds(anchor.pts, stamp.pts)) > OTHER_CLOCK_US:
             return 0
         skew_us = stamp.time_us - anchor.time_at(stamp.pts)
-        return skew_us if abs(skew_us) > dating.slack_us else 0
+        return 0 if dating.allows(skew_us) else skew_us
 
     def _nearest(self, time_us: int, clock: _Clock, tolerance_us: int) -> Search:
         lead_us = self._lead_us(time_us, clock)

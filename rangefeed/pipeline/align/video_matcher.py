@@ -40,6 +40,7 @@ class Matcher:
         self._is_recording = is_recording
         self._last_picture: VideoFrame | None = None
         self._last_picture_us = self._latest_us = 0  # the range time then, and now
+        self._searched: Search | None = None  # for the first that waits, in this release
         # Nobody waits for a file, so there the video may be as far behind as it can be at all.
         self._for_video = (
             WaitingRoom(self._need_of_video, math.inf, OTHER_CLOCK_US / 1e6)
@@ -49,7 +50,7 @@ class Matcher:
 
     @property
     def is_waiting(self) -> bool:
-        return bool(self._for_video)
+        return bool(self._for_video.queue)
 
     def add(self, measurement: Measurement, now: float) -> None:
         self._latest_us = measurement.content.time_us
@@ -59,10 +60,11 @@ class Matcher:
         self._for_video.add(measurement, self._latest_us, now, measurement.size)
 
     def release(self, now: float, everything: bool = False) -> Iterator[Matched | Fault]:
-        timeline = self._timeline
+        timeline, self._searched = self._timeline, None
         for measurement in self._for_video.release(now, everything):
             content, program = measurement.content, measurement.program
-            search = timeline.search_video(content.time_us, program)
+            search = self._searched or timeline.search_video(content.time_us, program)
+            self._searched = None
             video = search.match
             has_video = timeline.video(program) or timeline.companion
             if video is None and has_video and isinstance(content, Assembled):
@@ -79,7 +81,7 @@ class Matcher:
             return Need.UNSEEN if timeline.companion or self._video_is_declared() else Need.MET
         if self._is_gone(track, now):
             return Need.MET
-        search = timeline.search_video(measurement.content.time_us, program)
+        self._searched = search = timeline.search_video(measurement.content.time_us, program)
         # After a clock jump, the next video frame shows whether the video has jumped too.
         if self._is_recording:
             has_moved_on = self._last_picture_us - measurement.content.time_us > _VIDEO_GONE_US

@@ -31,15 +31,15 @@ class VideoTimeline:
         self._last_arrival = 0.0
 
     def add_video(self, frame: VideoFrame, now: float) -> None:
-        known = self._tracks.get(frame.pid)
-        has_stopped = known and self._has_stopped(known)
-        if known and not known.is_continued_by(frame):
-            self._former.appendleft(known)
-            self._tracks[frame.pid] = VideoTrack(self._source)
+        track = self._tracks.get(frame.pid)
+        has_stopped = track and self._has_stopped(track)
+        if track and not track.is_continued_by(frame):
+            self._former.appendleft(track)
+            self._tracks[frame.pid] = VideoTrack(self._source, frame)
         if (ticks := frame.decoding_ticks) is not None:
             self._clock.advance(frame.pid, ticks / pes.CLOCK_HZ)
         self._last_arrival = now
-        track = bounded(self._tracks, frame.pid, lambda: VideoTrack(self._source))
+        track = bounded(self._tracks, frame.pid, lambda: VideoTrack(self._source, frame))
         if has_stopped:
             track.resumed_s = self._clock.seconds
         track.add(frame, now, self._clock.seconds)
@@ -55,10 +55,11 @@ class VideoTimeline:
         owner = self.companion or self
         if self._options.video_pid is not None:
             return owner._tracks.get(self._options.video_pid)
+        if len(owner._tracks) < 2:
+            return next(iter(owner._tracks.values()), None)
         return min(
             owner._tracks.values(),
             key=lambda track: (owner._has_stopped(track), track.latest.program != program),
-            default=None,
         )
 
     def video_shape(self, program: Program) -> Shape | None:
@@ -89,10 +90,11 @@ class VideoTimeline:
     def _predecessors(self, running: VideoTrack, program: Program) -> Iterator[VideoTrack]:
         """Where the pictures went before the video came to this PID, or before its clock jumped."""
         has_just_resumed = self._clock.seconds - running.resumed_s <= 2 * _STOPPED_S
-        others = (t for t in self._tracks.values() if has_just_resumed or self._has_stopped(t))
         programs = (program, running.latest.program, None)  # None: in no PMT
-        for track in (*others, *self._former):
-            if track is not running and track.latest.program in programs:
+        for track in (*self._tracks.values(), *self._former):
+            if track is running or track.latest.program not in programs:
+                continue
+            if has_just_resumed or track in self._former or self._has_stopped(track):
                 yield track
 
     def _has_stopped(self, track: VideoTrack) -> bool:

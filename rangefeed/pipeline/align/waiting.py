@@ -36,25 +36,22 @@ class WaitingRoom(Generic[Item]):
         self._need = need
         self._wait_s = wait_s
         self._stream_wait_s = stream_wait_s
-        self._queue: deque[tuple[Item, _Entry]] = deque()
+        self.queue: deque[tuple[Item, _Entry]] = deque()
         self._bytes = 0
         self._expects_unseen = True
 
-    def __len__(self) -> int:
-        return len(self._queue)
-
     def add(self, item: Item, time_us: int, now: float, size: int) -> None:
-        self._queue.append((item, _Entry(time_us, now, size)))
+        self.queue.append((item, _Entry(time_us, now, size)))
         self._bytes += size
 
     def release(self, now: float, everything: bool = False) -> Iterator[Item]:
-        while self._queue and (everything or self._is_over(now)):
-            item, entry = self._queue.popleft()
+        while self.queue and (everything or self._is_over(now)):
+            item, entry = self.queue.popleft()
             self._bytes -= entry.size
             yield item
 
     def _is_over(self, now: float) -> bool:
-        item, entry = self._queue[0]
+        item, entry = self.queue[0]
         need = self._need(item, now)
         if need is Need.MET or (need is Need.UNSEEN and not self._expects_unseen):
             return True
@@ -64,8 +61,8 @@ class WaitingRoom(Generic[Item]):
         stream_wait_s = self._stream_wait_s or stream_wait_s
         is_over = (
             now - entry.arrived >= wait_s
-            or abs(self._queue[-1][1].time_us - entry.time_us) > stream_wait_s * 1e6
-            or len(self._queue) > _MAX_WAITING
+            or abs(self.queue[-1][1].time_us - entry.time_us) > stream_wait_s * 1e6
+            or len(self.queue) > _MAX_WAITING
             or self._bytes > _MAX_WAITING_BYTES
         )
         if is_over and need is Need.UNSEEN:

@@ -1,7 +1,7 @@
 """Gathers one range stream's sections into frames, by time stamp."""
 
 import math
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Collection, Hashable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from operator import attrgetter
@@ -86,7 +86,7 @@ class Assembler:
         return self._loop.held_bytes + sum(frame.held_bytes for frame in self._open.values())
 
     @property
-    def open_times(self) -> Iterable[int]:
+    def open_times(self) -> Collection[int]:
         return self._open.keys()
 
     def add(

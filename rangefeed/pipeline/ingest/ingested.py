@@ -14,8 +14,7 @@ class StreamId(NamedTuple):
     substream: str = ""  # the ST 0601 segment or amend set that holds it; empty for the root
 
 
-@dataclass(frozen=True, slots=True)
-class KlvPacket:
+class KlvPacket(NamedTuple):
     data: Buffer
     stream: StreamId
     program: int | None = None
@@ -34,8 +33,7 @@ class Discarded(Fault):
     losses: int  # as of a `KlvPacket`, before this one
 
 
-@dataclass(frozen=True, slots=True)
-class VideoFrame:
+class VideoFrame(NamedTuple):
     pid: int
     program: int | None
     pts: int | None

@@ -1,7 +1,6 @@
 """One source's datagrams or file chunks, whatever their wrapping, to KLV packets and video."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 from rangefeed.codecs.faults import Fault, Reason
@@ -42,7 +41,7 @@ class LinkCounts(NamedTuple):
 
 def _mark_unchecked(item: Ingested) -> Ingested:
     if isinstance(item, KlvPacket) and checksums.is_wrong(item.data):
-        return replace(item, is_unchecked=True)
+        return item._replace(is_unchecked=True)
     return item
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import NamedTuple
 
 import numpy as np
 
@@ -129,8 +130,7 @@ class Sighting:
         return np.array([row, columns / 2 if self.column is None else self.column])
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Pose:
+class Pose(NamedTuple):
     time_us: int
     standard: Standard
     position: Floats  # of the perspective centre, ECEF

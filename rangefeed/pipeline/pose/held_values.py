@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from rangefeed.codecs import st1202
 from rangefeed.codecs.eg0104 import PredatorSet
@@ -13,6 +14,7 @@ from rangefeed.codecs.st1107 import MetricSet
 
 HOLD_US = 30_000_000
 _MAX_COVARIANCES = 16
+_NUMBER = (float, int)
 
 Values = Mapping[str, Value | st1202.Transformation | None]
 PoseSet = UasSet | MetricSet | PredatorSet
@@ -51,8 +53,7 @@ OUTLINE = (*CORNERS, *(f"{corner}_offset" for corner in CORNERS))
 _VIEW = {*CENTRE, *CENTRE_HEIGHT, *OUTLINE, "slant_range"}
 
 
-@dataclass(frozen=True, slots=True)
-class Report:
+class Report(NamedTuple):
     """The part of a set that is reported on change."""
 
     values: Values
@@ -130,7 +131,7 @@ class State:
 
     def number(self, *names: str) -> float | None:
         for name in names:
-            if isinstance(value := self.values.get(name), float | int):
+            if isinstance(value := self.values.get(name), _NUMBER):
                 return float(value)
         return None
 
@@ -139,7 +140,7 @@ class State:
 
     def last_sent_us(self, names: Collection[str]) -> int | None:
         latest = None
-        for name in names:  # a plain loop, as every packet asks some forty times
+        for name in names:  # a plain loop, as every packet asks a dozen times
             if (at := self.sent_us.get(name)) is not None and (latest is None or at > latest):
                 latest = at
         return latest

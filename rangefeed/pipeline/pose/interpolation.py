@@ -56,7 +56,7 @@ def pose_at(track: Track, time_us: int) -> Pose | NoPose:
         is_cut_off = track.leg(nearest + 1) != track.leg(nearest)
         if is_cut_off and isinstance(following := track.pose(nearest + 1), Pose):
             jumps = tuple(d for d in following.doubts if d.code in doubts.JUMPS)
-            return replace(pose, doubts=doubts.merged(pose.doubts, jumps))
+            return pose._replace(doubts=doubts.merged(pose.doubts, jumps))
     return pose
 
 
@@ -69,8 +69,7 @@ def _is_at_rest(before: Pose, after: Pose) -> bool:
 def _between(before: Pose, after: Pose, time_us: int) -> Pose:
     share = (time_us - before.time_us) / (after.time_us - before.time_us)
     nearest = before if share <= 0.5 else after
-    pose = replace(
-        _blend(nearest, before, after, share, share),
+    pose = _blend(nearest, before, after, share, share)._replace(
         time_us=time_us,
         optics=_zoom(nearest.optics, before.optics, after.optics, share),
         method=Method.least(Method.INTERPOLATED, before.method, after.method),
@@ -105,14 +104,13 @@ def _beyond(track: Track, index: int, edge: Pose, time_us: int) -> Pose:
         is_sure = _is_at_rest(edge, anchor) or (
             swerve_m(age_us) <= SLACK_M and unturned <= SLACK_DEG
         )
-    pose = replace(pose, time_us=time_us, method=method, age_us=edge.age_us + age_us)
+    pose = pose._replace(time_us=time_us, method=method, age_us=edge.age_us + age_us)
     return pose if is_sure else _with_gap(pose, f"the nearest pose is {age_us / 1e6:.2f} s away")
 
 
 def _blend(base: Pose, start: Pose, end: Pose, moved: float, turned: float) -> Pose:
     first, second = start.body_rotation, end.body_rotation
-    return replace(
-        base,
+    return base._replace(
         position=start.position + moved * (end.position - start.position),
         rotation=slerp(start.rotation, end.rotation, turned),
         body_rotation=None if first is None or second is None else slerp(first, second, turned),
@@ -120,7 +118,7 @@ def _blend(base: Pose, start: Pose, end: Pose, moved: float, turned: float) -> P
 
 
 def _with_gap(pose: Pose, detail: str) -> Pose:
-    return replace(pose, doubts=doubts.merged(pose.doubts, (Doubt(Code.POSE_GAP, detail),)))
+    return pose._replace(doubts=doubts.merged(pose.doubts, (Doubt(Code.POSE_GAP, detail),)))
 
 
 def _zoom(nearest: Optics, start: Optics, end: Optics, share: float) -> Optics:

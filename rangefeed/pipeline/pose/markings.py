@@ -32,7 +32,7 @@ class Markings:
 
     def at(self, time_us: int | None = None) -> Marking | None:
         """A measurement that waited while the marking was lowered keeps the one of its time."""
-        if time_us is None or self._current is None:
+        if time_us is None or self._current is None or not self._replaced:
             return self._current
         earlier = (m for end, m in self._replaced.values() if 0 < end - time_us <= _MAX_WAIT_US)
         return strictest([self._current, *earlier])

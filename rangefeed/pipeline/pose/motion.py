@@ -1,7 +1,7 @@
 """Whether each pose can follow from the one before it."""
 
 import math
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from rangefeed.pipeline.doubts import Code, Doubt, Doubts
 from rangefeed.pipeline.pose.camera_pose import Pose
@@ -17,8 +17,7 @@ _SAME_PLACE_M, _SAME_LOOK_DEG = 0.1, 0.01  # over the rounding of any form that 
 _CLOCK_DOUBT_US = 2_000_000  # a clock in whole seconds spoils the next time stamp too
 
 
-@dataclass(frozen=True, slots=True)
-class Motion:
+class Motion(NamedTuple):
     pose: Pose  # the latest
     state: State
     moved_us: int  # when the place last changed; a receiver's last fix is often repeated
@@ -53,7 +52,7 @@ class Motion:
                 speed, left = left.speed, None
             else:
                 # Either track may be the wrong one, so the doubt lasts as long as a value holds.
-                left = left or replace(self, left=None)
+                left = left or self._replace(left=None)
                 detail = f"the position moved {distance:.0f} m in {seconds:.2f} s"
                 lasting[Code.POSITION_JUMP] = (time_us + HOLD_US, Doubt(Code.POSITION_JUMP, detail))
         else:

@@ -26,6 +26,7 @@ from rangefeed.pipeline.pose.held_values import (
     FORMS_OF,
     GEODETIC,
     PITCH,
+    PLACE,
     POINTING,
     ROLL,
     SENSOR_HEIGHT,
@@ -94,15 +95,16 @@ class _Send(NamedTuple):
 def fill(samples: Sequence[Sample], index: int, path: Path, max_age_us: int) -> Filling:
     filling, sample = Filling(), samples[index]
     own = sample.tree.nodes[path].own
-    for quantity in QUANTITIES:
+    is_whole = min(own.sent_us.values(), default=0) >= sample.time_us
+    for quantity in () if is_whole else QUANTITIES:
         sent_us = own.last_sent_us(quantity.names)
         if sent_us is not None and sent_us < sample.time_us and own.form(*quantity.names):
             _Gap(samples, index, path, quantity, sent_us, max_age_us).fill(filling)
     if (sent_us := own.last_sent_us(CENTRE)) is not None and sent_us < sample.time_us:
         _Gap(samples, index, path, _CENTRE, sent_us, max_age_us).judge_centre(filling)
     motion = sample.views[path].motion
-    is_followed = any(name in filling.changes for name in (*GEODETIC, *ECEF))
-    if motion and own.form(*GEODETIC, *ECEF) and not is_followed:
+    is_followed = not filling.changes.keys().isdisjoint(PLACE)
+    if motion and own.form(*PLACE) and not is_followed:
         speed = motion.speed or own.number("ground_speed") or 0
         if speed > _STOPPING_SPEED and speed * (sample.time_us - motion.moved_us) / 1e6 > SLACK_M:
             filling.unsure = "position"

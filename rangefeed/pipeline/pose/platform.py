@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from rangefeed.geometry import geodesy, geoid
 from rangefeed.geometry.footprint import Corner, footprint, intersect_level
@@ -33,8 +33,7 @@ _IDENTITY = (
 )
 
 
-@dataclass(frozen=True, slots=True)
-class Place:
+class Place(NamedTuple):
     latitude: float
     longitude: float
     hae: float | None  # metres above the WGS84 ellipsoid
@@ -42,8 +41,7 @@ class Place:
     datum: Datum | None  # of the height that the other was converted from
 
 
-@dataclass(frozen=True, slots=True)
-class Platform:
+class Platform(NamedTuple):
     """Angles are in degrees. Whatever the source has not sent is None."""
 
     time_us: int | None
@@ -65,11 +63,10 @@ class Platform:
     footprint: tuple[Corner, ...] | None  # clockwise from the image's top left
     footprint_is_computed: bool
     doubts: Doubts = ()
-    stream: StreamId = field(default_factory=StreamId)
+    stream: StreamId = StreamId()
 
 
-@dataclass(frozen=True, slots=True)
-class Scene:
+class Scene(NamedTuple):
     """What the caller knows of the view, for a footprint that the source does not send."""
 
     shape: Shape | None = None

@@ -2,8 +2,8 @@
 
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 from rangefeed.codecs.eg0104 import PredatorSet
 from rangefeed.codecs.faults import Fault, Reason
@@ -36,8 +36,7 @@ _BOOKKEEPING = {"version", "leap_seconds", IS_UNCHECKED}
 _STANDARDS = {UasSet: Standard.ST0601, MetricSet: Standard.ST1107, PredatorSet: Standard.EG0104}
 
 
-@dataclass(frozen=True, slots=True)
-class Update:
+class Update(NamedTuple):
     """What one set gives to publish. `faults` includes the set's own."""
 
     platform: Platform | None = None
@@ -99,8 +98,7 @@ class PoseTimeline:
         pose = _first_pose(self._tracks(time_us, path), time_us, NO_POSE)
         if isinstance(pose, NoPose) or amended is None or is_amend(path):
             return pose
-        return replace(
-            pose,
+        return pose._replace(
             notes=(*pose.notes, f"the base pose is used: {amended.reason}"),
             doubts=(*pose.doubts, Doubt(Code.AMEND_NOT_FOUND, amended.reason)),
         )
@@ -191,7 +189,7 @@ class PoseTimeline:
             amended, amended_pose = after or (None, NO_AMENDMENT)
             sides = (platform(base), amended, views[base].pose, amended_pose, doubts)
             registrations += [Registration(time_us, r, index, *sides) for r in branch.results]
-        news = replace(platform(ROOT), doubts=doubts) if has_news else None
+        news = platform(ROOT)._replace(doubts=doubts) if has_news else None
         return Update(news, tuple(registrations), tuple(faults), branches)
 
 

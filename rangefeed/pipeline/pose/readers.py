@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -68,7 +67,7 @@ def read_pose(standard: Standard, leniency: Leniency, time_us: int, state: State
         pose = _predator_pose(time_us, state)
     if isinstance(pose, Pose) and IS_UNCHECKED in state.values:
         doubt = Doubt(Code.CHECKSUM_IGNORED, f"an {standard} set fails its checksum")
-        return replace(pose, doubts=(*pose.doubts, doubt))
+        return pose._replace(doubts=(*pose.doubts, doubt))
     return pose
 
 
@@ -129,8 +128,8 @@ def _with_errors(
     unknown = tuple(name for name in needed if name not in known)
     if unbounded:
         doubt = Doubt(Code.ERROR_UNBOUNDED, f"the sigma of {unbounded[0]} is above its maximum")
-        pose = replace(pose, doubts=(*pose.doubts, doubt))
-    return replace(pose, covariance=covariance, known_errors=known, unknown_errors=unknown)
+        pose = pose._replace(doubts=(*pose.doubts, doubt))
+    return pose._replace(covariance=covariance, known_errors=known, unknown_errors=unknown)
 
 
 def _uas_pose(time_us: int, state: State, leniency: Leniency) -> Pose | NoPose:
@@ -164,7 +163,7 @@ def _uas_pose(time_us: int, state: State, leniency: Leniency) -> Pose | NoPose:
     pose = Pose(time_us, Standard.ST0601, position, camera, body, optics, datum, notes=notes)
     if unsent:
         detail = f"{' and '.join(unsent).replace('_', ' ')}: never sent, and taken as zero"
-        pose = replace(pose, doubts=(Doubt(Code.ASSUMED_LEVEL, detail),))
+        pose = pose._replace(doubts=(Doubt(Code.ASSUMED_LEVEL, detail),))
     return _with_errors(pose, state, _UAS_ERRORS, _UAS_TERMS, effects)
 
 

@@ -80,6 +80,7 @@ class History:
 
     def add(self, sample: Sample, branches: Sequence[Branch]) -> list[Fault]:
         faults, stray = [], self._stray
+        is_next = not stray and bool(self._samples) and sample.time_us >= self._samples[-1].time_us
         if stray and self._continues_stray(sample.time_us):
             if sample.time_us == stray.time_us:
                 self._stray = sample  # one wrong time may be on several sets
@@ -96,7 +97,7 @@ class History:
         elif stray:
             faults.append(_dropped(stray))
         self._stray = None
-        self._tree = self._tree.updated(sample.time_us, branches)
+        self._tree = sample.tree if is_next else self._tree.updated(sample.time_us, branches)
         self._insert(sample)
         return faults
 

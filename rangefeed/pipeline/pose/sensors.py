@@ -1,7 +1,8 @@
 """A source's sensors, each the pose of one KLV stream, and which of them a range stream is."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from rangefeed.codecs.limits import Limits
 from rangefeed.codecs.st0102 import Marking, strictest
@@ -34,8 +35,7 @@ class _Sensor:
     sends_place: bool = False
 
 
-@dataclass(frozen=True, slots=True)
-class Poses:
+class Poses(NamedTuple):
     """Those that may be a range stream's. There are several only if nothing tells them apart."""
 
     timelines: tuple[PoseTimeline, ...]
@@ -53,7 +53,7 @@ class Poses:
             if apart > SLACK_M or turn > SLACK_DEG:
                 detail = f"two streams give poses {apart:.0f} m and {turn:.1f}° apart"
                 ambiguous = (Doubt(Code.POSE_AMBIGUOUS, detail),)
-                return replace(best, doubts=doubts.merged(best.doubts, ambiguous))
+                return best._replace(doubts=doubts.merged(best.doubts, ambiguous))
         return best
 
     def have_reached(self, time_us: int, beyond: int = 0) -> bool:
@@ -98,8 +98,8 @@ class Sensors:
         sensor.program = packet.program
         for branch in update.branches:
             values = branch.found.values
-            sensor.sends_pointing |= any(name in values for name in POINTING)
-            sensor.sends_place |= any(name in values for name in PLACE)
+            sensor.sends_pointing |= not values.keys().isdisjoint(POINTING)
+            sensor.sends_place |= not values.keys().isdisjoint(PLACE)
         self._note_markings(found, (packet.stream, type(found)), time_us)
         if isinstance(found, UasSet) and not sensor.sends_pointing:
             self._share_aircraft(found, packet)
@@ -141,8 +141,9 @@ class Sensors:
 
     def marking(self, time_us: int | None = None) -> str | None:
         """The highest of this source and its companion."""
-        theirs = self.companion._markings.at(time_us) if self.companion else None
-        found = strictest(filter(None, [self._markings.at(time_us), theirs]))
+        found = self._markings.at(time_us)
+        if self.companion:
+            found = strictest(filter(None, [found, self.companion._markings.at(time_us)]))
         return found.banner if found else None
 
     def _note_markings(

@@ -8,6 +8,7 @@ import zlib
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from rangefeed.codecs import st1601
 from rangefeed.codecs.faults import DecodeError, Fault, Reason
@@ -38,8 +39,7 @@ def is_passing(path: Path) -> bool:
     return "amend #" in path
 
 
-@dataclass(frozen=True, slots=True)
-class Branch:
+class Branch(NamedTuple):
     """One set of a packet, at any depth."""
 
     path: Path

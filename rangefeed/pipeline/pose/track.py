@@ -51,7 +51,7 @@ class Track:
         if isinstance(pose, Pose):
             found = [self._check(index, filled, *check) for check in _CHECKS]
             sighting = crosscheck.sighting(pose, filled.state)
-            pose = replace(pose, doubts=doubts.merged(pose.doubts, *found), sighting=sighting)
+            pose = pose._replace(doubts=doubts.merged(pose.doubts, *found), sighting=sighting)
         if not any(f.is_open or f.changes for f in filled.fillings) and self._path in sample.views:
             sample.settled[self._path] = pose
         return pose
@@ -70,6 +70,8 @@ class Track:
 
     def is_open(self, index: int) -> bool:
         """Whether a packet that is yet to come may alter this pose."""
+        if self._path in self.samples[index].settled:
+            return False
         filled = self._filled(index, self._path)
         return filled is not None and any(filling.is_open for filling in filled.fillings)
 
@@ -90,8 +92,7 @@ class Track:
         if unsure := next((filling.unsure for filling in fillings if filling.unsure), None):
             found.append(Doubt(Code.POSE_GAP, f"the {unsure} was changing, and was not sent"))
         method, age_us = _method(time_us, state, fillings)
-        return replace(
-            pose,
+        return pose._replace(
             method=method,
             age_us=age_us,
             amendment=self._nearest_with_node(index, self._path).tree.amendment(self._path),

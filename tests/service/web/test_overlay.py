@@ -72,4 +72,4 @@ def test_a_damaged_or_huge_key_frame_is_explained(flown):
     with pytest.raises(key_frames.PictureError, match="key frame"):
         key_frames.decode(replace(key, data=key.data[:20]))
     with pytest.raises(key_frames.PictureError, match="too large"):
-        key_frames.decode(replace(key, frame=replace(key.frame, shape=(8000, 8000))))
+        key_frames.decode(replace(key, frame=key.frame._replace(shape=(8000, 8000))))
