@@ -97,7 +97,7 @@ class Job:
             for product in self._makers[pipeline].make(event):
                 if isinstance(product, Fault):
                     self._tallies[pipeline].add(product)
-                else:
+                elif isinstance(product, Product):
                     yield product
 
     def _summarise(self, pipeline: Pipeline, tally: Tally) -> str:

@@ -3,7 +3,7 @@
 import itertools
 import zlib
 from collections.abc import Collection, Iterator
-from typing import Literal, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -14,11 +14,11 @@ from rangefeed.geometry.rsm_sensor import RsmSensor
 from rangefeed.pipeline import doubts
 from rangefeed.pipeline.align import alignment, collaborative
 from rangefeed.pipeline.events import Event, Frame, Located, Point, Registered, View
-from rangefeed.pipeline.frames.chore import HEAVY_PIXELS
+from rangefeed.pipeline.frames.chore import HEAVY_PIXELS, Chore
 from rangefeed.pipeline.options import Options
 from rangefeed.pipeline.pipeline import Pipeline
 from rangefeed.pipeline.pose import NoPose, Platform
-from rangefeed.products import cbor, geo_fields, geo_messages, messages, preview
+from rangefeed.products import cbor, geo_fields, geo_messages, messages, packed, preview
 from rangefeed.products.geo_fields import Fields
 from rangefeed.products.payload import Payload
 from rangefeed.products.range_messages import camera_message, packed_image
@@ -42,6 +42,7 @@ DEFAULT_NAMES = frozenset(NAMES) - {"cloud", "packed"}
 CBOR_NAMES: tuple[Name, ...] = ("range", "packed", "aligned", "cloud", "projection")
 RETAINED_NAMES: tuple[Name, ...] = ("preview", "status")
 _PREVIEW_INTERVAL_S, _HURRIED_PREVIEW_DELAY_S = 1.0, 9.0
+_PACKED_ASIDE_PIXELS = 2**17  # fewer take less time than a change of thread
 
 
 class Product(NamedTuple):
@@ -77,7 +78,7 @@ class ProductMaker:
         self.is_hurried = False  # input is queueing up, so previews give way to frames
         self._pipeline = pipeline
         self._options = pipeline.options
-        self._wanted = wanted
+        self._wanted = frozenset(wanted)
         self._rsm = rsm
         self._run, self._numbers = run, itertools.count(1)
         self._next_preview: float | None = None
@@ -93,10 +94,11 @@ class ProductMaker:
             return bool(self._options.collaborative) or event.frame.image.range.size > HEAVY_PIXELS
         return isinstance(event, Frame) and event.image.range.size > HEAVY_PIXELS
 
-    def make(self, event: Event) -> Iterator[Product | Fault]:
+    def make(self, event: Event) -> Iterator[Product | Fault | Chore[Any]]:
         if isinstance(event, Frame):
-            yield from self._frame(event)
-            yield from self._pictures(event)
+            about = self._about(event)
+            yield from self._frame(event, about)
+            yield from self._pictures(event, about)
         elif isinstance(event, Located) and needs_located_frames(self._wanted, self._options):
             yield from self._on_the_ground(event.frame)
         elif isinstance(event, Point) and "point" in self._wanted:
@@ -108,20 +110,26 @@ class ProductMaker:
             fields = self.envelope() | geo_fields.registration_fields(event)
             yield Product("registration", geo_messages.RegistrationMessage(**fields))
 
-    def _measured(self, event: Frame | Point) -> Fields:
+    def _about(self, event: Frame | Point) -> Fields:
+        """What all the messages of one measurement share."""
         content = event.image if isinstance(event, Frame) else event
+        pid, service, substream = event.stream
         return {
-            **self.envelope(content.time_us),
-            **event.stream._asdict(),
             "time_us": content.time_us,
+            "pid": pid,
+            "service": service,
+            "substream": substream,
             "kind": content.kind,
             "measured": event.image.measured if isinstance(event, Frame) else event.from_sensor,
             "video": geo_fields.video_used(event.video),
             "warnings": doubts.codes(event.doubts),
         }
 
-    def _frame(self, frame: Frame) -> Iterator[Product]:
-        if not any(name in self._wanted for name in ("frame", "range", "packed")):
+    def _measured(self, about: Fields) -> Fields:
+        return self.envelope(about["time_us"]) | about
+
+    def _frame(self, frame: Frame, about: Fields) -> Iterator[Product | Chore[Any]]:
+        if self._wanted.isdisjoint(("frame", "range", "packed")):
             return
         image, summary = frame.image, summarise(frame.image.range)
         fields = geo_fields.pose_fields(frame.view) | {
@@ -136,22 +144,29 @@ class ProductMaker:
             "missing_sections": image.missing_sections,
         }
         if "frame" in self._wanted:
-            message = messages.FrameMessage(**self._measured(frame), **fields)
+            message = messages.FrameMessage(**self._measured(about), **fields)
             yield Product("frame", message, frame.arrived)
         if "range" in self._wanted or "packed" in self._wanted:
             fields |= {"transform": image.transform, "camera": camera_message(image.camera)}
         if "range" in self._wanted:
             arrays: Fields = {"range": image.range, "sigma": image.sigma}
-            message = messages.RangeMessage(**self._measured(frame), **fields, **arrays)
+            message = messages.RangeMessage(**self._measured(about), **fields, **arrays)
             yield Product("range", message, frame.arrived)
         if "packed" in self._wanted:
-            range_step, sigma_step = frame.steps
-            fields["range"] = packed_image(image.range, range_step)
-            fields["sigma"] = None if image.sigma is None else packed_image(image.sigma, sigma_step)
-            message = messages.PackedMessage(**self._measured(frame), **fields)
+            images = zip(("range", "sigma"), (image.range, image.sigma), frame.steps, strict=True)
+            jobs = {
+                name: packed.Packing(each, step) for name, each, step in images if each is not None
+            }
+            begun = Chore(lambda: {name: job.begin() for name, job in jobs.items()})
+            if image.range.size >= _PACKED_ASIDE_PIXELS:
+                yield begun
+            fields |= {"sigma": None} | {
+                name: packed_image(end()) for name, end in begun.run().items()
+            }
+            message = messages.PackedMessage(**self._measured(about), **fields)
             yield Product("packed", message, frame.arrived)
 
-    def _pictures(self, frame: Frame) -> Iterator[Product | Fault]:
+    def _pictures(self, frame: Frame, about: Fields) -> Iterator[Product | Fault]:
         image, options = frame.image, self._options
         if "aligned" in self._wanted and image.transform is not None and not options.collaborative:
             scale, most = options.aligned_scale, self._pipeline.limits.pixels
@@ -160,7 +175,7 @@ class ProductMaker:
             except TransformError as error:
                 yield Fault(Reason.BAD_TRANSFORM, str(error))
             else:
-                yield self._aligned(frame, aligned)
+                yield self._aligned(frame, about, aligned)
         if "preview" in self._wanted and self._is_preview_due(frame.arrived):
             yield Product("preview", preview.render(image.range, image.security))
 
@@ -175,11 +190,13 @@ class ProductMaker:
         self._next_preview = now + share * _PREVIEW_INTERVAL_S
         return True
 
-    def _aligned(self, frame: Frame, aligned: alignment.Aligned, first_row: int = 0) -> Product:
+    def _aligned(
+        self, frame: Frame, about: Fields, aligned: alignment.Aligned, first_row: int = 0
+    ) -> Product:
         top, left = aligned.grid.offset
         view = frame.view if self._options.collaborative else None
         message = messages.AlignedMessage(
-            **self._measured(frame),
+            **self._measured(about),
             pose=geo_fields.pose_used(view.pose) if isinstance(view, View) else None,
             offset=(top + first_row, left),
             scale=aligned.grid.scale,
@@ -191,7 +208,7 @@ class ProductMaker:
     def _point(self, point: Point) -> Product:
         sent = point.measurement
         message = messages.PointMessage(
-            **self._measured(point),
+            **self._measured(self._about(point)),
             **geo_fields.pose_fields(point.fix),
             **geo_fields.fix_fields(point.fix, has_sigma=sent.sigma is not None),
             range=sent.range,
@@ -202,7 +219,7 @@ class ProductMaker:
         return Product("point", message, point.arrived)
 
     def _on_the_ground(self, frame: Frame) -> Iterator[Product | Fault]:
-        image, view = frame.image, frame.view
+        image, view, about = frame.image, frame.view, self._about(frame)
         if isinstance(view, NoPose):
             return
         if "cloud" in self._wanted:
@@ -210,16 +227,16 @@ class ProductMaker:
             found = cloud.to_enu(image.range, view.to_camera, view.camera, is_depth=is_depth)
             latitude, longitude, height = found.origin
             message = geo_messages.CloudMessage(
-                **self._measured(frame),
+                **self._measured(about),
                 pose=geo_fields.pose_used(view.pose),
                 origin=geo_messages.Origin(latitude=latitude, longitude=longitude, height=height),
                 points=found.points,
             )
             yield Product("cloud", message, frame.arrived)
         if "projection" in self._wanted or "aligned" in self._wanted:
-            yield from self._projected(frame, view)
+            yield from self._projected(frame, about, view)
 
-    def _projected(self, frame: Frame, view: View) -> Iterator[Product | Fault]:
+    def _projected(self, frame: Frame, about: Fields, view: View) -> Iterator[Product | Fault]:
         options, poses = self._options, self._pipeline.sensors.poses(frame.stream, frame.program)
         if options.collaborative is None:
             return
@@ -232,7 +249,7 @@ class ProductMaker:
         pixels = sensor.model.ground_to_image(ground)
         if "projection" in self._wanted:
             message = geo_messages.ProjectionMessage(
-                **self._measured(frame),
+                **self._measured(about),
                 pose=geo_fields.pose_used(view.pose),
                 sensor=options.collaborative.kind,
                 pixels=pixels + np.array([sensor.first_row, 0]),
@@ -247,4 +264,4 @@ class ProductMaker:
             except TransformError as error:
                 yield Fault(Reason.NO_PROJECTION, str(error))
             else:
-                yield self._aligned(frame, aligned, sensor.first_row)
+                yield self._aligned(frame, about, aligned, sensor.first_row)

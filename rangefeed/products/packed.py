@@ -5,6 +5,8 @@ docs/reference/messages.md has the format.
 
 import math
 import zlib
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +14,7 @@ from isal import isal_zlib
 from numpy.typing import NDArray
 
 from rangefeed.codecs.faults import DecodeError
+from rangefeed.codecs.klv import Octets
 from rangefeed.codecs.limits import DEFAULT_LIMITS, check_limit
 from rangefeed.compiled import kernel
 from rangefeed.geometry.sensor import Image
@@ -20,6 +23,8 @@ _LARGE, _HOLE = 254, 255
 _PLANES = 4
 _FINEST_STEP, _COARSEST_STEP = 2.0**-64, 2.0**64  # so that every code times its step is a float32
 _SAMPLE_SIDE = 48
+_LEAST_PART_BYTES = 512
+_BLOCK = 2048  # pixels, which stay in the nearest cache
 
 
 class Packed(NamedTuple):
@@ -35,27 +40,45 @@ class Packed(NamedTuple):
         return self.step / 2
 
 
-def pack(image: Image, step: float | None) -> Packed:
+class Packing:
     """Rounds to the largest power of two that is no coarser than `step`.
 
     With no step, or values of over 2**31 steps, the image is kept exactly.
     """
-    image = np.asarray(image, np.float32)
-    is_usable = step is not None and step >= _FINEST_STEP
-    step = 2.0 ** (math.frexp(min(step, _COARSEST_STEP))[1] - 1) if step and is_usable else 0.0
-    by_columns = _is_smoother_downwards(image, step)
-    values = np.ascontiguousarray(image.T if by_columns else image).ravel()
-    codes = np.empty(len(values), np.int32)
-    if not (step and _round(values, 1 / step, codes)):
-        step, codes = 0.0, values.view(np.int32)
-    heads, large = np.empty(len(values), np.uint8), np.empty(len(values), np.uint32)
-    large = large[: _fold(values, codes, heads, large)]
 
-    squeezer, pieces = isal_zlib.compressobj(1), []
-    for part in (heads, *large.astype("<u4").view(np.uint8).reshape(-1, _PLANES).T):
-        # A flush gives each part Huffman codes of its own.
-        pieces += [squeezer.compress(part.tobytes()), squeezer.flush(isal_zlib.Z_FULL_FLUSH)]
-    return Packed(len(image), image.shape[1], step, by_columns, b"".join(pieces) + squeezer.flush())
+    def __init__(self, image: Image, step: float | None) -> None:
+        self._image = image = np.ascontiguousarray(image, np.float32)
+        is_usable = step is not None and step >= _FINEST_STEP
+        step = 2.0 ** (math.frexp(min(step, _COARSEST_STEP))[1] - 1) if step and is_usable else 0.0
+        self._step, self._by_columns = step, _is_smoother_downwards(image, step)
+        self._squeezer = isal_zlib.compressobj(1)
+
+    def begin(self) -> Callable[[], Packed]:
+        """Does four fifths of the work in two long calls, and returns the rest.
+
+        A second thread gains only by such calls, as it must wait for the GIL after each.
+        """
+        values = (self._image.T.copy() if self._by_columns else self._image).ravel()
+        bits, octets = values.view(np.int32), np.empty((1 + _PLANES) * len(values), np.uint8)
+        if not self._step or (large := _fold(values, bits, 1 / self._step, octets)) < 0:
+            self._step, large = 0.0, _fold(values, bits, 0, octets)
+        planes = octets[len(values) :][: _PLANES * large].reshape(_PLANES, large)
+        return partial(self._end, self._squeezer.compress(octets[: len(values)].data), planes)
+
+    def _end(self, begun: bytes, planes: Octets) -> Packed:
+        squeezer, pieces = self._squeezer, [begun]
+        for plane in planes:
+            # A flush gives a part Huffman codes of its own, which a short one does not repay.
+            if len(plane) >= _LEAST_PART_BYTES:
+                pieces.append(squeezer.flush(isal_zlib.Z_FULL_FLUSH))
+            pieces.append(squeezer.compress(plane.data))
+        rows, columns = self._image.shape
+        data = b"".join([*pieces, squeezer.flush()])
+        return Packed(rows, columns, self._step, self._by_columns, data)
+
+
+def pack(image: Image, step: float | None) -> Packed:
+    return Packing(image, step).begin()()
 
 
 def unpack(packed: Packed, max_pixels: int = DEFAULT_LIMITS.pixels) -> Image:
@@ -82,18 +105,19 @@ def unpack(packed: Packed, max_pixels: int = DEFAULT_LIMITS.pixels) -> Image:
     return np.ascontiguousarray(image.reshape(rows, columns, order="F" if by_columns else "C"))
 
 
+@kernel("float32[2] float64")
 def _is_smoother_downwards(image: Image, step: float) -> bool:
     """By the bits that a sample's differences take. It is worth up to a fifth of the size."""
-    rows, columns = (side // _SAMPLE_SIDE | 1 for side in image.shape)
-    here = image[:-1:rows, :-1:columns]
-    with np.errstate(all="ignore"):
-        down = np.abs(image[1::rows, :-1:columns] - here) + step
-        across = np.abs(image[:-1:rows, 1::columns] - here) + step
-        saved = np.log2(across / down)
-    return bool(saved[np.isfinite(saved)].sum() > 0)
+    rows, columns, saved = image.shape[0], image.shape[1], 0.0
+    for i in range(0, rows - 1, rows // _SAMPLE_SIDE | 1):
+        for j in range(0, columns - 1, columns // _SAMPLE_SIDE | 1):
+            down = abs(image[i + 1, j] - image[i, j]) + step
+            ratio = (abs(image[i, j + 1] - image[i, j]) + step) / down
+            saved += math.log2(ratio) if 0 < ratio < math.inf else 0.0
+    return saved > 0
 
 
-@kernel("float32[1] float32 out:int32[1]")
+@kernel
 def _round(values: Image, per_metre: float, codes: NDArray[np.int32]) -> bool:
     """False if a value has no code. A power of two scales exactly."""
     misfits = 0
@@ -104,18 +128,29 @@ def _round(values: Image, per_metre: float, codes: NDArray[np.int32]) -> bool:
     return misfits == 0
 
 
-@kernel("float32[1] int32[1] out:uint8[1] out:uint32[1]")
-def _fold(
-    values: Image, codes: NDArray[np.int32], heads: NDArray[np.uint8], large: NDArray[np.uint32]
-) -> int:
-    """Counts the large differences."""
+@kernel("float32[1] int32[1] float32 out:uint8[1]")
+def _fold(values: Image, bits: NDArray[np.int32], per_metre: float, octets: Octets) -> int:
+    """Writes heads and planes, and counts the large differences; -1 if a value has no code.
+
+    With `per_metre` at 0, the values' `bits` are their codes.
+    """
+    rounded, large = np.empty(_BLOCK, np.int32), np.empty(len(values), np.uint32)
     count, previous = 0, np.int32(0)
-    for at in range(len(values)):
-        if np.isnan(values[at]):
-            heads[at] = _HOLE
-            continue
-        difference, previous = np.int32(codes[at] - previous), codes[at]
-        large[count] = folded = np.uint32(difference << 1 ^ difference >> 31)
-        heads[at] = min(int(folded), _LARGE)
-        count += int(folded >= _LARGE)
+    for start in range(0, len(values), _BLOCK):
+        block, heads = values[start : start + _BLOCK], octets[start:]
+        if per_metre and not _round(block, per_metre, rounded):
+            return -1
+        codes = rounded if per_metre else bits[start:]
+        for at in range(len(block)):
+            if np.isnan(block[at]):
+                heads[at] = _HOLE
+                continue
+            difference, previous = np.int32(codes[at] - previous), codes[at]
+            folded = np.uint32(difference << 1 ^ difference >> 31)
+            heads[at] = min(folded, np.uint32(_LARGE))
+            if folded >= _LARGE:
+                large[count], count = folded, count + 1
+    for plane in range(_PLANES):
+        for at in range(count):
+            octets[len(values) + plane * count + at] = large[at] >> 8 * plane
     return count

@@ -35,8 +35,7 @@ def camera_message(sent: RangeCamera | None) -> messages.Camera | None:
     )
 
 
-def packed_image(image: Image, step: float | None) -> messages.PackedImage:
-    found = packed.pack(image, step)
+def packed_image(found: packed.Packed) -> messages.PackedImage:
     return messages.PackedImage(
         step=found.step, max_error=found.max_error, by_columns=found.by_columns, data=found.data
     )

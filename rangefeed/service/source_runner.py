@@ -24,7 +24,8 @@ _HEAVY_STEP_S = 0.025
 _TICK_S, _IDLE_TICK_S, _IDLE_AFTER_S = 0.02, 1.0, 3.0
 _FINAL_READ_S, _FINAL_WORK_S = 2.0, 1.0
 # A batch costs much the same whatever its size, so a source lets datagrams gather between reads.
-# It gathers for longer when there are many sources, and never fills its buffer at a gigabit.
+# It gathers for longer when there are many sources, and never fills its buffer at a gigabit. All
+# wake on one beat, since work that follows a sleep takes two or three times as long.
 _GATHER_S_PER_SOURCE, _MIN_GATHER_S, _MAX_GATHER_S = 0.0008, 0.002, 0.05
 _BUFFER_BYTES_PER_GATHER_S = 250e6
 _BYTES_IN_ALL_BATCHES = 2**24  # sources that have fallen behind each hold one
@@ -32,6 +33,7 @@ _BEHIND_S = 0.25
 
 # One for all sources: numpy lets the loop run meanwhile, and only one large job holds memory.
 _HEAVY_WORKER = ThreadPoolExecutor(1, "heavy")
+_PACKER = ThreadPoolExecutor(1, "packer")  # its jobs are short, and must not wait for those
 
 
 class SourceRunner:
@@ -143,7 +145,8 @@ class SourceRunner:
                 await asyncio.sleep(0)
             elif batch.datagrams:
                 safe_s = link.buffer_bytes / _BUFFER_BYTES_PER_GATHER_S or _MIN_GATHER_S
-                await asyncio.sleep(min(self._gather_s, safe_s))
+                period_s = min(self._gather_s, safe_s)
+                await asyncio.sleep(period_s - time.monotonic() % period_s)
             else:
                 is_idle = time.monotonic() - (self.last_datagram or 0) > _IDLE_AFTER_S
                 await link.wait(_IDLE_TICK_S if is_idle else _TICK_S)
@@ -174,8 +177,12 @@ class SourceRunner:
                     await self._work_aside(event)
                     started = time.thread_time()
                     continue
-                for item in self._made_of(event):
-                    self._hand_on(item)
+                for item in self.products.make(event):
+                    if isinstance(item, Chore):
+                        await asyncio.get_running_loop().run_in_executor(_PACKER, item.run)
+                        started = time.thread_time()
+                    else:
+                        self._hand_on(item if isinstance(item, Fault) else self._message(item))
                 if (worked := time.thread_time() - started) > _TURN_S:
                     await asyncio.sleep(worked if worked > _HEAVY_STEP_S else 0)
                     started = time.thread_time()
@@ -194,7 +201,8 @@ class SourceRunner:
 
     def _made_of(self, event: Event) -> Iterator[Message | Fault]:
         for item in self.products.make(event):
-            yield item if isinstance(item, Fault) else self._message(item)
+            if not isinstance(item, Chore):
+                yield item if isinstance(item, Fault) else self._message(item)
 
     def _hand_on(self, item: Message | Fault) -> None:
         if isinstance(item, Fault):
@@ -206,9 +214,9 @@ class SourceRunner:
         self.tally.add(event)
         if isinstance(event, Fault):
             self._warnings.fault(self.name, event)
-        elif isinstance(event, Frame | Point):
+        elif isinstance(event, (Frame, Point)):
             self.last_frame = time.time()
-        if isinstance(event, Frame | Located | Point):
+        if isinstance(event, (Frame, Located, Point)):
             for doubt in event.doubts:
                 self._warnings.warn(doubt.code, f"{doubt.detail}. {doubt.code.advice}", self.name)
         for observe in self.observers:
