@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rangefeed.compiled import kernel
 from rangefeed.geometry.sensor import Floats, Image
@@ -123,7 +122,7 @@ def _map_corners(matrix: Floats, rows: float, columns: float, points: Floats) ->
 
 
 def resample(images: Sequence[Image], matrix: Floats, grid: Grid) -> list[Image]:
-    """Images of one shape on `grid`, NaN outside them.
+    """One image, or two of one shape, on `grid`, NaN outside them.
 
     Nearest neighbour only: a blend of a roof and the street below is a range that nothing has.
     """
@@ -133,33 +132,33 @@ def resample(images: Sequence[Image], matrix: Floats, grid: Grid) -> list[Image]
     centre = [start + grid.scale / 2 for start in grid.offset]
     to_child = inverse(matrix) @ scaling((grid.scale, grid.scale), centre)
     to_child /= max(map(abs, to_child[2].tolist()))
-    places = np.empty(grid.shape, np.uint32)
-    _find_places(to_child, rows, columns, places)
+    pixels = [np.ascontiguousarray(image, np.float32).ravel() for image in images]
     warped = [np.empty(grid.shape, np.float32) for _ in images]
-    for image, out in zip(images, warped, strict=True):
-        _gather(np.ascontiguousarray(image, np.float32).ravel(), places.ravel(), out.ravel())
+    _warp(to_child, rows, columns, pixels[0], pixels[-1], warped[0], warped[-1])
     return warped
 
 
-@kernel("float64[2] int32 int32 out:uint32[2]")
-def _find_places(to_child: Floats, rows: int, columns: int, places: NDArray[np.uint32]) -> None:
-    single = np.float32
+@kernel("float64[2] int32 int32 float32[1] float32[1] out:float32[2] out:float32[2]")
+def _warp(
+    to_child: Floats, rows: int, columns: int, first: Image, second: Image, out: Image, also: Image
+) -> None:
+    single, size = np.float32, min(len(first), len(second))
+    places = np.empty(out.shape[1], np.uint32)
     slope = single(to_child[0, 1]), single(to_child[1, 1]), single(to_child[2, 1])
-    for i in range(places.shape[0]):
+    for i in range(out.shape[0]):
         first_row = single(to_child[0, 0] * i + to_child[0, 2])
         first_column = single(to_child[1, 0] * i + to_child[1, 2])
         first_weight = single(to_child[2, 0] * i + to_child[2, 2])
-        for j in range(places.shape[1]):
+        for j in range(len(places)):
             across = single(np.int32(j))
             weight = first_weight + slope[2] * across
             row = (first_row + slope[0] * across) / weight
             column = (first_column + slope[1] * across) / weight
             inside = (row >= 0) & (row < single(rows)) & (column >= 0) & (column < single(columns))
             place = np.int32(np.int32(row) * columns + np.int32(column))
-            places[i, j] = place if inside else np.int32(-1)  # which wraps, to beyond any image
-
-
-@kernel("float32[1] uint32[1] out:float32[1]")
-def _gather(pixels: Image, places: NDArray[np.uint32], out: Image) -> None:
-    for at in range(len(places)):
-        out[at] = pixels[places[at]] if places[at] < len(pixels) else np.float32(np.nan)
+            places[j] = place if inside else np.int32(-1)  # which wraps, to beyond any image
+        for j in range(len(places)):
+            if places[j] < size:
+                out[i, j], also[i, j] = first[places[j]], second[places[j]]
+            else:
+                out[i, j] = also[i, j] = np.nan

@@ -1,10 +1,10 @@
 """The least, middle and greatest range of a frame, exactly.
 
 A sample says between which two values the median nearly always lies. One pass then counts what is
-below them and gathers what is between, so that only a tenth of the frame is left to be sorted.
+below them and gathers what is between, so that only a tenth of the frame is left to be searched.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +16,7 @@ Keys = NDArray[np.int32]  # integers that sort as their floats do, and are quick
 
 _INFINITY = 0x7F800000
 _SAMPLES, _MARGIN = 1024, 0.05  # three standard deviations of the sample's median
-_BLOCK = 256
+_BLOCK = 128
 
 
 class Summary(NamedTuple):
@@ -28,33 +28,76 @@ class Summary(NamedTuple):
 
 def summarise(ranges: Image) -> Summary:
     bits = np.ascontiguousarray(ranges, np.float32).ravel().view(np.int32)
-    between = np.empty(len(bits), np.int32)
-    everything = (-_INFINITY - 1, _INFINITY)
-    sample = bits[:: len(bits) // _SAMPLES | 1].copy()
-    known = np.sort(between[: _sift(sample, *everything, between)[-1]])
-    places = (int(len(known) * (0.5 - _MARGIN)), int(len(known) * (0.5 + _MARGIN)))
-    likely = (known.item(places[0]), known.item(places[1])) if len(known) else everything
+    keys = np.empty(4, np.int32)
+    if not (count := _find(bits, keys)):
+        return Summary(None, None, None, 0.0)
+    minimum, lower, upper, maximum = keys.view(np.float32).tolist()
+    return Summary(minimum, (lower + upper) / 2, maximum, count / len(bits))
 
-    for low, high in (likely, everything):
+
+@kernel("int32[1] out:int32[1]")
+def _find(bits: Keys, found: Keys) -> int:
+    """Counts the numbers, and gives the bits of the least, the middle two and the greatest."""
+    every, between = len(bits) // _SAMPLES | 1, np.empty(len(bits), np.int32)
+    known = 0
+    for at in range(0, len(bits), every):
+        between[known] = _key(bits[at])
+        known += bits[at] & 0x7FFFFFFF <= _INFINITY
+    low, high = np.int32(-_INFINITY - 1), np.int32(_INFINITY)
+    if known:
+        low = _select(between[:known], int(known * (0.5 - _MARGIN)))
+        high = _select(between[:known], int(known * (0.5 + _MARGIN)))
+    while True:
         least, greatest, count, below, gathered = _sift(bits, low, high, between)
-        if not count:
-            return Summary(None, None, None, 0.0)
         lower, upper = (count - 1) // 2 - below, count // 2 - below
-        if lower >= 0 and upper < gathered:
+        if not count or (lower >= 0 and upper < gathered):
             break
-    between[:gathered].partition(upper)
-    keys = np.array([least, between[: lower + 1].max(), between[upper], greatest], np.int32)
-    minimum, *middle, maximum = (keys ^ (keys >> 31 & 0x7FFFFFFF)).view(np.float32).tolist()
-    return Summary(minimum, sum(middle) / 2, maximum, count / ranges.size)
+        low, high = np.int32(least), np.int32(greatest)
+    if count:
+        middle, following, reached = _select(between[:gathered], lower), high, 0
+        for at in range(gathered):
+            reached += between[at] <= middle
+            following = min(following, between[at] if between[at] > middle else high)
+        found[0], found[1], found[3] = _key(least), _key(middle), _key(greatest)
+        found[2] = _key(middle if reached > upper else following)
+    return count
 
 
 @kernel
-def _key(bits: np.int32) -> np.int32:
+def _select(keys: Keys, rank: int) -> np.int32:
+    """What would be at `rank` if they were sorted. Each round keeps one of 256 buckets."""
+    kept, size = np.empty(len(keys) + 1, np.int32), len(keys)
+    for at in range(size):
+        kept[at] = keys[at]
+    while True:
+        low = high = kept[0]
+        for at in range(size):
+            low, high = min(low, kept[at]), max(high, kept[at])
+        if low == high:
+            return np.int32(low)
+        shift, counts, bucket = 0, np.zeros(256, np.int64), 0
+        while high - low >> shift > 255:
+            shift += 1
+        for at in range(size):
+            counts[np.uint64(kept[at] - low >> shift)] += 1
+        while rank >= counts[bucket]:
+            rank, bucket = rank - counts[bucket], bucket + 1
+        count, size = size, 0
+        for at in range(count):
+            kept[np.uint64(size)] = key = kept[at]
+            size += key - low >> shift == bucket
+
+
+@kernel
+def _key(bits: Any) -> np.int32:
+    """And the bits again, of a key."""
     return np.int32(bits ^ (bits >> 31 & 0x7FFFFFFF))
 
 
-@kernel("int32[1] int32 int32 out:int32[1]")
-def _sift(bits: Keys, low: int, high: int, between: Keys) -> tuple[int, int, int, int, int]:
+@kernel
+def _sift(
+    bits: Keys, low: np.int32, high: np.int32, between: Keys
+) -> tuple[int, int, int, int, int]:
     """The least and greatest key, and how many are numbers, below `low`, and put in `between`."""
     least, greatest = np.int32(_INFINITY), np.int32(-_INFINITY - 1)
     count = below = gathered = 0

@@ -29,7 +29,7 @@ class Tally:
         return self.frames["complete"] + self.frames["incomplete"]
 
     def add(self, event: Event) -> None:
-        if isinstance(event, Frame | Located | Point | Platform):
+        if isinstance(event, (Frame, Located, Point, Platform)):
             for doubt in event.doubts:
                 self.warnings[doubt.code] += 1
                 self.first_warnings.setdefault(doubt.code, doubt.detail)

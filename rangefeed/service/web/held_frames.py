@@ -42,7 +42,7 @@ class Store:
         return None if frame_id is None else self._frames.get(frame_id)
 
     def put(self, shelf: "Shelf", held: Held) -> None:
-        """Puts it last. To make room, the shelf that is furthest over its share loses its first."""
+        """Puts it last. This shelf makes room if it is over its share, else the furthest over."""
         if held.size > self._max_bytes:
             return
         if not held.shelves:
@@ -55,7 +55,8 @@ class Store:
         if shelf.max_frames and len(shelf.frames) > shelf.max_frames:
             self.drop_first(shelf)
         while self.bytes > self._max_bytes:
-            self.drop_first(max(self._shelves, key=Shelf.excess))
+            is_over = shelf.frames and shelf.excess() * len(self._shelves) >= self.bytes
+            self.drop_first(shelf if is_over else max(self._shelves, key=Shelf.excess))
 
     def drop_first(self, shelf: "Shelf") -> None:
         held = shelf.frames.popleft()

@@ -87,7 +87,7 @@ class History:
                 del self.tracks[key]
 
     def _observe(self, event: Event) -> None:
-        if isinstance(event, Frame | Located | Point | Platform):
+        if isinstance(event, (Frame, Located, Point, Platform)):
             for doubt in event.doubts:
                 self.warnings[doubt.code] = RecentFault(
                     doubt.detail[:_MAX_DETAIL], time.monotonic()
