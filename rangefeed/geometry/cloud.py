@@ -4,6 +4,7 @@ A perspective range is measured along the pixel's ray, and a depth along the cam
 `child_to_parent` maps a range pixel's homogeneous (row, column, 1) to the camera's image.
 """
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 from rangefeed.compiled import kernel
 from rangefeed.geometry import geodesy
 from rangefeed.geometry.frame_camera import FrameCamera, Interior
-from rangefeed.geometry.sensor import Floats, Image
+from rangefeed.geometry.sensor import Floats, Image, Pixel
 
 _MAX_CACHED_BYTES = 24 * 2**20
 
@@ -25,12 +26,11 @@ class Cloud:
     points: Image  # rows × columns × 3: metres east, north and up of the origin; NaN for no value
 
 
-def locate(camera: FrameCamera, pixels: Floats, ranges: Floats, *, is_depth: bool) -> Floats:
-    """... × 3 ECEF points, from ... × 2 pixels of the camera's own image and their ranges."""
-    directions = camera.interior.directions(pixels)
-    scale = ranges if is_depth else ranges / np.sqrt(np.vecdot(directions, directions))
-    offsets = (directions * np.asarray(scale)[..., None]) @ camera.rotation.T
-    return np.asarray(camera.position + offsets)
+def locate(camera: FrameCamera, pixel: Pixel, distance: float, *, is_depth: bool) -> Floats:
+    """The ECEF point at one pixel of the camera's own image."""
+    down, right = camera.interior.direction(pixel)
+    scale = distance if is_depth else distance / math.hypot(1, down, right)
+    return np.add(camera.position, camera.rotation @ (scale, scale * right, scale * down))
 
 
 def parent_pixels(shape: tuple[int, ...], child_to_parent: Floats) -> Floats:

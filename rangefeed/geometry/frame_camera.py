@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rangefeed.geometry.distortion import Distortion
-from rangefeed.geometry.sensor import Floats
+from rangefeed.geometry.sensor import Floats, Pixel
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,6 +36,14 @@ class Interior:
         directions = np.empty((*points.shape[:-1], 3))
         directions[..., 0], directions[..., :0:-1] = 1, points
         return directions
+
+    def direction(self, pixel: Pixel) -> tuple[float, float]:
+        """The same for one pixel, as (down, right). numpy's calls would cost ten times as much."""
+        (row, column), (down, across) = self.principal, self.focal
+        point = ((pixel[0] - row) / down, (pixel[1] - column) / across)
+        return (
+            tuple(self.distortion.correct(np.array(point)).tolist()) if self.distortion else point
+        )
 
     def pixels(self, directions: Floats) -> Floats:
         """The inverse of `directions`; NaN behind the camera."""

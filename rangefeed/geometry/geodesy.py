@@ -12,7 +12,7 @@ from rangefeed.geometry.sensor import Floats
 SEMI_MAJOR, SEMI_MINOR = 6_378_137.0, 6_356_752.314245179
 _ECCENTRICITY_SQUARED = 1 - (SEMI_MINOR / SEMI_MAJOR) ** 2
 _FOCUS_SQUARED = SEMI_MAJOR**2 - SEMI_MINOR**2
-_NED_TO_ENU = np.array([[0.0, 1, 0], [1, 0, 0], [0, 0, -1]])
+_ENU_TO_NED = np.array([[0.0, 1, 0], [1, 0, 0], [0, 0, -1]])
 _BOWRING_STEPS = 2  # the second makes it exact to a micrometre, in orbit too
 
 
@@ -67,20 +67,7 @@ def _unit(sine: float, cosine: float) -> tuple[float, float]:
 
 def enu_to_ecef(latitude: float, longitude: float) -> Floats:
     """The rotation whose columns are east, north and up at this place."""
-    north, east = math.radians(latitude), math.radians(longitude)
-    sin_lat, sin_lon, cos_lat, cos_lon = (
-        math.sin(north),
-        math.sin(east),
-        math.cos(north),
-        math.cos(east),
-    )
-    return np.array(
-        [
-            [-sin_lon, -sin_lat * cos_lon, cos_lat * cos_lon],
-            [cos_lon, -sin_lat * sin_lon, cos_lat * sin_lon],
-            [0.0, cos_lat, sin_lat],
-        ]
-    )
+    return np.asarray(ned_to_ecef(latitude, longitude) @ _ENU_TO_NED)
 
 
 def enu_at(ecef: Floats) -> Floats:
@@ -90,7 +77,16 @@ def enu_at(ecef: Floats) -> Floats:
 
 def ned_to_ecef(latitude: float, longitude: float) -> Floats:
     """The rotation whose columns are north, east and down at this place."""
-    return np.asarray(enu_to_ecef(latitude, longitude) @ _NED_TO_ENU)
+    north, east = math.radians(latitude), math.radians(longitude)
+    sin_lat, cos_lat = math.sin(north), math.cos(north)
+    sin_lon, cos_lon = math.sin(east), math.cos(east)
+    return np.array(
+        [
+            [-sin_lat * cos_lon, -sin_lon, -cos_lat * cos_lon],
+            [-sin_lat * sin_lon, cos_lon, -cos_lat * sin_lon],
+            [cos_lat, 0.0, -sin_lat],
+        ]
+    )
 
 
 def metres_per_degree(latitude: float, height: float) -> tuple[float, float]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rangefeed.compiled import kernel
-from rangefeed.geometry.sensor import Floats, Image
+from rangefeed.geometry.sensor import Floats, Image, Pixel
 
 Shape = tuple[int, int]
 
@@ -76,6 +76,12 @@ def apply(matrix: Floats, points: Floats) -> Floats:
     """Maps ... × 2 points. Pass the inverse matrix to go from parent to child."""
     mapped = points @ matrix[:, :2].T + matrix[:, 2]
     return mapped[..., :2] / mapped[..., 2:]
+
+
+def apply_to_one(matrix: Floats, row: float, column: float) -> Pixel:
+    (a, b, c), (d, e, f), (g, h, i) = matrix.tolist()
+    weight = g * row + h * column + i or math.nan
+    return (a * row + b * column + c) / weight, (d * row + e * column + f) / weight
 
 
 def inverse(matrix: Floats) -> Floats:

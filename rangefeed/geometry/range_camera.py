@@ -29,8 +29,8 @@ class RangeCamera:
     def sight(self, pixel: Floats, distance: float, sigma: float | None, is_depth: bool) -> "Sight":
         """What lies at this range through a point of the range image."""
         with np.errstate(all="ignore"):
-            seen = projective.apply(self.to_camera, pixel)
-            ecef = cloud.locate(self.camera, seen, np.array(distance), is_depth=is_depth)
+            seen = projective.apply_to_one(self.to_camera, *pixel.tolist())
+            ecef = cloud.locate(self.camera, seen, distance, is_depth=is_depth)
         return Sight(self, ecef, distance, sigma, is_depth)
 
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Image = NDArray[np.float32]
+Pixel = tuple[float, float]  # row, column
 
 
 class SensorModel(Protocol):

@@ -133,7 +133,8 @@ class Pipeline:
         update = self.sensors.add(found, packet, self._latest_time_us, shape)
         yield from update.faults
         if update.platform:
-            yield update.platform._replace(stream=packet.stream)
+            update.platform.stream = packet.stream
+            yield update.platform
         for registration in update.registrations:
             yield Registered(registration, shape)
         for branch in update.branches:

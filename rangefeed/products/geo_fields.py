@@ -15,12 +15,6 @@ from rangefeed.products import geo_messages, messages
 
 Fields = dict[str, Any]
 
-_ANGLES = [
-    name
-    for name in geo_messages.Attitude.model_fields
-    if name not in geo_messages.Place.model_fields
-]
-
 
 def video_used(match: VideoMatch | None) -> messages.VideoUsed | None:
     if match is None:
@@ -90,7 +84,7 @@ def _place_fields(place: Place | None) -> Fields:
 
 
 def _attitude_fields(platform: Platform) -> Fields:
-    return _place_fields(platform.position) | {name: getattr(platform, name) for name in _ANGLES}
+    return _place_fields(platform.position) | platform.angles._asdict()
 
 
 def _polygon(corners: tuple[Corner, ...] | None) -> geo_messages.Polygon | None:
@@ -114,10 +108,10 @@ def platform_fields(platform: Platform) -> Fields:
         "standard": platform.standard.value,
         "identity": platform.identity,
         "slant_range": platform.slant_range,
-        "centre": _place_fields(platform.centre) or None,
-        "centre_is_computed": platform.centre_is_computed,
-        "footprint": _polygon(platform.footprint),
-        "footprint_is_computed": platform.footprint_is_computed,
+        "centre": _place_fields(platform.seen.centre) or None,
+        "centre_is_computed": platform.seen.centre_is_computed,
+        "footprint": _polygon(platform.seen.footprint),
+        "footprint_is_computed": platform.seen.footprint_is_computed,
         "pid": platform.stream.pid,
         "service": platform.stream.service,
         "warnings": doubts.codes(platform.doubts),

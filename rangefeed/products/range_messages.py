@@ -8,7 +8,7 @@ import numpy as np
 from rangefeed.geometry.distortion import Distortion
 from rangefeed.geometry.frame_camera import FrameCamera, Interior
 from rangefeed.geometry.range_camera import RangeCamera
-from rangefeed.geometry.sensor import Floats, Image
+from rangefeed.geometry.sensor import Floats
 from rangefeed.pipeline.frames.range_frame import RangeFrame
 from rangefeed.products import cbor, messages, packed
 

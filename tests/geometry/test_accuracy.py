@@ -25,13 +25,13 @@ def test_ellipse_points_along_the_largest_error():
 @pytest.mark.parametrize("is_depth", [False, True])
 def test_agrees_with_monte_carlo(is_depth):
     rng, count, sigma = np.random.default_rng(1), 200_000, 6.0
-    camera, pixel = camera_looking(), np.array([10.0, 300.0])
+    camera, pixel = camera_looking(), (10.0, 300.0)
     root = rng.normal(size=(6, 6)) * np.repeat([1.0, 5e-4], 3)[:, None]
-    point = cloud.locate(camera, pixel, np.array(2000.0), is_depth=is_depth)
+    point = cloud.locate(camera, pixel, 2000.0, is_depth=is_depth)
     found = propagate(camera, point, sigma, root @ root.T, is_depth=is_depth)
 
     errors = rng.normal(size=(count, 6)) @ root.T
-    noisy = cloud.locate(camera, pixel, rng.normal(2000, sigma, count), is_depth=is_depth)
+    noisy = camera.position + (point - camera.position) * rng.normal(1, sigma / 2000, (count, 1))
     turned = Rotation.from_rotvec(errors[:, 3:]).apply(noisy - camera.position)
     misses = camera.position + errors[:, :3] + turned - point
     misses = misses @ geodesy.enu_to_ecef(*geodesy.to_geodetic(point)[:2])

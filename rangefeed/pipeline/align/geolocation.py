@@ -61,7 +61,9 @@ def centred(point: SinglePoint, shape: Shape | None) -> SinglePoint:
     if shape is None:
         return point
     row = shape[0] / 2 if point.row is None else point.row
-    return replace(point, row=row, column=shape[1] / 2 if point.column is None else point.column)
+    return SinglePoint(
+        point.range, point.sigma, row, shape[1] / 2 if point.column is None else point.column
+    )
 
 
 def fix_of(
@@ -77,9 +79,9 @@ def fix_of(
         return camera
     distance, size = point.range, camera.interior.shape
     point, is_depth = centred(point, size), kind == "depth"
-    pixel = np.array([point.row, point.column])
+    pixel = row, column = point.row or 0.0, point.column or 0.0
     with np.errstate(all="ignore"):
-        ecef = cloud.locate(camera, pixel, np.array(distance), is_depth=is_depth)
+        ecef = cloud.locate(camera, pixel, distance, is_depth=is_depth)
         if not math.hypot(*ecef.tolist()) < 2 * LONGEST_RANGE_M:
             return NoPose("the measurement's pixel is far outside the image")
         ground = plausibility.ground_height(camera, ecef, distance)
@@ -90,7 +92,7 @@ def fix_of(
             ground[1],
             plausibility.check_point_range(pose, camera, pixel, distance),
         ]
-        if not all(0 <= at <= side for at, side in zip(pixel.tolist(), size, strict=True)):
+        if not (0 <= row <= size[0] and 0 <= column <= size[1]):
             detail = f"a point's pixel is outside the picture of {size[0]} × {size[1]}"
             found.append((Doubt(Code.TRANSFORM_MISFIT, detail),))
         sigma = point.sigma if (point.sigma or 0) < LONGEST_RANGE_M else None

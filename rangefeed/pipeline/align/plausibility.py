@@ -8,7 +8,7 @@ from rangefeed.compiled import kernel
 from rangefeed.geometry import cloud, geodesy, projective
 from rangefeed.geometry.frame_camera import FrameCamera
 from rangefeed.geometry.geodesy import SEMI_MAJOR, SEMI_MINOR
-from rangefeed.geometry.sensor import Floats, Image
+from rangefeed.geometry.sensor import Floats, Image, Pixel
 from rangefeed.pipeline.doubts import Code, Doubt, Doubts
 from rangefeed.pipeline.pose import NoPose, Pose
 from rangefeed.pipeline.pose.crosscheck import ranges_agree
@@ -37,9 +37,9 @@ def middle_point(
         at = _middle_pixel(np.ascontiguousarray(ranges), to_axes @ to_camera, *pose, is_depth)
         if at < 0:
             return None
-        pixel = projective.apply(to_camera, np.array(divmod(at, ranges.shape[1])) + 0.5)
-        distance = ranges.item(at)
-        return cloud.locate(camera, pixel, np.array(distance), is_depth=is_depth), distance
+        i, j = divmod(at, ranges.shape[1])
+        pixel, distance = projective.apply_to_one(to_camera, i + 0.5, j + 0.5), ranges.item(at)
+        return cloud.locate(camera, pixel, distance, is_depth=is_depth), distance
 
 
 @kernel("float32[2] float64[2] float64[2] float64[1] boolean")
@@ -113,15 +113,18 @@ def ground_height(
 def check_frame_range(pose: Pose, camera: FrameCamera, ranges: Image, to_camera: Floats) -> Doubts:
     if pose.sighting is None:
         return ()
-    with np.errstate(all="ignore"):
-        pixel = projective.apply(projective.inverse(to_camera), pose.sighting.pixel(camera))
-    places = list(zip(pixel.tolist(), ranges.shape, strict=True))
-    if not all(0 <= at < side for at, side in places):
+    row, column = projective.apply_to_one(
+        projective.inverse(to_camera), *pose.sighting.pixel(camera)
+    )
+    if not (0 <= row < ranges.shape[0] and 0 <= column < ranges.shape[1]):
         return ()
-    if ranges_agree(pose.sighting.range, ranges.item(int(places[0][0]), int(places[1][0]))):
+    if ranges_agree(pose.sighting.range, ranges.item(int(row), int(column))):
         return ()
     # The producer's beam may have hit the other side of an edge.
-    reaches = [(int(at), math.ceil(side * _CENTRAL)) for at, side in places]
+    reaches = [
+        (int(at), math.ceil(side * _CENTRAL))
+        for at, side in zip((row, column), ranges.shape, strict=True)
+    ]
     near = ranges[*(slice(max(0, at - reach), at + reach + 1) for at, reach in reaches)]
     misses = np.abs(near - np.float64(pose.sighting.range))
     if np.isnan(misses).all():
@@ -129,11 +132,13 @@ def check_frame_range(pose: Pose, camera: FrameCamera, ranges: Image, to_camera:
     return _compare(pose.sighting.range, float(near.flat[np.nanargmin(misses)]))
 
 
-def check_point_range(pose: Pose, camera: FrameCamera, pixel: Floats, distance: float) -> Doubts:
+def check_point_range(pose: Pose, camera: FrameCamera, pixel: Pixel, distance: float) -> Doubts:
     if pose.sighting is None:
         return ()
-    apart = zip((pixel - pose.sighting.pixel(camera)).tolist(), camera.interior.shape, strict=True)
-    is_near = all(abs(by) <= _CENTRAL * side for by, side in apart)
+    (row, column), (rows, columns) = pose.sighting.pixel(camera), camera.interior.shape
+    is_near = (
+        abs(pixel[0] - row) <= _CENTRAL * rows and abs(pixel[1] - column) <= _CENTRAL * columns
+    )
     return _compare(pose.sighting.range, distance) if is_near else ()
 
 

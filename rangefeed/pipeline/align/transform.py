@@ -102,8 +102,7 @@ class Reading(NamedTuple):
 
 
 def _landing(matrix: Floats, child: Shape) -> tuple[float, float]:
-    row, column, weight = (matrix @ (child[0] / 2, child[1] / 2, 1)).tolist()
-    return row / weight, column / weight
+    return projective.apply_to_one(matrix, child[0] / 2, child[1] / 2)
 
 
 def _fits(matrix: Floats, child: Shape, picture: Shape) -> bool:

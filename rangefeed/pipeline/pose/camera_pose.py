@@ -8,7 +8,7 @@ import numpy as np
 
 from rangefeed.geometry.distortion import Distortion
 from rangefeed.geometry.frame_camera import FrameCamera, Interior
-from rangefeed.geometry.sensor import Floats
+from rangefeed.geometry.sensor import Floats, Pixel
 from rangefeed.pipeline.doubts import Doubts
 
 Shape = tuple[int, int]
@@ -124,10 +124,10 @@ class Sighting:
     row: float | None = None
     column: float | None = None
 
-    def pixel(self, camera: FrameCamera) -> Floats:
+    def pixel(self, camera: FrameCamera) -> Pixel:
         rows, columns = camera.interior.shape
         row = rows / 2 if self.row is None else self.row
-        return np.array([row, columns / 2 if self.column is None else self.column])
+        return row, columns / 2 if self.column is None else self.column
 
 
 class Pose(NamedTuple):

@@ -14,10 +14,12 @@ from rangefeed.geometry.sensor import Floats
 Terms = tuple[tuple[str, tuple[int, ...]], ...]
 
 
-def euler_axes(parent: Floats, heading: float, child: Floats) -> Floats:
+def euler_axes(parent: Floats, heading: float, child: Floats) -> list[list[float]]:
     """Rows: the ECEF axes of the heading, pitch and roll that turn `parent` into `child`."""
-    angle = math.radians(heading)
-    return np.array([parent[:, 2], parent @ (-math.sin(angle), math.cos(angle), 0), child[:, 0]])
+    sine, cosine = math.sin(math.radians(heading)), math.cos(math.radians(heading))
+    (a, b, c), (d, e, f), (g, h, i) = parent.tolist()
+    across = [b * cosine - a * sine, e * cosine - d * sine, h * cosine - g * sine]
+    return [[c, f, i], across, child[:, 0].tolist()]
 
 
 class Errors(NamedTuple):

@@ -2,7 +2,11 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
+
+import numpy as np
 
 from rangefeed.geometry import geodesy, geoid
 from rangefeed.geometry.footprint import Corner, footprint, intersect_level
@@ -19,7 +23,14 @@ from rangefeed.pipeline.pose.camera_pose import (
     Sighting,
     Standard,
 )
-from rangefeed.pipeline.pose.held_values import CENTRE_HEIGHT, PITCH, ROLL, SENSOR_HEIGHT, State
+from rangefeed.pipeline.pose.held_values import (
+    CENTRE_HEIGHT,
+    OUTLINE,
+    PITCH,
+    ROLL,
+    SENSOR_HEIGHT,
+    State,
+)
 from rangefeed.pipeline.pose.readers import is_null_island, metric_position, read_optics
 
 _IDENTITY = (
@@ -41,13 +52,16 @@ class Place(NamedTuple):
     datum: Datum | None  # of the height that the other was converted from
 
 
-class Platform(NamedTuple):
-    """Angles are in degrees. Whatever the source has not sent is None."""
+class Scene(NamedTuple):
+    """What the caller knows of the view, for a footprint that the source does not send."""
 
-    time_us: int | None
-    standard: Standard
-    identity: Mapping[str, str]
-    position: Place | None
+    shape: Shape | None = None
+    ground_hae: float | None = None
+
+
+class Angles(NamedTuple):
+    """In degrees."""
+
     heading: float | None
     pitch: float | None
     roll: float | None
@@ -57,71 +71,76 @@ class Platform(NamedTuple):
     look: tuple[float, float, float] | None  # the camera's true azimuth, elevation and roll
     horizontal_fov: float | None
     vertical_fov: float | None
-    slant_range: float | None
+
+
+class Seen(NamedTuple):
     centre: Place | None
     centre_is_computed: bool
     footprint: tuple[Corner, ...] | None  # clockwise from the image's top left
     footprint_is_computed: bool
+
+
+@dataclass(eq=False)
+class Platform:
+    """Each part is worked out when it is asked for. Whatever the source has not sent is None."""
+
+    standard: Standard
+    time_us: int | None
+    state: State
+    pose: Pose | NoPose
+    scene: Scene
     doubts: Doubts = ()
-    stream: StreamId = StreamId()
+    stream: StreamId = field(default_factory=StreamId)
 
+    @property
+    def identity(self) -> Mapping[str, str]:
+        values = self.state.values
+        return {name: str(values[name]) for name in _IDENTITY if values.get(name)}
 
-class Scene(NamedTuple):
-    """What the caller knows of the view, for a footprint that the source does not send."""
+    @cached_property
+    def position(self) -> Place | None:
+        if self.standard is not Standard.ST1107:
+            return _place(self.state, "sensor", SENSOR_HEIGHT)
+        ecef = metric_position(self.state)
+        return None if isinstance(ecef, NoPose) else _place_of(ecef)
 
-    shape: Shape | None = None
-    ground_hae: float | None = None
+    @property
+    def angles(self) -> Angles:
+        number, look = self.state.number, None
+        if isinstance(self.pose, Pose) and self.position:
+            ned = geodesy.ned_to_ecef(self.position.latitude, self.position.longitude)
+            look = to_angles(ned.T @ self.pose.rotation)
+        body = number("platform_heading"), number(*PITCH), number(*ROLL)
+        gimbal = number("sensor_azimuth"), number("sensor_elevation"), number("sensor_roll")
+        return Angles(
+            *body, *gimbal, look, *_field_of_view(self.standard, self.state, self.scene.shape)
+        )
 
+    @property
+    def slant_range(self) -> float | None:
+        return self.state.number("slant_range")
 
-def describe(
-    standard: Standard, time_us: int | None, state: State, pose: Pose | NoPose, scene: Scene
-) -> Platform:
-    position = _position(standard, state)
-    centre = stated_centre = sent_centre(state)
-    corners = stated_corners = sent_corners(state, stated_centre)
-    look = None
-    if isinstance(pose, Pose) and position:
-        ned = geodesy.ned_to_ecef(position.latitude, position.longitude)
-        look = to_angles(ned.T @ pose.rotation)
-        if not (centre and corners):
-            seen = _seen_centre(pose, state, scene)
-            centre = centre or seen
-            heights = (centre and centre.hae, seen and seen.hae, scene.ground_hae)
-            height = next((known for known in heights if isinstance(known, float | int)), None)
+    @cached_property
+    def seen(self) -> Seen:
+        pose, scene = self.pose, self.scene
+        centre = stated_centre = sent_centre(self.state)
+        corners = stated_corners = sent_corners(self.state, stated_centre)
+        if isinstance(pose, Pose) and self.position and not (centre and corners):
+            found = _seen_centre(pose, self.state, scene)
+            centre = centre or found
+            heights = (
+                centre.hae if centre else None,
+                found.hae if found else None,
+                scene.ground_hae,
+            )
+            height = next((known for known in heights if known is not None), None)
             if not corners and height is not None:
                 corners = _seen_corners(pose, scene.shape, height)
-    horizontal_fov, vertical_fov = _field_of_view(standard, state, scene.shape)
-    return Platform(
-        time_us=time_us,
-        standard=standard,
-        identity={name: str(state.values[name]) for name in _IDENTITY if state.values.get(name)},
-        position=position,
-        heading=state.number("platform_heading"),
-        pitch=state.number(*PITCH),
-        roll=state.number(*ROLL),
-        sensor_azimuth=state.number("sensor_azimuth"),
-        sensor_elevation=state.number("sensor_elevation"),
-        sensor_roll=state.number("sensor_roll"),
-        look=look,
-        horizontal_fov=horizontal_fov,
-        vertical_fov=vertical_fov,
-        slant_range=state.number("slant_range"),
-        centre=centre,
-        centre_is_computed=centre is not stated_centre,
-        footprint=corners,
-        footprint_is_computed=corners is not stated_corners,
-    )
+        return Seen(centre, centre is not stated_centre, corners, corners is not stated_corners)
 
 
 def _wrapped(longitude: float) -> float:
     return math.remainder(longitude, 360)
-
-
-def _position(standard: Standard, state: State) -> Place | None:
-    if standard is not Standard.ST1107:
-        return _place(state, "sensor", SENSOR_HEIGHT)
-    ecef = metric_position(state)
-    return None if isinstance(ecef, NoPose) else _place_of(ecef)
 
 
 def _place(state: State, prefix: str, heights: tuple[str, ...]) -> Place | None:
@@ -151,6 +170,9 @@ def sent_centre(state: State) -> Place | None:
 
 
 def sent_corners(state: State, centre: Place | None) -> tuple[Corner, ...] | None:
+    if state.values.keys().isdisjoint(OUTLINE):
+        return None
+
     def corner(number: int) -> Corner:
         names = (f"corner_{number}_latitude", f"corner_{number}_longitude")
         latitude, longitude = map(state.number, names)
@@ -173,7 +195,7 @@ def _seen_centre(pose: Pose, state: State, scene: Scene) -> Place | None:
             return _place_of(pose.position + slant_range * line_of_sight)
         # ST 1107 measured it at another pixel, so it gives only the ground's height.
         if not isinstance(camera := pose.camera(scene.shape), NoPose):
-            ray = camera.image_to_ray(sighting.pixel(camera))[1]
+            ray = camera.image_to_ray(np.array(sighting.pixel(camera)))[1]
             seen = _place_of(pose.position + slant_range * ray)
             ground_hae = seen.hae if seen else ground_hae
     if ground_hae is None:

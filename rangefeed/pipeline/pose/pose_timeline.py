@@ -11,12 +11,12 @@ from rangefeed.codecs.limits import DEFAULT_LIMITS, Limits
 from rangefeed.codecs.st0601 import UasSet
 from rangefeed.codecs.st1107 import MetricSet
 from rangefeed.codecs.st1601 import GeoRegistration
-from rangefeed.pipeline.doubts import Code, Doubt
+from rangefeed.pipeline.doubts import Code, Doubt, Doubts
 from rangefeed.pipeline.pose import interpolation, readers
 from rangefeed.pipeline.pose.camera_pose import NoPose, Pose, PoseChoice, Shape, Standard
 from rangefeed.pipeline.pose.held_values import IS_UNCHECKED, POSE, PoseSet
 from rangefeed.pipeline.pose.motion import Motion
-from rangefeed.pipeline.pose.platform import Platform, Scene, describe
+from rangefeed.pipeline.pose.platform import Platform, Scene
 from rangefeed.pipeline.pose.registration import NO_AMENDMENT, Registration
 from rangefeed.pipeline.pose.samples import REORDER_US, TIME_OF, History, Sample, View
 from rangefeed.pipeline.pose.substreams import (
@@ -176,8 +176,8 @@ class PoseTimeline:
             track = Track(run, ROOT, read, self._max_age_us)
             doubts = track.doubts_as_sent(bisect_left(run, time_us, key=TIME_OF))
 
-        def platform(path: Path) -> Platform:
-            return describe(standard, time_us, tree.state(path), views[path].pose, scene)
+        def platform(path: Path, doubts: Doubts = ()) -> Platform:
+            return Platform(standard, time_us, tree.state(path), views[path].pose, scene, doubts)
 
         registrations = []
         for branch in (branch for branch in branches if branch.results):
@@ -189,7 +189,7 @@ class PoseTimeline:
             amended, amended_pose = after or (None, NO_AMENDMENT)
             sides = (platform(base), amended, views[base].pose, amended_pose, doubts)
             registrations += [Registration(time_us, r, index, *sides) for r in branch.results]
-        news = platform(ROOT)._replace(doubts=doubts) if has_news else None
+        news = platform(ROOT, doubts) if has_news else None
         return Update(news, tuple(registrations), tuple(faults), branches)
 
 

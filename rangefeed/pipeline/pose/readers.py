@@ -155,8 +155,9 @@ def _uas_pose(time_us: int, state: State, leniency: Leniency) -> Pose | NoPose:
         north_m, east_m = (1, 1) if in_metres else geodesy.metres_per_degree(latitude, height)
         rows = np.zeros((len(_UAS_TERMS), 6))
         rows[:3, :3] = (ned * (north_m, east_m, -1)).T
-        rows[3:6, 3:] = np.radians(euler_axes(ned, heading, body))
-        rows[6:, 3:] = np.radians(euler_axes(body, azimuth, camera))
+        rows[3:, 3:] = np.radians(
+            euler_axes(ned, heading, body) + euler_axes(body, azimuth, camera)
+        )
         return rows
 
     optics, notes = read_optics(Standard.ST0601, state), () if has_roll else (_NO_ROLL,)
@@ -209,8 +210,8 @@ def _metric_pose(time_us: int, state: State) -> Pose | NoPose:
         rows = np.zeros((len(_METRIC_TERMS), 6))
         rows[:3, :3], rows[6:9, :3] = np.eye(3), reference.T
         # These sigmas are in half-circles.
-        rows[3:6, 3:] = math.pi * euler_axes(ned, found[3], reference)
-        rows[9:, 3:] = math.pi * euler_axes(reference, boresight[0], camera)
+        rows[3:6, 3:] = math.pi * np.array(euler_axes(ned, found[3], reference))
+        rows[9:, 3:] = math.pi * np.array(euler_axes(reference, boresight[0], camera))
         rows[3:6, :3] = rows[3:6, 3:] @ cross_matrix(lever)  # turning swings the camera round
         return rows
 

@@ -103,7 +103,9 @@ def test_a_segment_does_not_move_the_camera():
     timeline = PoseTimeline()
     segment = st0601.encode_items({"sensor_azimuth": 90}) + amend({"sensor_azimuth": 91}, ALPHA)
     (found,) = timeline.add(uas(0, LEVEL, klv.encode_item(100, segment))).registrations
-    assert (found.base.sensor_azimuth, found.amended.sensor_azimuth) == pytest.approx((90, 91))
+    assert (found.base.angles.sensor_azimuth, found.amended.angles.sensor_azimuth) == pytest.approx(
+        (90, 91)
+    )
     assert timeline.pose_at(at(0), "first").amendment is None
 
 
