@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import os
+import re
 import statistics
 import sys
 import tempfile
@@ -44,7 +45,7 @@ def peak_megabytes(child: Process) -> float:
     return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
 
 
-def against_the_floor() -> None:
+def against_the_floor(bursts: bool = True) -> None:
     with station(1, *_ONLY_RANGE) as (broker, daemon, ports):
         streams = {"daemon": load.range_only(), "floor": load.range_only()}
         load.send(streams["daemon"], ports, 30, _WARM_UP)
@@ -58,12 +59,17 @@ def against_the_floor() -> None:
             for _ in range(3):
                 for name, child, to in (("daemon", daemon, ports), ("floor", floor, floor_ports)):
                     before = cpu_seconds(child)
-                    load.send(streams[name], to, 30, _ROUND)
+                    load.send(streams[name], to, 30, _ROUND, bursts)
                     costs[name].append((cpu_seconds(child) - before) / _ROUND)
             floor.logged(f"published {_WARM_UP + 3 * _ROUND}")
         daemon.wait_for_metric(_WARM_UP + 3 * _ROUND, "published_total", product="range")
     ours_s, floor_s = map(statistics.median, costs.values())
-    compare("daemon CPU a frame", ours_s, "the floor", floor_s)
+    compare(
+        f"daemon CPU a frame, sent {'in bursts' if bursts else 'singly'}",
+        ours_s,
+        "the floor",
+        floor_s,
+    )
 
 
 def delivery(daemon: Daemon, sent: int, received: Callable[[], float], **labels: str) -> str:
@@ -84,6 +90,19 @@ def delivery(daemon: Daemon, sent: int, received: Callable[[], float], **labels:
     )
 
 
+def end_to_end(log: str, ending: str, sent: list[float], sources: int, frame_rate: int) -> str:
+    """By the sender's and the subscriber's clocks. Frames are paired in order, so none may lack."""
+    delays = []
+    for number in range(sources):
+        came = re.findall(rf"([\d.]+) rangefeed/uav{number}{ending}", log)
+        left = sent[number :: sources * 30 // frame_rate]
+        if len(came) != len(left):
+            return ""
+        delays += [float(end) - start for start, end in zip(left, came, strict=True)]
+    centiles = statistics.quantiles(delays, n=100)
+    return f"to the subscriber, p50 {centiles[49] * 1e3:.0f} and p99 {centiles[98] * 1e3:.0f} ms;"
+
+
 def sustained(
     title: str, sources: int, chunks: Iterator[bytes], frame_rate: int, packed: bool = False
 ) -> None:
@@ -92,16 +111,18 @@ def sustained(
     chunks = iter(list(itertools.islice(chunks, 30 * _SECONDS)))  # made now, on no one's time
     with station(sources, *_ONLY_PACKED * packed) as (broker, daemon, ports):
         command = [program("mosquitto_sub"), "-p", broker.port, "-h", "127.0.0.1", "-q", 1]
-        with Process([*command, "-t", "rangefeed/#", "-F", "%t"]) as subscriber:
+        with Process([*command, "-t", "rangefeed/#", "-F", "%U %t"]) as subscriber:
             subscriber.logged("status")
             children = (daemon, broker, subscriber)
             before = [cpu_seconds(child) for child in children]
-            seconds = load.send(chunks, ports, 30, 30 * _SECONDS)
+            times = load.send(chunks, ports, 30, 30 * _SECONDS)
+            seconds = times[-1] - times[0]
             shares = [(cpu_seconds(c) - s) / seconds for c, s in zip(children, before, strict=True)]
             sent = sources * frame_rate * _SECONDS
             print(
                 f"{sources} sources of {title}, {seconds:.0f} s: "
                 f"{delivery(daemon, sent, lambda: subscriber.log.count(ending))};",
+                end_to_end(subscriber.log, ending, times, sources, frame_rate),
                 "daemon {:.0%} of a core, Mosquitto {:.0%}, subscriber {:.0%};".format(*shares),
                 f"{daemon.metric('published_bytes_total') / seconds / 1e6:.0f} MB/s published",
                 flush=True,
@@ -120,7 +141,8 @@ def many_small(sources: int, has_pose: bool = False) -> None:
 
 
 def main() -> None:
-    against_the_floor()
+    for bursts in (True, False):
+        against_the_floor(bursts)
     for sources in (3, 4):
         whole_job(sources)
     for sources in (3, 8):

@@ -15,7 +15,7 @@ from rangefeed.simulator import metadata
 from rangefeed.simulator.flight import Flight, look
 from rangefeed.simulator.stream import Simulation
 
-_UDP_SEGMENT = 103  # Linux cuts one write into datagrams of this size; the receiver sees no change
+_UDP_SEGMENT = 103  # Linux cuts one write into datagrams of this size
 _WRITE_BYTES = 48 * DATAGRAM_BYTES
 _VIDEO_PID, _VIDEO_RATE = 0x100, 30
 
@@ -60,8 +60,14 @@ def with_video(
         yield data
 
 
-def send(chunks: Iterator[bytes], ports: Sequence[int], rate: float, count: int) -> float:
-    """The same chunks to every port, staggered over each period. Returns the seconds taken."""
+def send(
+    chunks: Iterator[bytes], ports: Sequence[int], rate: float, count: int, bursts: bool = True
+) -> list[float]:
+    """The same chunks to every port, staggered over each period. Returns when each was sent.
+
+    Without `bursts`, each datagram is written alone, and the kernel has nothing to keep merged.
+    """
+    size, sent = _WRITE_BYTES if bursts else DATAGRAM_BYTES, []
     with socket.socket(type=socket.SOCK_DGRAM) as udp:
         udp.setsockopt(socket.IPPROTO_UDP, _UDP_SEGMENT, DATAGRAM_BYTES)
         started = time.monotonic()
@@ -70,6 +76,7 @@ def send(chunks: Iterator[bytes], ports: Sequence[int], rate: float, count: int)
             for place, port in enumerate(ports):
                 if (wait := started + (index + place / len(ports)) / rate - time.monotonic()) > 0:
                     time.sleep(wait)
-                for at in range(0, len(data), _WRITE_BYTES):
-                    udp.sendto(data[at : at + _WRITE_BYTES], ("127.0.0.1", port))
-        return time.monotonic() - started
+                for at in range(0, len(data), size):
+                    udp.sendto(data[at : at + size], ("127.0.0.1", port))
+                sent.append(time.time())
+    return sent
