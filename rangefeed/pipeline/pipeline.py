@@ -67,6 +67,11 @@ class Pipeline:
     def is_waiting(self) -> bool:
         return self._matcher.is_waiting or self._locator.is_waiting
 
+    @property
+    def has_deadline(self) -> bool:
+        """Whether something is held that a late `tick` would delay."""
+        return self.is_waiting or self.reader.rtp.active or self.ranges.has_open_frames
+
     def feed_datagrams(self, datagrams: Sequence[bytes], now: float = 0.0) -> Iterator[Event]:
         return self._route(self.reader.feed_datagrams(datagrams, now), now)
 

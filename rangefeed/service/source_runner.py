@@ -21,7 +21,7 @@ from rangefeed.service.mqtt.outbox import Message
 
 _TURN_S = 0.005  # of work before others get theirs
 _HEAVY_STEP_S = 0.025
-_TICK_S, _IDLE_TICK_S, _IDLE_AFTER_S = 0.02, 1.0, 3.0
+_TICK_S, _SLOW_TICK_S, _IDLE_TICK_S, _IDLE_AFTER_S = 0.02, 0.1, 1.0, 3.0
 _FINAL_READ_S, _FINAL_WORK_S = 2.0, 1.0
 # A batch costs much the same whatever its size, so a source lets datagrams gather between reads.
 # It gathers for longer when there are many sources, and never fills its buffer at a gigabit. All
@@ -130,13 +130,14 @@ class SourceRunner:
         link, last_tick = self.link, 0.0
         while True:
             stop_by, batch = self._stop_by, link.read(not self.record, self._batch_bytes)
+            read_at = time.monotonic()
             if batch.datagrams:
-                self.last_datagram, self.last_read = batch.arrived, time.monotonic()
-                self.products.is_hurried = self.last_read - batch.arrived > _BEHIND_S
+                self.last_datagram, self.last_read = batch.arrived, read_at
+                self.products.is_hurried = read_at - batch.arrived > _BEHIND_S
                 if self.record:
                     self.record(self.name, batch.datagrams)
                 await self._work(self.pipeline.feed_datagrams(batch.datagrams, batch.arrived))
-            if not batch.datagrams or batch.arrived - last_tick >= _TICK_S:
+            if batch.arrived - last_tick >= self._tick_s or not batch.datagrams:
                 last_tick = batch.arrived
                 await self._work(self.pipeline.tick(last_tick))
             if stop_by and (batch.drained or time.monotonic() > stop_by):
@@ -146,10 +147,14 @@ class SourceRunner:
             elif batch.datagrams:
                 safe_s = link.buffer_bytes / _BUFFER_BYTES_PER_GATHER_S or _MIN_GATHER_S
                 period_s = min(self._gather_s, safe_s)
-                await asyncio.sleep(period_s - time.monotonic() % period_s)
+                await asyncio.sleep(read_at - read_at % period_s + period_s - time.monotonic())
             else:
-                is_idle = time.monotonic() - (self.last_datagram or 0) > _IDLE_AFTER_S
-                await link.wait(_IDLE_TICK_S if is_idle else _TICK_S)
+                is_idle = read_at - (self.last_datagram or 0) > _IDLE_AFTER_S
+                await link.wait(_IDLE_TICK_S if is_idle else self._tick_s)
+
+    @property
+    def _tick_s(self) -> float:
+        return _TICK_S if self.pipeline.has_deadline else _SLOW_TICK_S
 
     def send(self, product: Product) -> None:
         self._publish(self._message(product))

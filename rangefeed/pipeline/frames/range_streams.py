@@ -43,6 +43,10 @@ class RangeStreams:
         self._streams: dict[StreamId, _Stream] = {}
         self._order = FrameOrder() if is_recording else None
 
+    @property
+    def has_open_frames(self) -> bool:
+        return any(stream.assembler.open_times for stream in self._streams.values())
+
     def note_break(self, stream_id: StreamId) -> None:
         """The packet after a break may be of another set, so the news is kept until it matters."""
         for other, stream in self._streams.items():
