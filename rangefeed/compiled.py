@@ -14,6 +14,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import cache
+from operator import attrgetter
 from pathlib import Path
 from types import FunctionType
 from typing import Any, ParamSpec, TypeVar, overload
@@ -66,18 +67,18 @@ def warm_up() -> None:
 
 
 class _Kernel:
+    __call__ = property(attrgetter("_call"))  # a method would cost as much as a short kernel does
+
     def __init__(self, loop: Callable[..., Any], signatures: tuple[str, ...]) -> None:
         self.loop, self.signatures = loop, signatures
         self._compiled: Any = None
+        self._call = lambda *arguments, **named: self.load()(*arguments, **named)
         _kernels.append(self)
-
-    def __call__(self, *arguments: Any, **named: Any) -> Any:
-        return (self._compiled or self.load())(*arguments, **named)
 
     def load(self) -> Any:
         # Numba's own lock, since it asks for a kernel's parts while holding that.
         with _numba().core.compiler_lock.global_compiler_lock:
-            self._compiled = self._compiled or self._compile()
+            self._call = self._compiled = self._compiled or self._compile()
         return self._compiled
 
     def _compile(self) -> Any:
