@@ -99,6 +99,8 @@ class Output:
     ) -> None:
         chunks = producer.stream(frames, not self._url and self._path.suffix.lower() == ".klv")
         if self._url:
+            for note in self._url.notes:
+                tell(note)
             sending.send((piece for at, data in chunks for piece in cut(data, at)), self._url)
             return
         with OutputFiles(tell) as files, contextlib.ExitStack() as stack:
