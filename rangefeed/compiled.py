@@ -27,7 +27,7 @@ _X86_64_V3 = ("avx", "avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe", "xs
 
 log = logging.getLogger("rangefeed")
 _kernels: list["_Kernel"] = []
-_portables: dict[Callable[..., Any], bool] = {}  # and whether Numba has been told of each
+_parts: dict[Callable[..., Any], bool] = {}  # and whether Numba has been told of each
 
 
 @overload
@@ -39,18 +39,19 @@ def kernel(*given: Any) -> Any:
 
     `@kernel("float32[2] int64 out:uint8[1]")` takes a C-contiguous array of two dimensions, a
     number, and an array that it writes to. It refuses other types, so it never compiles in
-    mid-stream. A bare `@kernel` compiles for what it is given: it is for the parts of other
-    kernels, and for work that can wait. Import a part of another module by its own name, so that
-    a change to that module is noticed.
+    mid-stream. A bare `@kernel` compiles for what it is given, and is for work that can wait.
     """
     if callable(given[0]):
         return _Kernel(given[0], ())
     return lambda loop: _Kernel(loop, given)
 
 
-def portable(function: Callable[_P, _R]) -> Callable[_P, _R]:
-    """Leaves a function as it is for Python, and lets kernels call it too."""
-    _portables[function] = False
+def kernel_part(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Lets kernels call a function, and leaves it as it is for Python.
+
+    Import one of another module by its own name, so that a change to that module is noticed.
+    """
+    _parts[function] = False
     return function
 
 
@@ -83,8 +84,8 @@ class _Kernel:
 
     def _compile(self) -> Any:
         numba = _numba()
-        for function in [function for function, is_told in _portables.items() if not is_told]:
-            _portables[function] = bool(numba.extending.register_jitable(function))
+        for function in [function for function, is_told in _parts.items() if not is_told]:
+            _parts[function] = bool(numba.extending.register_jitable(error_model="numpy")(function))
         types = [tuple(map(_type, signature.split())) for signature in self.signatures] or None
         options = {"nogil": True, "error_model": "numpy"}
         shelf = _Shelf.from_function(self.loop, self.loop.__code__.co_filename)
@@ -128,7 +129,7 @@ def _sources(loop: Callable[..., Any]) -> Iterator[str]:
     for named in map(loop.__globals__.get, loop.__code__.co_names):
         if isinstance(named, _Kernel):
             yield from _sources(named.loop)
-        elif isinstance(named, FunctionType) and named in _portables:
+        elif isinstance(named, FunctionType) and named in _parts:
             yield from _sources(named)
 
 

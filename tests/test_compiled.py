@@ -110,7 +110,7 @@ def test_a_change_to_a_part_in_another_file_is_compiled(start, tmp_path):
     (tmp_path / "program.py").write_text(f"from part import shifted\n{program}")
     for shift in (1, 20):
         (tmp_path / "part.py").write_text(
-            "from rangefeed.compiled import portable\n"
-            f"shifted = portable(lambda number: number + {shift})\n"
+            "from rangefeed.compiled import kernel_part\n"
+            f"shifted = kernel_part(lambda number: number + {shift})\n"
         )
         assert start()[0] == f"{shift} 0"

@@ -9,7 +9,7 @@ from fastcrc import crc16
 from numpy.typing import NDArray
 
 from rangefeed.codecs.faults import DecodeError
-from rangefeed.compiled import kernel, portable
+from rangefeed.compiled import kernel_part
 
 Buffer = bytes | memoryview
 Octets = NDArray[np.uint8]  # the same, for kernels
@@ -20,7 +20,7 @@ _MAX_OID_BYTES = 9  # 63 bits
 _FLOATS = {2: struct.Struct(">e"), 4: struct.Struct(">f"), 8: struct.Struct(">d")}
 
 
-@portable
+@kernel_part
 def length_at(data: Buffer | Octets, at: int, end: int) -> tuple[int, int]:
     """The BER length at `at`, and the offset after it. It is negative if invalid or cut short."""
     if at >= end:
@@ -36,7 +36,7 @@ def length_at(data: Buffer | Octets, at: int, end: int) -> tuple[int, int]:
     return length, stop
 
 
-@portable
+@kernel_part
 def oid_at(data: Buffer | Octets, at: int, end: int) -> tuple[int, int]:
     """The same for a BER-OID integer."""
     value = 0
@@ -47,7 +47,7 @@ def oid_at(data: Buffer | Octets, at: int, end: int) -> tuple[int, int]:
     return -1, at
 
 
-@kernel
+@kernel_part
 def float_at(data: Octets, at: int, size: int) -> float:
     """Of 2, 4 or 8 bytes, which the caller knows to be there. Kernels have no `struct`."""
     bits, width = 0, 10 if size == 2 else 23 if size == 4 else 52  # of the fraction

@@ -14,7 +14,7 @@ from rangefeed.codecs.faults import DecodeError, Fault
 from rangefeed.codecs.klv import Buffer, Octets, float_at, length_at, oid_at
 from rangefeed.codecs.limits import Limits
 from rangefeed.codecs.st1303_head import IMAP, Head, no_head, read_head
-from rangefeed.compiled import kernel
+from rangefeed.compiled import kernel, kernel_part
 
 _PRINT_BYTES = 4096
 _PARTS = 7
@@ -87,12 +87,12 @@ def _image(pack: Octets, head: Head, limits: Limits) -> st1303.Array:
     return array
 
 
-@kernel
+@kernel_part
 def _no_pack(problem: int, number: int) -> Pack:
     return Pack(0, 0, no_head(problem, number), no_head(0, 0), (0.0, 0.0, 0.0))
 
 
-@kernel
+@kernel_part
 def _image_head(pack: Octets, start: int, end: int, max_pixels: int) -> Head:
     head = read_head(pack, start, end, max_pixels)
     return head if head.problem or head.rank == 2 else no_head(_RANK, head.rank)
@@ -128,7 +128,7 @@ def read_pack(pack: Octets, max_pixels: int) -> Pack:
     return Pack(x, y, ranges, sigma, (plane[0], plane[1], plane[2]))
 
 
-@kernel
+@kernel_part
 def _step(head: Head) -> float:
     if head.element_bytes and head.algorithm != IMAP:
         return 0.0

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from rangefeed.codecs.faults import DecodeError
 from rangefeed.codecs.klv import Buffer
-from rangefeed.compiled import portable
+from rangefeed.compiled import kernel_part
 
 MAX_LENGTH = 8
 _NAN_BYTE = 0xD0
@@ -16,14 +16,14 @@ _BELOW_MINIMUM, _ABOVE_MAXIMUM = 0xE0, 0xE1  # first bytes, as are those of the 
 _BEYOND = {0xC8: math.inf, _ABOVE_MAXIMUM: math.inf, 0xE8: -math.inf, _BELOW_MINIMUM: -math.inf}
 
 
-@portable
+@kernel_part
 def _ceil_log2(value: float) -> int:
     # frexp is exact where log2 rounds.
     mantissa, exponent = math.frexp(value)
     return exponent - 1 if mantissa == 0.5 else exponent
 
 
-@portable
+@kernel_part
 def origin_and_step(minimum: float, maximum: float, length: int) -> tuple[float, float]:
     """The step is NaN unless the bounds are a finite interval."""
     span = maximum - minimum

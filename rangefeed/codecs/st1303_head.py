@@ -6,7 +6,7 @@ from typing import NamedTuple
 from rangefeed.codecs.faults import DecodeError, Reason
 from rangefeed.codecs.klv import Octets, float_at, length_at, oid_at
 from rangefeed.codecs.st1201 import MAX_LENGTH, origin_and_step
-from rangefeed.compiled import kernel
+from rangefeed.compiled import kernel, kernel_part
 
 IMAP, _LAST_ALGORITHM = 2, 5
 _MAX_DIMENSIONS = 8
@@ -46,12 +46,12 @@ def error(problem: int, number: int) -> DecodeError:
     return DecodeError(_PROBLEMS[problem].format(number), reason)
 
 
-@kernel
+@kernel_part
 def no_head(problem: int, number: int) -> Head:
     return Head(problem, number, 0, 0, 0, 0, 0, 0, 0, 0, 0.0, 0.0)
 
 
-@kernel
+@kernel_part
 def _has_numbers(data: Octets, start: int, end: int, length: int) -> bool:
     for at in range(start, end, length):
         rest = 0

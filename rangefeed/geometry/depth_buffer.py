@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from rangefeed.compiled import kernel
+from rangefeed.compiled import kernel, kernel_part
 from rangefeed.geometry.projective import Grid
 from rangefeed.geometry.sensor import Floats
 
@@ -36,7 +36,7 @@ def nearest(pixels: Floats, sizes: Floats, depths: Floats, grid: Grid) -> NDArra
     return chosen
 
 
-@kernel
+@kernel_part
 def _cells(centre: float, half: float, count: int) -> range:
     """Those whose own centres are covered."""
     first, end = np.ceil(centre - half - 0.5), np.floor(centre + half - 0.5) + 1

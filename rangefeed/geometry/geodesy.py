@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rangefeed.compiled import kernel
+from rangefeed.compiled import kernel, kernel_part
 from rangefeed.geometry.sensor import Floats
 
 SEMI_MAJOR, SEMI_MINOR = 6_378_137.0, 6_356_752.314245179
@@ -59,7 +59,7 @@ def _to_geodetic(ecef: Floats, places: Floats) -> None:
         places[at + 2] = from_axis * cosine + z * sine - surface
 
 
-@kernel
+@kernel_part
 def _unit(sine: float, cosine: float) -> tuple[float, float]:
     length = math.sqrt(sine * sine + cosine * cosine)
     return (sine / length, cosine / length) if length else (0.0, 1.0)

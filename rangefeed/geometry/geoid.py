@@ -11,7 +11,7 @@ from importlib.resources import files
 import numpy as np
 from numpy.typing import NDArray
 
-from rangefeed.compiled import kernel
+from rangefeed.compiled import kernel, kernel_part
 from rangefeed.geometry.sensor import Floats
 
 NODES_PER_DEGREE = 4
@@ -61,7 +61,7 @@ def _interpolate_all(
         found[at] = _interpolate(grid, latitudes[at], longitudes[at])
 
 
-@kernel
+@kernel_part
 def _weights(t: float) -> tuple[float, float, float, float]:
     """Catmull-Rom's for four nodes, at a share `t` of the way from the second to the third."""
     u = 1 - t

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from rangefeed.codecs.faults import DecodeError
 from rangefeed.codecs.klv import Octets
 from rangefeed.codecs.limits import DEFAULT_LIMITS, check_limit
-from rangefeed.compiled import kernel
+from rangefeed.compiled import kernel, kernel_part
 from rangefeed.geometry.sensor import Image
 
 _LARGE, _HOLE = 254, 255
@@ -117,7 +117,7 @@ def _is_smoother_downwards(image: Image, step: float) -> bool:
     return saved > 0
 
 
-@kernel
+@kernel_part
 def _round(values: Image, per_metre: float, codes: NDArray[np.int32]) -> bool:
     """False if a value has no code. A power of two scales exactly."""
     misfits = 0

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rangefeed.compiled import kernel
+from rangefeed.compiled import kernel, kernel_part
 from rangefeed.geometry.sensor import Image
 
 Keys = NDArray[np.int32]  # integers that sort as their floats do, and are quicker to compare
@@ -63,7 +63,7 @@ def _find(bits: Keys, found: Keys) -> int:
     return count
 
 
-@kernel
+@kernel_part
 def _select(keys: Keys, rank: int) -> np.int32:
     """What would be at `rank` if they were sorted. Each round keeps one of 256 buckets."""
     kept, size = np.empty(len(keys) + 1, np.int32), len(keys)
@@ -88,13 +88,13 @@ def _select(keys: Keys, rank: int) -> np.int32:
             size += key - low >> shift == bucket
 
 
-@kernel
+@kernel_part
 def _key(bits: Any) -> np.int32:
     """And the bits again, of a key."""
     return np.int32(bits ^ (bits >> 31 & 0x7FFFFFFF))
 
 
-@kernel
+@kernel_part
 def _sift(
     bits: Keys, low: np.int32, high: np.int32, between: Keys
 ) -> tuple[int, int, int, int, int]:

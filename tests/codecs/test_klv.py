@@ -6,6 +6,9 @@ from hypothesis import strategies as st
 from rangefeed.codecs import klv, st1002, st1202
 from rangefeed.codecs.faults import DecodeError
 from rangefeed.codecs.fields import TEXT
+from rangefeed.compiled import kernel
+
+FLOAT_AT = kernel(klv.float_at)
 
 
 @pytest.mark.parametrize(("key", "published"), [(st1002.KEY, 41152), (st1202.KEY, 40498)])
@@ -58,5 +61,5 @@ def test_the_empty_text_is_one_null():
 @example(b"\x7f\xef" + b"\xff" * 6)
 @example(b"\x80" + bytes(6) + b"\x01")
 def test_kernels_read_a_float_as_struct_does(value):
-    found = klv.float_at(np.frombuffer(b"x" + value, np.uint8), 1, len(value))
+    found = FLOAT_AT(np.frombuffer(b"x" + value, np.uint8), 1, len(value))
     assert repr(found) == repr(klv.read_float(value))

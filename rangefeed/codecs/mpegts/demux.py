@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.codecs.klv import Octets
 from rangefeed.codecs.mpegts.framing import NULL_PID, PACKET_BYTES, Packets
-from rangefeed.compiled import kernel
+from rangefeed.compiled import kernel, kernel_part
 
 Table = NDArray[np.int64]
 
@@ -89,12 +89,12 @@ class Demuxer:
         return results
 
 
-@kernel
+@kernel_part
 def _pid(packets: Packets, at: int) -> int:
     return int(packets[at, 1] << 8 | packets[at, 2]) & NULL_PID
 
 
-@kernel
+@kernel_part
 def _payload_start(packets: Packets, at: int) -> int:
     return 5 + int(packets[at, 4]) if packets[at, 3] & 0x20 else 4
 
@@ -108,7 +108,7 @@ def _give_slots(packets: Packets, slots: NDArray[np.int16], used: int) -> int:
     return used
 
 
-@kernel
+@kernel_part
 def _is_repeat(packet: Octets, start: int, recent: Octets, accepted: int, counter: int) -> bool:
     for age in range(min(accepted, _REMEMBERED)):
         earlier = recent[(accepted - 1 - age) % _REMEMBERED]
@@ -121,14 +121,14 @@ def _is_repeat(packet: Octets, start: int, recent: Octets, accepted: int, counte
     return False
 
 
-@kernel
+@kernel_part
 def _open(events: Table, count: int, at: int, kind: int, pid: int) -> int:
     events[count, _LAST], events[count, _KIND], events[count, _PID] = at, kind, pid
     events[count, _SIZE] = 0
     return count + 1
 
 
-@kernel
+@kernel_part
 def _sort(
     packets: Packets,
     slots: NDArray[np.int16],
@@ -177,7 +177,7 @@ def _sort(
     return count
 
 
-@kernel
+@kernel_part
 def _join(packets: Packets, events: Table, places: Table, joined: Octets) -> None:
     """Each event's bytes are filled in from their end, which leaves `_START` at their start."""
     end = 0

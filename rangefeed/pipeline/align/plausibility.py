@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rangefeed.compiled import kernel
+from rangefeed.compiled import kernel, kernel_part
 from rangefeed.geometry import cloud, geodesy, projective
 from rangefeed.geometry.frame_camera import FrameCamera
 from rangefeed.geometry.geodesy import SEMI_MAJOR, SEMI_MINOR
@@ -68,7 +68,7 @@ def _middle_pixel(
     return int(places[count // 2]) if count else -1
 
 
-@kernel
+@kernel_part
 def _level(
     to_ray: Floats,
     i: int,

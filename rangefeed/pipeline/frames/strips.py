@@ -12,7 +12,7 @@ from rangefeed.codecs.klv import Octets
 from rangefeed.codecs.st1002_section import Section, read_pack
 from rangefeed.codecs.st1303 import Array
 from rangefeed.codecs.st1303_head import IMAP, Head
-from rangefeed.compiled import kernel
+from rangefeed.compiled import kernel, kernel_part
 from rangefeed.geometry.plane import Plane, surface
 from rangefeed.geometry.sensor import Image
 
@@ -78,7 +78,7 @@ def _write_pack(
     )
 
 
-@kernel
+@kernel_part
 def _write_codes(
     pack: Octets, head: Head, plane: Plane, least: float, top: int, left: int, out: Image
 ) -> bool:
@@ -102,7 +102,7 @@ def _write_codes(
     return True
 
 
-@kernel
+@kernel_part
 def _write_rows(
     codes: Octets,
     length: int,
