@@ -1,28 +1,32 @@
 """`python -m tests.fuzz TARGET FOLDER [libFuzzer flags]`. Needs `pip install atheris`."""
 
+import importlib
 import os
+import pkgutil
 import sys
 from pathlib import Path
 from types import CodeType
 
 import atheris
 
+import rangefeed
 from rangefeed import compiled
 
 os.environ["NUMBA_BOUNDSCHECK"] = "1"
 
 with atheris.instrument_imports(include=["rangefeed"]):
-    from tests.fuzz.targets import SEEDS, TARGETS
+    for module in pkgutil.walk_packages(rangefeed.__path__, "rangefeed."):
+        if not module.name.endswith("__main__"):
+            importlib.import_module(module.name)
 
-# Numba cannot compile instrumented bytecode, so each kernel gets its plain form back.
-for module in [module for name, module in sys.modules.items() if name.startswith("rangefeed.")]:
-    loops = [value.loop for value in vars(module).values() if isinstance(value, compiled._Kernel)]
-    if loops:
-        plain = compile(Path(module.__file__).read_text(), module.__file__, "exec").co_consts
-        codes = {code.co_name: code for code in plain if isinstance(code, CodeType)}
-        for loop in loops:
-            loop.__code__ = codes[loop.__name__]
+# Numba cannot compile instrumented bytecode, so each kernel and part gets its plain form back.
+for loop in [*(each.loop for each in compiled._kernels), *compiled._parts]:
+    path = loop.__code__.co_filename
+    codes = compile(Path(path).read_text(), path, "exec").co_consts
+    loop.__code__ = next(c for c in codes if isinstance(c, CodeType) and c.co_name == loop.__name__)
 compiled.warm_up()
+
+from tests.fuzz.targets import SEEDS, TARGETS  # noqa: E402 - making the seeds runs kernels
 
 target, folder = TARGETS[sys.argv[1]], Path(sys.argv[2])
 (folder / "corpus").mkdir(parents=True, exist_ok=True)

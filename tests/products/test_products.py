@@ -112,7 +112,9 @@ def test_other_transform_conventions(options, expected):
     arrays(
         np.float32,
         array_shapes(min_dims=2, max_dims=2),
-        elements=st.floats(-9, 9e3, width=32) | st.just(np.nan),
+        elements=st.floats(-9, 9e3, width=32)
+        | st.floats(allow_infinity=False, width=32)
+        | st.just(np.nan),
     )
 )
 def test_summary_is_numpys(ranges):
