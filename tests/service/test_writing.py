@@ -305,5 +305,5 @@ def test_live_frames_are_all_checked_first_and_then_paced():
 def test_options_of_a_url_that_mean_nothing_are_told(caplog):
     with socket.socket(type=socket.SOCK_DGRAM) as udp:
         udp.bind(("127.0.0.1", 0))
-        rangefeed.write(f"udp://127.0.0.1:{udp.getsockname()[1]}?colour=red", frame(0))
-    assert "ignored: colour" in caplog.text
+        rangefeed.write(f"udp://127.0.0.1:{udp.getsockname()[1]}?fifo_size=9", frame(0))
+    assert "ignored: fifo_size" in caplog.text
