@@ -18,10 +18,10 @@ from rangefeed.pipeline.frames.chore import HEAVY_PIXELS, Chore
 from rangefeed.pipeline.options import Options
 from rangefeed.pipeline.pipeline import Pipeline
 from rangefeed.pipeline.pose import NoPose, Platform
-from rangefeed.products import cbor, geo_fields, geo_messages, messages, packed, preview
+from rangefeed.products import cbor, geo_fields, geo_messages, messages, preview
 from rangefeed.products.geo_fields import Fields
 from rangefeed.products.payload import Payload
-from rangefeed.products.range_messages import camera_message, packed_image
+from rangefeed.products.range_messages import camera_message, packed_fields
 from rangefeed.products.summary import summarise
 
 Name = Literal[
@@ -42,7 +42,6 @@ DEFAULT_NAMES = frozenset(NAMES) - {"cloud", "packed"}
 CBOR_NAMES: tuple[Name, ...] = ("range", "packed", "aligned", "cloud", "projection")
 RETAINED_NAMES: tuple[Name, ...] = ("preview", "status")
 _PREVIEW_INTERVAL_S, _HURRIED_PREVIEW_DELAY_S = 1.0, 9.0
-_PACKED_ASIDE_PIXELS = 2**17  # fewer take less time than a change of thread
 
 
 class Product(NamedTuple):
@@ -153,16 +152,7 @@ class ProductMaker:
             message = messages.RangeMessage(**self._measured(about), **fields, **arrays)
             yield Product("range", message, frame.arrived)
         if "packed" in self._wanted:
-            images = zip(("range", "sigma"), (image.range, image.sigma), frame.steps, strict=True)
-            jobs = {
-                name: packed.Packing(each, step) for name, each, step in images if each is not None
-            }
-            begun = Chore(lambda: {name: job.begin() for name, job in jobs.items()})
-            if image.range.size >= _PACKED_ASIDE_PIXELS:
-                yield begun
-            fields |= {"sigma": None} | {
-                name: packed_image(end()) for name, end in begun.run().items()
-            }
+            fields |= yield from packed_fields(image, frame.steps)
             message = messages.PackedMessage(**self._measured(about), **fields)
             yield Product("packed", message, frame.arrived)
 

@@ -1,6 +1,7 @@
 """A range frame's own fields in `range` and `packed`, and the frame again from either."""
 
 import dataclasses
+from collections.abc import Generator
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,12 @@ from rangefeed.geometry.distortion import Distortion
 from rangefeed.geometry.frame_camera import FrameCamera, Interior
 from rangefeed.geometry.range_camera import RangeCamera
 from rangefeed.geometry.sensor import Floats
+from rangefeed.pipeline.frames.chore import Chore
 from rangefeed.pipeline.frames.range_frame import RangeFrame
 from rangefeed.products import cbor, messages, packed
 
 _FIELDS = [field.name for field in dataclasses.fields(RangeFrame)]
+_CHORE_PIXELS = 2**17  # fewer take less time than a change of thread
 
 
 def camera_message(sent: RangeCamera | None) -> messages.Camera | None:
@@ -35,7 +38,20 @@ def camera_message(sent: RangeCamera | None) -> messages.Camera | None:
     )
 
 
-def packed_image(found: packed.Packed) -> messages.PackedImage:
+def packed_fields(
+    frame: RangeFrame, steps: tuple[float | None, float | None]
+) -> Generator[Chore[Any], None, dict[str, Any]]:
+    """`range` and `sigma`. It offers most of a large frame's work as a chore."""
+    images = zip((frame.range, frame.sigma), steps, strict=True)
+    jobs = [packed.Packing(image, step) for image, step in images if image is not None]
+    begun = Chore(lambda: [job.begin() for job in jobs])
+    if frame.range.size >= _CHORE_PIXELS:
+        yield begun
+    ranges, *sigmas = (_packed_image(end()) for end in begun.run())
+    return {"range": ranges, "sigma": sigmas[0] if sigmas else None}
+
+
+def _packed_image(found: packed.Packed) -> messages.PackedImage:
     return messages.PackedImage(
         step=found.step, max_error=found.max_error, by_columns=found.by_columns, data=found.data
     )

@@ -1,6 +1,7 @@
 """Runs one source: its link into its pipeline, and its products into the outbox."""
 
 import asyncio
+import math
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -147,7 +148,8 @@ class SourceRunner:
             elif batch.datagrams:
                 safe_s = link.buffer_bytes / _BUFFER_BYTES_PER_GATHER_S or _MIN_GATHER_S
                 period_s = min(self._gather_s, safe_s)
-                await asyncio.sleep(read_at - read_at % period_s + period_s - time.monotonic())
+                beat = math.floor(read_at / period_s + 1.25)  # a timer may fire a little early
+                await asyncio.sleep(beat * period_s - time.monotonic())
             else:
                 is_idle = read_at - (self.last_datagram or 0) > _IDLE_AFTER_S
                 await link.wait(_IDLE_TICK_S if is_idle else self._tick_s)

@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterable
 from functools import lru_cache
 
-from rangefeed.codecs.mpegts.framing import is_whole_packets
+from rangefeed.codecs.mpegts.framing import SYNC, is_whole_packets
 from rangefeed.config.link_urls import UdpUrl
 from rangefeed.config.urls import Address
 from rangefeed.service.links.hosts import Network, is_allowed
@@ -82,7 +82,7 @@ class Receiver:
         self._message_bytes, drained = max(reader.lengths) or 1, len(reader.lengths) < most
         if self._filters:
             self.traffic.refused += reader.keep(self.socket.family, self._is_allowed)
-        if not (may_join and is_whole_packets(joined := reader.joined())):
+        if not (may_join and is_whole_packets(joined := reader.joined(SYNC))):
             return reader.datagrams(), drained
         if not self._is_merging:
             # Only for plain TS: tcpdump sees merged datagrams too, and could not part RTP's.

@@ -97,7 +97,10 @@ class BatchReader:
                 found.append(data[start:end])
         return found
 
-    def joined(self) -> bytes:
+    def joined(self, first_byte: int) -> bytes:
+        """Empty unless it would start with this byte."""
+        if self._data[0] != first_byte:
+            return b""
         view, pairs = self._view, zip(self._starts, self.lengths, strict=False)
         return b"".join([view[start : start + length] for start, length in pairs if length > 0])
 
