@@ -145,7 +145,7 @@ def main() -> None:
         against_the_floor(bursts)
     for sources in (3, 4):
         whole_job(sources)
-    for sources in (3, 8):
+    for sources in (6, 8):
         whole_job(sources, packed=True)
     many_small(64)
     many_small(16, has_pose=True)
