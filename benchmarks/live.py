@@ -104,7 +104,12 @@ def end_to_end(log: str, ending: str, sent: list[float], sources: int, frame_rat
 
 
 def sustained(
-    title: str, sources: int, chunks: Iterator[bytes], frame_rate: int, packed: bool = False
+    title: str,
+    sources: int,
+    chunks: Iterator[bytes],
+    frame_rate: int,
+    packed: bool = False,
+    bursts: bool = True,
 ) -> None:
     """The subscriber takes every topic, and a frame is lost unless its ranges reach it."""
     ending = "/packed\n" if packed else "/range\n"
@@ -115,7 +120,7 @@ def sustained(
             subscriber.logged("status")
             children = (daemon, broker, subscriber)
             before = [cpu_seconds(child) for child in children]
-            times = load.send(chunks, ports, 30, 30 * _SECONDS)
+            times = load.send(chunks, ports, 30, 30 * _SECONDS, bursts)
             seconds = times[-1] - times[0]
             shares = [(cpu_seconds(c) - s) / seconds for c, s in zip(children, before, strict=True)]
             sent = sources * frame_rate * _SECONDS
@@ -129,10 +134,10 @@ def sustained(
             )
 
 
-def whole_job(sources: int, packed: bool = False) -> None:
+def whole_job(sources: int, packed: bool = False, bursts: bool = True) -> None:
     title = f"the whole job, {'frame and packed' if packed else 'default products'}"
     chunks = load.with_video(reference.SHAPE, 30, 2e6, has_pose=True)
-    sustained(title, sources, chunks, 30, packed)
+    sustained(title if bursts else f"{title}, sent singly", sources, chunks, 30, packed, bursts)
 
 
 def many_small(sources: int, has_pose: bool = False) -> None:
@@ -145,6 +150,7 @@ def main() -> None:
         against_the_floor(bursts)
     for sources in (3, 4):
         whole_job(sources)
+    whole_job(4, bursts=False)
     for sources in (6, 8):
         whole_job(sources, packed=True)
     many_small(64)
