@@ -2,7 +2,9 @@
 
 import math
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
+from functools import lru_cache, wraps
+from typing import Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 from fastcrc import crc16
@@ -13,6 +15,8 @@ from rangefeed.compiled import kernel_part
 
 Buffer = bytes | memoryview
 Octets = NDArray[np.uint8]  # the same, for kernels
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 
 KEY_PREFIX = bytes.fromhex("060E2B34")
 KEY_BYTES = 16
@@ -143,6 +147,23 @@ def packet_value(packet: Buffer) -> Buffer:
 def crc(data: Buffer) -> int:
     """The CRC of ST 1002 and ST 1107: polynomial 0x1021 from 0x1D0F, not reflected."""
     return crc16.spi_fujitsu(data)
+
+
+def remembered(
+    max_bytes: int,
+) -> Callable[[Callable[Concatenate[Buffer, _P], _R]], Callable[Concatenate[Buffer, _P], _R]]:
+    """For a decoder of a short value that comes unchanged with packet after packet."""
+
+    def decorate(decode: Callable[..., _R]) -> Callable[..., _R]:
+        cached = lru_cache(maxsize=256)(decode)
+
+        @wraps(decode)
+        def recall(value: Buffer, *rest: Hashable) -> _R:
+            return cached(bytes(value), *rest) if len(value) <= max_bytes else decode(value, *rest)
+
+        return recall
+
+    return decorate
 
 
 def encode_length(length: int) -> bytes:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 from rangefeed.codecs import klv
 from rangefeed.codecs.faults import DecodeError, Fault
@@ -138,21 +138,16 @@ def _join(texts: Iterable[str]) -> str:
     return "/".join(words)[:MAX_TEXT_BYTES]
 
 
+@klv.remembered(_CACHED_BYTES)
 def decode(value: Buffer) -> Marking:
     """Either set's value, or its whole packet. What cannot be read becomes a fault."""
-    # The same few bytes come with every packet.
-    return _decode(bytes(value)) if len(value) <= _CACHED_BYTES else _decode.__wrapped__(value)
+    return from_items(_items(value))
 
 
 def decode_lone_classification(value: Buffer) -> Marking:
     """An item outside any set, which the standard does not allow. Its caveats may be anywhere."""
     fault = DecodeError("a security classification came outside a security set").fault
     return replace(from_items([(_CLASSIFICATION, value)]), faults=(fault,))
-
-
-@lru_cache(maxsize=256)
-def _decode(value: Buffer) -> Marking:
-    return from_items(_items(value))
 
 
 def _items(value: Buffer) -> Iterator[tuple[int, Buffer]]:

@@ -4,7 +4,6 @@ import math
 import struct
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -72,14 +71,12 @@ def decode(
     if not 1 <= size <= len(preceding):
         raise DecodeError(f"a covariance of {size} items follows {len(preceding)}")
     bounds = tuple(sigma_bounds.items()) if sigma_bounds else ()
-    # Sigmas change far less often than the values that they describe.
-    read = _decode if len(value) <= _CACHED_BYTES else _decode.__wrapped__
-    return read(bytes(value), at, tuple(preceding[-size:]), bounds)
+    return _decode(value, at, tuple(preceding[-size:]), bounds)
 
 
-@lru_cache(maxsize=256)
+@klv.remembered(_CACHED_BYTES)  # sigmas change far less often than the values they describe
 def _decode(
-    value: bytes, at: int, tags: tuple[int, ...], bounds: tuple[tuple[int, float], ...]
+    value: Buffer, at: int, tags: tuple[int, ...], bounds: tuple[tuple[int, float], ...]
 ) -> Covariance:
     size, sigma_bounds = len(tags), dict(bounds)
     control, at = _read_control(value, at, parent_uses_imap=bool(sigma_bounds))

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,13 +41,8 @@ class Transformation:
         return np.array([[1 - a, b, c], [d, 1 - e, f], [g, h, 1.0]])
 
 
+@klv.remembered(_CACHED_BYTES)  # it changes only when a lens zooms
 def decode(value: klv.Buffer) -> Transformation:
-    # Until a lens zooms, the same bytes come with every frame.
-    return _decode(bytes(value)) if len(value) <= _CACHED_BYTES else _decode.__wrapped__(value)
-
-
-@lru_cache(maxsize=256)
-def _decode(value: klv.Buffer) -> Transformation:
     if value[: klv.KEY_BYTES] == KEY:
         value = klv.packet_value(value)
     coefficients = [0.0] * 8
