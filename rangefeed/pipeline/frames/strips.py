@@ -60,6 +60,8 @@ def _write_numbers(array: Array | None, plane: Plane, out: Image) -> None:
     if array is None:
         out.fill(np.nan)
         return
+    if array.shape != out.shape:
+        raise ValueError("a strip does not fit its place")
     with np.errstate(over="ignore", invalid="ignore"):
         out[...] = array.floats() + surface(plane, out.shape) if any(plane) else array.floats()
     out[np.isinf(out)] = np.nan

@@ -43,7 +43,7 @@ def test_what_float32_cannot_hold_is_no_value(c):
 
 @pytest.mark.parametrize("shape", [(4, 70), (5, 69)])
 def test_a_strip_is_never_written_outside_its_frame(shape):
-    with pytest.raises(ValueError, match="broadcast"):
+    with pytest.raises(ValueError, match="does not fit"):
         render(section(imap(2)), shape)
 
 
