@@ -157,8 +157,7 @@ class Splitter:
                 self._skip(view[at:start])
                 at = start
                 break
-            if start > at:
-                self._skip(view[at:start])
+            self._skip(view[at:start])
             header = lost + view[start : start + _LONGEST_HEADER]
             # Where to search on from if this is no packet: a known key holds no other.
             is_known = (key := key_of(header)) in self._checks
@@ -184,8 +183,7 @@ class Splitter:
             if is_known and faults and not is_kept:
                 head = lost + view[start : min(end, start + _HEAD_BYTES)]
                 faults = [replace(faults[0], head=head), *faults[1:]]
-            if self._skipped:
-                yield from self._report_skipped()
+            yield from self._report_skipped()
             yield from faults
             self._after_failure = not is_kept
             if is_kept:

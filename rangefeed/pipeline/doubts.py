@@ -88,4 +88,4 @@ def merged(*groups: Doubts) -> Doubts:
 
 
 def codes(doubts: Doubts) -> tuple[str, ...]:
-    return tuple([doubt.code.value for doubt in doubts]) if doubts else ()
+    return tuple(doubt.code.value for doubt in doubts)

@@ -82,8 +82,7 @@ class Pipeline:
         yield from self._route(self.reader.tick(now), now)
         self.lost_frames.expire(now)
         yield from self._match(self.ranges.expire(now), now)
-        if self.is_waiting:
-            yield from self._release(now)
+        yield from self._release(now)
 
     def finish(self, now: float = 0.0) -> Iterator[Event]:
         yield from self._route(self.reader.finish(), now)

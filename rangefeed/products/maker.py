@@ -209,9 +209,10 @@ class ProductMaker:
         return Product("point", message, point.arrived)
 
     def _on_the_ground(self, frame: Frame) -> Iterator[Product | Fault]:
-        image, view, about = frame.image, frame.view, self._about(frame)
+        image, view = frame.image, frame.view
         if isinstance(view, NoPose):
             return
+        about = self._about(frame)
         if "cloud" in self._wanted:
             is_depth = image.kind == "depth"
             found = cloud.to_enu(image.range, view.to_camera, view.camera, is_depth=is_depth)

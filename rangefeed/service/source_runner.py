@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.config.rsm_files import configured_rsm
@@ -184,12 +185,12 @@ class SourceRunner:
                     await self._work_aside(event)
                     started = time.thread_time()
                     continue
-                for item in self.products.make(event):
+                for item in self._made_of(event):
                     if isinstance(item, Chore):
                         await asyncio.get_running_loop().run_in_executor(_PACKER, item.run)
                         started = time.thread_time()
                     else:
-                        self._hand_on(item if isinstance(item, Fault) else self._message(item))
+                        self._hand_on(item)
                 if (worked := time.thread_time() - started) > _TURN_S:
                     await asyncio.sleep(worked if worked > _HEAVY_STEP_S else 0)
                     started = time.thread_time()
@@ -204,12 +205,12 @@ class SourceRunner:
         if isinstance(event, Chore):
             await loop.run_in_executor(_HEAVY_WORKER, event.run)
         while item := await loop.run_in_executor(_HEAVY_WORKER, next, made, None):
-            self._hand_on(item)
+            if not isinstance(item, Chore):  # the next step does it, in that thread
+                self._hand_on(item)
 
-    def _made_of(self, event: Event) -> Iterator[Message | Fault]:
+    def _made_of(self, event: Event) -> Iterator[Message | Fault | Chore[Any]]:
         for item in self.products.make(event):
-            if not isinstance(item, Chore):
-                yield item if isinstance(item, Fault) else self._message(item)
+            yield self._message(item) if isinstance(item, Product) else item
 
     def _hand_on(self, item: Message | Fault) -> None:
         if isinstance(item, Fault):

@@ -68,7 +68,7 @@ class PesReader:
         header = None
         if starts_unit or self._head is not None:
             data = data if starts_unit or self._head is None else self._head + data
-            self._head = self._left = None
+            self.lose_place()
             if not START_CODE.startswith(data[:3]):
                 return None, data
             if (parsed := _read_header(data)) is None:

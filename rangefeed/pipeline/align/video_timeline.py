@@ -90,12 +90,10 @@ class VideoTimeline:
     def _predecessors(self, running: VideoTrack, program: Program) -> Iterator[VideoTrack]:
         """Where the pictures went before the video came to this PID, or before its clock jumped."""
         has_just_resumed = self._clock.seconds - running.resumed_s <= 2 * _STOPPED_S
+        others = (t for t in self._tracks.values() if t is not running)
+        stopped = (t for t in others if has_just_resumed or self._has_stopped(t))
         programs = (program, running.latest.program, None)  # None: in no PMT
-        for track in (*self._tracks.values(), *self._former):
-            if track is running or track.latest.program not in programs:
-                continue
-            if has_just_resumed or track in self._former or self._has_stopped(track):
-                yield track
+        return (t for t in (*stopped, *self._former) if t.latest.program in programs)
 
     def _has_stopped(self, track: VideoTrack) -> bool:
         silent_s = max(

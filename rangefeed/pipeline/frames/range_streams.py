@@ -58,8 +58,7 @@ class RangeStreams:
 
     def expire(self, now: float) -> Iterator[Gathered]:
         for stream_id, stream in self._streams.items():
-            if stream.assembler.open_times or self._order:
-                yield from self._in_order(self._label(stream_id, stream.assembler.expire(now)), now)
+            yield from self._in_order(self._label(stream_id, stream.assembler.expire(now)), now)
 
     def finish(self, now: float) -> Iterator[Gathered]:
         for stream_id in self._streams:

@@ -63,7 +63,7 @@ class VideoStream:
         if arriving.suffix and (time_us := arriving.suffix.feed(bytes(data))) is not None:
             arriving.picture, arriving.suffix = arriving.picture._replace(time_us=time_us), None
             self._suffixes_awaited = _SUFFIX_LASTS_PICTURES
-        if not (arriving.frame or (arriving.suffix and self._suffixes_awaited)):
+        if not (arriving.suffix and self._suffixes_awaited):
             yield from self._announce(arriving)
 
     def end_picture(self) -> Iterator[VideoFrame | KeyFrame]:

@@ -65,7 +65,7 @@ class BatchReader:
         self.lengths: list[int] = []  # of each message
         self._strides: list[int] = []  # 0 for a message that is one datagram
 
-    def read(self, sock: socket.socket, most: int = SLOTS) -> int:
+    def read(self, sock: socket.socket, most: int) -> int:
         """Takes in up to `most` messages, and returns how many datagrams they hold."""
         self._headers[:] = self._blank
         count = self._call(sock.fileno(), self._address, most, socket.MSG_DONTWAIT, None)
