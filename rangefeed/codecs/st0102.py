@@ -173,15 +173,15 @@ def from_items(items: Iterable[tuple[int, Buffer]]) -> Marking:
         for count, (tag, item) in enumerate(items, start=1):
             check_limit("security items", count, _MAX_ITEMS)
             if tag == _CLASSIFICATION:
-                level, text, is_sound = _read_classification(item)
+                level, text, is_valid = _read_classification(item)
                 levels.append(level)
                 name = "caveats"
             elif name := _TEXT_FIELDS.get(tag, ""):
                 text = _read_text(item)
-                is_sound = len(item) <= MAX_TEXT_BYTES and "\ufffd" not in text
+                is_valid = len(item) <= MAX_TEXT_BYTES and "\ufffd" not in text
             else:
                 continue
-            if not is_sound and tag in (_CLASSIFICATION, _COMPARTMENTS, _CAVEATS, _RELEASE):
+            if not is_valid and tag in (_CLASSIFICATION, _COMPARTMENTS, _CAVEATS, _RELEASE):
                 errors.append(DecodeError(f"tag {tag} is too long or of unknown form"))
             texts[name] = _join([texts[name], text]) if texts.get(name) else text
     except DecodeError as error:

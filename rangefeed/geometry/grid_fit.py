@@ -126,9 +126,9 @@ def _extended(image_points: Floats) -> Floats:
         return image_points
     nodes = image_points.copy()
     # Extrapolating from extrapolated nodes multiplies errors, so each takes the least doubtful way.
-    doubt = np.where(np.isnan(nodes[..., :1]), np.inf, 0.0)
+    warning = np.where(np.isnan(nodes[..., :1]), np.inf, 0.0)
     for _, axis, direction in itertools.product(range(_EXTENSION_NODES), range(3), (1, -1)):
-        line, old = (np.moveaxis(array, axis, 0)[::direction] for array in (nodes, doubt))
+        line, old = (np.moveaxis(array, axis, 0)[::direction] for array in (nodes, warning))
         cubic = 4 * (line[3:-1] + line[1:-3]) - 6 * line[2:-2] - line[:-4]
         new = 4 * (old[3:-1] + old[1:-3]) + 6 * old[2:-2] + old[:-4] + 1
         np.copyto(line[4:], cubic, where=new < old[4:])

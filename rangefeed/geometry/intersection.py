@@ -72,7 +72,7 @@ def _closest_approach(origin: Floats, ray: Floats, other_origin: Floats, other: 
 def _inverse(matrices: Floats) -> Floats:
     """Of each 3 × 3 normal matrix; NaN for a singular one, where numpy would fail the batch."""
     scale = np.trace(matrices, axis1=1, axis2=2)
-    sound = np.linalg.det(matrices) > 1e-15 * scale**3
+    valid = np.linalg.det(matrices) > 1e-15 * scale**3
     inverse = np.full_like(matrices, np.nan)
-    inverse[sound] = np.linalg.inv(matrices[sound])
+    inverse[valid] = np.linalg.inv(matrices[valid])
     return inverse

@@ -10,11 +10,11 @@ from rangefeed.geometry.frame_camera import FrameCamera
 from rangefeed.geometry.projective import Shape
 from rangefeed.geometry.sensor import Floats
 from rangefeed.pipeline.align.video_match import VideoMatch
-from rangefeed.pipeline.doubts import Doubts
 from rangefeed.pipeline.frames.chore import Chore
 from rangefeed.pipeline.frames.range_frame import RangeFrame
 from rangefeed.pipeline.ingest.ingested import KeyFrame, StreamId, VideoFrame
 from rangefeed.pipeline.pose import NoPose, Platform, Pose, Registration
+from rangefeed.pipeline.quality import QualityWarnings
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -25,7 +25,7 @@ class View:
     camera: FrameCamera
     to_camera: Floats  # 3 × 3, from range pixels to the camera's
     ground_hae: float | None = None  # the middle height of what it sees
-    doubts: Doubts = ()
+    warnings: QualityWarnings = ()
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -41,7 +41,7 @@ class Frame:
     parent_shape: Shape | None
     video: VideoMatch | None
     view: View | NoPose
-    doubts: Doubts = ()
+    warnings: QualityWarnings = ()
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -49,7 +49,7 @@ class Located:
     """The same frame again, once the pose after its time has come too."""
 
     frame: Frame
-    doubts: Doubts = ()  # those that `Frame` did not have
+    warnings: QualityWarnings = ()  # those that `Frame` did not have
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -59,7 +59,7 @@ class Fix:
     pose: Pose
     ecef: Floats
     accuracy: Accuracy | None
-    doubts: Doubts = ()
+    warnings: QualityWarnings = ()
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -73,7 +73,7 @@ class Point:
     arrived: float
     video: VideoMatch | None
     fix: Fix | NoPose
-    doubts: Doubts = ()
+    warnings: QualityWarnings = ()
 
 
 @dataclass(frozen=True, slots=True, eq=False)

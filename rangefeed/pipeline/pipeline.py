@@ -158,7 +158,7 @@ class Pipeline:
             return
         self._note_time(range_set.time_us, packet, is_pose=False)
         if range_set.sections:
-            self.lost_frames.add_sound(packet.stream, range_set.time_us, packet.losses, now)
+            self.lost_frames.add_valid(packet.stream, range_set.time_us, packet.losses, now)
         yield from self._match(self.ranges.add(range_set, packet, now), now)
 
     def _note_time(self, time_us: int, packet: KlvPacket, is_pose: bool) -> None:

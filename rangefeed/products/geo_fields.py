@@ -7,7 +7,7 @@ from typing import Any
 from rangefeed.geometry import geodesy, geoid
 from rangefeed.geometry.footprint import Corner
 from rangefeed.geometry.sensor import Floats
-from rangefeed.pipeline import doubts
+from rangefeed.pipeline import quality
 from rangefeed.pipeline.align.video_match import VideoMatch
 from rangefeed.pipeline.events import Fix, Registered, View
 from rangefeed.pipeline.pose import NoPose, Place, Platform, Pose
@@ -114,7 +114,7 @@ def platform_fields(platform: Platform) -> Fields:
         "footprint_is_computed": platform.seen.footprint_is_computed,
         "pid": platform.stream.pid,
         "service": platform.stream.service,
-        "warnings": doubts.codes(platform.doubts),
+        "warnings": quality.codes(platform.warnings),
     }
 
 
@@ -157,5 +157,5 @@ def registration_fields(event: Registered) -> Fields:
         "no_residual_reason": reasons[0] if reasons else None,
         "base": registration.base and _attitude_fields(registration.base),
         "amended": registration.amended and _attitude_fields(registration.amended),
-        "warnings": doubts.codes(registration.doubts),
+        "warnings": quality.codes(registration.warnings),
     }

@@ -11,7 +11,7 @@ from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.geometry import cloud
 from rangefeed.geometry.projective import TransformError
 from rangefeed.geometry.rsm_sensor import RsmSensor
-from rangefeed.pipeline import doubts
+from rangefeed.pipeline import quality
 from rangefeed.pipeline.align import alignment, collaborative
 from rangefeed.pipeline.events import Event, Frame, Located, Point, Registered, View
 from rangefeed.pipeline.frames.chore import HEAVY_PIXELS, Chore
@@ -121,7 +121,7 @@ class ProductMaker:
             "kind": content.kind,
             "measured": event.image.measured if isinstance(event, Frame) else event.from_sensor,
             "video": geo_fields.video_used(event.video),
-            "warnings": doubts.codes(event.doubts),
+            "warnings": quality.codes(event.warnings),
         }
 
     def _measured(self, about: Fields) -> Fields:

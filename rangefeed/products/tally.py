@@ -4,11 +4,11 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from rangefeed.codecs.faults import Fault, Reason
-from rangefeed.pipeline.doubts import Code
 from rangefeed.pipeline.events import Event, Frame, Located, Point
 from rangefeed.pipeline.frames.assembler import Dropped
 from rangefeed.pipeline.ingest.ingested import VideoFrame
 from rangefeed.pipeline.pose import Platform
+from rangefeed.pipeline.quality import WarningCode
 
 FRAME_OUTCOMES = ("complete", "incomplete", "dropped")
 
@@ -18,8 +18,8 @@ class Tally:
     frames: Counter[str] = field(default_factory=Counter)
     faults: Counter[Reason] = field(default_factory=Counter)
     first_faults: dict[Reason, str] = field(default_factory=dict)
-    warnings: Counter[Code] = field(default_factory=Counter)
-    first_warnings: dict[Code, str] = field(default_factory=dict)
+    warnings: Counter[WarningCode] = field(default_factory=Counter)
+    first_warnings: dict[WarningCode, str] = field(default_factory=dict)
     points: int = 0
     video_frames: int = 0
     last_frame_time_us: int | None = None
@@ -30,9 +30,9 @@ class Tally:
 
     def add(self, event: Event) -> None:
         if isinstance(event, (Frame, Located, Point, Platform)):
-            for doubt in event.doubts:
-                self.warnings[doubt.code] += 1
-                self.first_warnings.setdefault(doubt.code, doubt.detail)
+            for warning in event.warnings:
+                self.warnings[warning.code] += 1
+                self.first_warnings.setdefault(warning.code, warning.detail)
         if isinstance(event, VideoFrame):
             self.video_frames += 1
         elif isinstance(event, Fault):

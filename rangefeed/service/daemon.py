@@ -18,7 +18,7 @@ from rangefeed.geometry import geoid
 from rangefeed.products.messages import ServiceStatusMessage
 from rangefeed.service import listening, logs, memory, source_set
 from rangefeed.service.deliveries import Deliveries
-from rangefeed.service.logs import Warnings, log
+from rangefeed.service.logs import RateLimitedLog, log
 from rangefeed.service.metrics import Metrics
 from rangefeed.service.mqtt.embedded import embedded_broker
 from rangefeed.service.mqtt.lookout import Lookout
@@ -62,7 +62,7 @@ class Daemon:
         self.http_token = credentials.secret(config.http_token, config.http_token_file)
         self.instance = config.instance_name(http_address.port)
         self._run = secrets.token_hex(6)
-        self.warnings = Warnings()
+        self.limited_log = RateLimitedLog()
         self.deliveries = Deliveries(config.mqtt.products)
         self.recorder = recorder
         outbox = Outbox(config.mqtt.outbox_bytes, self._on_outcome)
@@ -70,13 +70,13 @@ class Daemon:
             login,
             config.mqtt,
             outbox,
-            self.warnings,
+            self.limited_log,
             f"rangefeed-{self.instance}",
             self._service_status,
-            None if spool is None else Spooler(spool, outbox, self.warnings),
+            None if spool is None else Spooler(spool, outbox, self.limited_log),
         )
         self.source_set = SourceSet(
-            self.instance, self.publisher.publish, self.warnings, self.deliveries, recorder
+            self.instance, self.publisher.publish, self.limited_log, self.deliveries, recorder
         )
         self.sources = self.source_set.runners
         self.lookout = Lookout(
@@ -106,7 +106,7 @@ class Daemon:
             if self.publisher.spooler:
                 self.publisher.spooler.close_when_saved()
         self._discard_outbox()
-        self.warnings.flush(everything=True)
+        self.limited_log.flush(everything=True)
 
     async def _reload(self, tasks: asyncio.TaskGroup, wanted: Config) -> None:
         """All that can fail comes first, so that a refusal changes nothing."""
@@ -143,8 +143,8 @@ class Daemon:
                 source.warn_of_kernel_drops()
             if self.recorder and (problem := self.recorder.problem):
                 self.recorder.problem = None
-                self.warnings.warn("record", f"datagrams are not recorded: {problem}")
-            self.warnings.flush()
+                self.limited_log.warn("record", f"datagrams are not recorded: {problem}")
+            self.limited_log.flush()
             await asyncio.sleep(_STATUS_INTERVAL_S)
 
     def _service_status(self, online: bool) -> Message:
@@ -167,7 +167,7 @@ class Daemon:
         if advice := _LOSS_ADVICE.get(outcome):
             known = f"a {message.product} message of {len(message.payload)} bytes"
             text = f"{known if message.topic else 'a spooled message'} is lost: {advice}"
-            self.warnings.warn(outcome, text, message.source or None)
+            self.limited_log.warn(outcome, text, message.source or None)
 
 
 @contextlib.asynccontextmanager

@@ -55,7 +55,7 @@ class _Repeats:
     count: int = 0
 
 
-class Warnings:
+class RateLimitedLog:
     """Logs the first of a kind at once, and then one sum every few seconds."""
 
     def __init__(self) -> None:

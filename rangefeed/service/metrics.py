@@ -9,8 +9,8 @@ from prometheus_client.metrics import disable_created_metrics
 from prometheus_client.registry import Collector
 
 from rangefeed.codecs.faults import Reason
-from rangefeed.pipeline.doubts import Code
 from rangefeed.pipeline.ingest import klv_sets
+from rangefeed.pipeline.quality import WarningCode
 from rangefeed.products.tally import FRAME_OUTCOMES
 from rangefeed.service.deliveries import Deliveries
 from rangefeed.service.links.status import LinkStatus
@@ -195,7 +195,7 @@ class Metrics(Collector):
             "warnings_total",
             "Frames, points and poses whose place or match is in doubt.",
             ["source", "code"],
-            {(s.name, code.value): s.tally.warnings[code] for s in sources for code in Code},
+            {(s.name, code.value): s.tally.warnings[code] for s in sources for code in WarningCode},
         )
         yield _family(
             "klv_packets_total",

@@ -18,7 +18,7 @@ from rangefeed.products.tally import Tally
 from rangefeed.service.links.kinds import link_for
 from rangefeed.service.links.link import BATCH_BYTES, Losses
 from rangefeed.service.links.status import LinkStatus, rtp_losses
-from rangefeed.service.logs import Warnings, log
+from rangefeed.service.logs import RateLimitedLog, log
 from rangefeed.service.mqtt.outbox import Message
 
 _TURN_S = 0.005  # of work before others get theirs
@@ -45,7 +45,7 @@ class SourceRunner:
         config: Config,
         run_id: str,
         publish: Callable[[Message], None],
-        warnings: Warnings,
+        limited_log: RateLimitedLog,
     ) -> None:
         self.name = name
         self.settings = settings = config.sources[name]
@@ -63,7 +63,7 @@ class SourceRunner:
         self.record: Callable[[str, list[bytes]], None] | None = None
         self._topic = config.topic(name)
         self._publish = publish
-        self._warnings = warnings
+        self._limited_log = limited_log
         self._stop_by: float | None = None
         self._losses_before_reset: Losses | None = None
         self._followed: SourceRunner | None = None
@@ -104,7 +104,7 @@ class SourceRunner:
         drops = self.link.traffic.kernel_drops
         if new := drops - self._reported_drops:
             text = "datagrams found the socket buffer full; raise net.core.rmem_max"
-            self._warnings.warn("kernel_drops", text, self.name, new)
+            self._limited_log.warn("kernel_drops", text, self.name, new)
         self._reported_drops = drops
 
     def _on_companion_event(self, _: Event) -> None:
@@ -113,7 +113,7 @@ class SourceRunner:
 
     def _on_link_change(self) -> None:
         if self.link.down:
-            self._warnings.warn("link", f"{self.link.url} is down: {self.link.down}", self.name)
+            self._limited_log.warn("link", f"{self.link.url} is down: {self.link.down}", self.name)
         else:
             log.info("%s is up", self.link.url, extra={"fields": {"source": self.name}})
 
@@ -177,7 +177,9 @@ class SourceRunner:
         try:
             for event in events:
                 if self._stop_by and time.monotonic() > self._stop_by + _FINAL_WORK_S:
-                    self._warnings.warn("stop", "input that is still unread is dropped", self.name)
+                    self._limited_log.warn(
+                        "stop", "input that is still unread is dropped", self.name
+                    )
                     self._reset()
                     return
                 self._note(event)
@@ -221,11 +223,13 @@ class SourceRunner:
     def _note(self, event: Event) -> None:
         self.tally.add(event)
         if isinstance(event, Fault):
-            self._warnings.fault(self.name, event)
+            self._limited_log.fault(self.name, event)
         elif isinstance(event, (Frame, Point)):
             self.last_frame = time.time()
         if isinstance(event, (Frame, Located, Point)):
-            for doubt in event.doubts:
-                self._warnings.warn(doubt.code, f"{doubt.detail}. {doubt.code.advice}", self.name)
+            for warning in event.warnings:
+                self._limited_log.warn(
+                    warning.code, f"{warning.detail}. {warning.code.advice}", self.name
+                )
         for observe in self.observers:
             observe(event)

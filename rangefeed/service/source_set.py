@@ -10,7 +10,7 @@ from rangefeed.config.settings import Config, Source
 from rangefeed.products.maker import Product
 from rangefeed.service.deliveries import Deliveries
 from rangefeed.service.links.link import PortTakenError
-from rangefeed.service.logs import Warnings, log
+from rangefeed.service.logs import RateLimitedLog, log
 from rangefeed.service.mqtt.outbox import Message
 from rangefeed.service.recorder import Recorder
 from rangefeed.service.source_runner import SourceRunner
@@ -27,13 +27,13 @@ class SourceSet:
         self,
         instance: str,
         publish: Callable[[Message], None],
-        warnings: Warnings,
+        limited_log: RateLimitedLog,
         deliveries: Deliveries,
         recorder: Recorder | None,
     ) -> None:
         self.runners: dict[str, SourceRunner] = {}  # always this dict, for others hold it
         self.on_change: Callable[[], object] = lambda: None  # of `runners`, before new ones run
-        self._instance, self._publish, self._warnings = instance, publish, warnings
+        self._instance, self._publish, self._limited_log = instance, publish, limited_log
         self._deliveries, self._recorder = deliveries, recorder
         self._identities: dict[str, object] = {}
         self._meters: dict[str, StatusMeter] = {}
@@ -72,7 +72,7 @@ class SourceSet:
         if self._recorder:
             self._recorder.make_folders(names)
         return identities, {
-            name: SourceRunner(name, config, secrets.token_hex(6), self._publish, self._warnings)
+            name: SourceRunner(name, config, secrets.token_hex(6), self._publish, self._limited_log)
             for name in names
         }
 

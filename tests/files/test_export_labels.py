@@ -7,13 +7,16 @@ import tifffile
 from plyfile import PlyData
 
 from rangefeed.files.export.exporter import Exporter
-from rangefeed.pipeline.doubts import Code, Doubt
+from rangefeed.pipeline.quality import QualityWarning, WarningCode
 from tests.support.exports import located_frames
 
 
 def test_every_file_carries_the_warnings_of_its_frames(tmp_path):
     doubted, clean = located_frames(2)
-    doubted = replace(doubted, doubts=(Doubt(Code.POSE_GAP, ""), Doubt(Code.NO_FIX, "")))
+    doubted = replace(
+        doubted,
+        warnings=(QualityWarning(WarningCode.POSE_GAP, ""), QualityWarning(WarningCode.NO_FIX, "")),
+    )
     with Exporter(tmp_path, ["npz", "tiff", "las", "ply", "dsm"], True, None) as exporter:
         exporter.add_frame(doubted, [])
         exporter.add_frame(clean, [])

@@ -18,11 +18,11 @@ def restore_logging():
 
 def test_repeats_are_summed_and_deviations_told_once(capsys):
     logs.configure(Log(format="json"))
-    warnings = logs.Warnings()
+    limited_log = logs.RateLimitedLog()
     for _ in range(500):
-        warnings.fault("uav", Fault(Reason.CRC, "bad"))
-        warnings.fault("uav", Fault(Reason.DEVIATION, "odd"))
-    warnings.flush(everything=True)
+        limited_log.fault("uav", Fault(Reason.CRC, "bad"))
+        limited_log.fault("uav", Fault(Reason.DEVIATION, "odd"))
+    limited_log.flush(everything=True)
     lines = [json.loads(line) for line in capsys.readouterr().err.splitlines()]
     assert [(line["reason"], line.get("count")) for line in lines] == [
         ("crc", 1),
@@ -33,6 +33,6 @@ def test_repeats_are_summed_and_deviations_told_once(capsys):
 
 def test_text_cannot_forge_a_line(capsys):
     logs.configure(Log())
-    logs.Warnings().warn("test", "one\n2026 error two \x1b[2J %s", "uav")
+    logs.RateLimitedLog().warn("test", "one\n2026 error two \x1b[2J %s", "uav")
     (line,) = capsys.readouterr().err.splitlines()
     assert line.endswith(r"[uav] test: one\n2026 error two \x1b[2J %s")

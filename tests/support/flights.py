@@ -87,6 +87,6 @@ def outcomes(flown, **options):
             error = np.nanmax(np.linalg.norm(misses, axis=-1))
         elif not is_frame and hasattr(event.fix, "ecef"):
             error = np.linalg.norm(event.fix.ecef - centre)
-        found.append((error, {doubt.code.value for doubt in event.doubts}))
+        found.append((error, {warning.code.value for warning in event.warnings}))
     assert len(found) == 2 * COUNT
     return found

@@ -108,11 +108,11 @@ class Framer:
                 (count, PACKET_BYTES), np.uint8, data, at, (self.stride, 1)
             )
             syncs = packets[:, 0].tobytes()
-            sound = count - len(syncs.lstrip(b"G"))
-            at += sound * self.stride
-            if sound:
-                yield packets[:sound]
-            if sound == count:
+            valid = count - len(syncs.lstrip(b"G"))
+            at += valid * self.stride
+            if valid:
+                yield packets[:valid]
+            if valid == count:
                 break
             # The last packet may have been cut short, with the next one starting inside it.
             at, self.locked = max(at - self.stride + 1, 0), False

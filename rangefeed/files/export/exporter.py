@@ -15,7 +15,7 @@ from rangefeed.files.export.map_grid import MapChoice, MapGrid
 from rangefeed.files.export.names import Namer, time_in
 from rangefeed.files.output_files import OutputFiles
 from rangefeed.geometry import cloud
-from rangefeed.pipeline import doubts
+from rangefeed.pipeline import quality
 from rangefeed.pipeline.events import Frame, View
 from rangefeed.products import preview
 from rangefeed.products.geo_messages import ProjectionMessage
@@ -69,7 +69,7 @@ class Exporter:
 
     def add_frame(self, frame: Frame, products: Sequence[Message]) -> None:
         stem, image, view = self._folder / self._namer.name(frame), frame.image, frame.view
-        labels = Labels.of(image.security, doubts.codes(frame.doubts))
+        labels = Labels.of(image.security, quality.codes(frame.warnings))
         if "npz" in self._formats:
             with self.files.open(Path(f"{stem}.npz")) as file:
                 np.savez(file, **self._arrays(frame, labels, products))

@@ -13,8 +13,8 @@ from rangefeed.config.text_files import Report
 from rangefeed.geometry import projective, rotation
 from rangefeed.geometry.frame_camera import FrameCamera, Interior
 from rangefeed.geometry.sensor import Floats
-from rangefeed.pipeline.doubts import Code
 from rangefeed.pipeline.frames.range_frame import RangeFrame
+from rangefeed.pipeline.quality import WarningCode
 
 # From a `time_us` to the camera's latitude, longitude, height, heading, pitch and roll.
 PoseAt = Callable[[int], Sequence[float] | None]
@@ -28,8 +28,8 @@ def own_camera(frame: RangeFrame, tell: Report) -> FrameCamera | None:
     if frame.camera is None:
         return None
     # A doubt cannot be written, and without it the place would pass for sound.
-    if doubts := [code for code in frame.warnings if code != Code.VIDEO_CLOCK]:
-        tell(f"frames with the warning {doubts[0]} are written without their place")
+    if warnings := [code for code in frame.warnings if code != WarningCode.VIDEO_CLOCK]:
+        tell(f"frames with the warning {warnings[0]} are written without their place")
         return None
     camera, to_camera = frame.camera.camera, frame.camera.to_camera
     as_read = frame.transform

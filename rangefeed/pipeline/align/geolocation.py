@@ -10,12 +10,12 @@ from rangefeed.geometry import accuracy, cloud, projective
 from rangefeed.geometry.projective import Shape
 from rangefeed.geometry.range_camera import RangeCamera
 from rangefeed.geometry.sensor import Floats, Image
-from rangefeed.pipeline import doubts
+from rangefeed.pipeline import quality
 from rangefeed.pipeline.align import plausibility
 from rangefeed.pipeline.align.plausibility import LONGEST_RANGE_M
-from rangefeed.pipeline.doubts import Code, Doubt
 from rangefeed.pipeline.events import Fix, View
 from rangefeed.pipeline.pose import NoPose, Pose
+from rangefeed.pipeline.quality import QualityWarning, WarningCode
 
 BAD_TRANSFORM = NoPose("the frame's ST 1202 transform is unusable")
 _ANY_SHAPE = (2, 2)  # the centre of an image is the same ray whatever its size
@@ -36,9 +36,11 @@ def view_of(
     seen = plausibility.middle_point(camera, ranges, transform, is_depth=kind == "depth")
     ground = plausibility.ground_height(camera, *seen) if seen else (None, ())
     if isinstance(ground, NoPose):
-        return replace(ground, doubts=doubts.merged(pose.doubts, ground.doubts))
+        return replace(ground, warnings=quality.merge(pose.warnings, ground.warnings))
     of_range = plausibility.check_frame_range(pose, camera, ranges, transform)
-    return View(pose, camera, transform, ground[0], doubts.merged(pose.doubts, ground[1], of_range))
+    return View(
+        pose, camera, transform, ground[0], quality.merge(pose.warnings, ground[1], of_range)
+    )
 
 
 def range_camera(
@@ -53,7 +55,7 @@ def range_camera(
 
 
 def _is_error_bounded(pose: Pose) -> bool:
-    return all(doubt.code is not Code.ERROR_UNBOUNDED for doubt in pose.doubts)
+    return all(warning.code is not WarningCode.ERROR_UNBOUNDED for warning in pose.warnings)
 
 
 def centred(point: SinglePoint, shape: Shape | None) -> SinglePoint:
@@ -86,15 +88,15 @@ def fix_of(
             return NoPose("the measurement's pixel is far outside the image")
         ground = plausibility.ground_height(camera, ecef, distance)
         if isinstance(ground, NoPose):
-            return replace(ground, doubts=doubts.merged(pose.doubts, ground.doubts))
+            return replace(ground, warnings=quality.merge(pose.warnings, ground.warnings))
         found = [
-            pose.doubts,
+            pose.warnings,
             ground[1],
             plausibility.check_point_range(pose, camera, pixel, distance),
         ]
         if not (0 <= row <= size[0] and 0 <= column <= size[1]):
             detail = f"a point's pixel is outside the picture of {size[0]} × {size[1]}"
-            found.append((Doubt(Code.TRANSFORM_MISFIT, detail),))
+            found.append((QualityWarning(WarningCode.TRANSFORM_MISFIT, detail),))
         sigma = point.sigma if (point.sigma or 0) < LONGEST_RANGE_M else None
         errors = accuracy.propagate(camera, ecef, sigma, pose.covariance, is_depth=is_depth)
-    return Fix(pose, ecef, errors if _is_error_bounded(pose) else None, doubts.merged(*found))
+    return Fix(pose, ecef, errors if _is_error_bounded(pose) else None, quality.merge(*found))

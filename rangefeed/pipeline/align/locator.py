@@ -6,18 +6,18 @@ from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.codecs.st1002 import RangeSet
 from rangefeed.geometry.projective import Shape, TransformError
 from rangefeed.geometry.sensor import Floats
-from rangefeed.pipeline import doubts
+from rangefeed.pipeline import quality
 from rangefeed.pipeline.align import geolocation
 from rangefeed.pipeline.align.transform import Reading
 from rangefeed.pipeline.align.video_matcher import Matched
 from rangefeed.pipeline.align.waiting import Need, WaitingRoom
-from rangefeed.pipeline.doubts import Doubts
 from rangefeed.pipeline.events import Event, Frame, Located, Point, View
 from rangefeed.pipeline.frames.assembler import Assembled
 from rangefeed.pipeline.frames.range_frame import RangeFrame
 from rangefeed.pipeline.options import LineScannerOptions, Options
 from rangefeed.pipeline.pose import Calibration, NoPose, Pose
 from rangefeed.pipeline.pose.sensors import Sensors
+from rangefeed.pipeline.quality import QualityWarnings
 
 _Waiting = tuple[Matched, Frame | None]  # with the frame, if that has gone ahead
 
@@ -42,8 +42,8 @@ class Locator:
         self._sensors = sensors
         self._locates_frames = locates_frames
         self._is_recording = is_recording
-        self._misfit: Doubts = ()  # of the last frame: a point's pixel is in the same picture
-        self._last_reading: tuple[object, Floats, Doubts] | None = None
+        self._misfit: QualityWarnings = ()  # of the last frame, whose picture points share
+        self._last_reading: tuple[object, Floats, QualityWarnings] | None = None
         scanner = options.collaborative
         self._lag_s = scanner.lag_s if isinstance(scanner, LineScannerOptions) else 0.0
         self._frames = WaitingRoom(self._need_of_frame, options.pose_wait_s + self._lag_s)
@@ -78,7 +78,7 @@ class Locator:
                     detail = f"frame {content.time_us}: {frame.view.reason}"
                     yield Fault(Reason.NO_GEOLOCATION, detail)
                 told = (early or frame).image.warnings
-                yield Located(frame, tuple(d for d in frame.doubts if d.code not in told))
+                yield Located(frame, tuple(d for d in frame.warnings if d.code not in told))
         for matched in self._points.release(now, everything):
             yield self._point(matched)
 
@@ -105,7 +105,7 @@ class Locator:
         pose, transform, faults = self._pose(matched), None, []
         ranges, sigma = content.images.run()
         rows, columns = ranges.shape
-        misfit: Doubts = ()
+        misfit: QualityWarnings = ()
         if content.transformation:
             lens = pose.optics if isinstance(pose, Pose) else None
             size, pitch = (
@@ -123,7 +123,7 @@ class Locator:
         view: View | NoPose = geolocation.BAD_TRANSFORM
         if transform is not None or not (content.transformation or content.has_bad_transformation):
             view = geolocation.view_of(ranges, content.kind, transform, pose, shared)
-        found = doubts.merged(view.doubts, misfit, video.doubts if video else ())
+        found = quality.merge(view.warnings, misfit, video.warnings if video else ())
         camera = None
         if isinstance(view, View):
             camera = geolocation.range_camera(view, (rows, columns), transform, shared)
@@ -140,13 +140,13 @@ class Locator:
             pid=stream.pid,
             security=self._sensors.marking(content.time_us),
             measured=content.from_sensor,
-            warnings=doubts.codes(found),
+            warnings=quality.codes(found),
             camera=camera,
         )
         about = (content.sections, content.steps, arrived, parent, video, view, found)
         return Frame(image, stream, program, *about), faults
 
-    def _checked(self, reading: Reading, *pictures: Shape | None) -> tuple[Floats, Doubts]:
+    def _checked(self, reading: Reading, *pictures: Shape | None) -> tuple[Floats, QualityWarnings]:
         """Until a lens zooms, each frame's is that of the one before."""
         if self._last_reading is None or self._last_reading[0] != (reading, pictures):
             matrix = reading.matrix()
@@ -174,5 +174,5 @@ class Locator:
             arrived,
             video,
             fix,
-            doubts.merged(fix.doubts, misfit, video.doubts if video else ()),
+            quality.merge(fix.warnings, misfit, video.warnings if video else ()),
         )

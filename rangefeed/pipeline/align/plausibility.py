@@ -9,9 +9,9 @@ from rangefeed.geometry import cloud, geodesy, projective
 from rangefeed.geometry.frame_camera import FrameCamera
 from rangefeed.geometry.geodesy import SEMI_MAJOR, SEMI_MINOR
 from rangefeed.geometry.sensor import Floats, Image, Pixel
-from rangefeed.pipeline.doubts import Code, Doubt, Doubts
 from rangefeed.pipeline.pose import NoPose, Pose
 from rangefeed.pipeline.pose.crosscheck import ranges_agree
+from rangefeed.pipeline.quality import QualityWarning, QualityWarnings, WarningCode
 
 LONGEST_RANGE_M = 1e9
 
@@ -93,7 +93,7 @@ def _level(
 
 def ground_height(
     camera: FrameCamera, place: Floats, distance: float
-) -> tuple[float | None, Doubts] | NoPose:
+) -> tuple[float | None, QualityWarnings] | NoPose:
     """The height of a place that was seen, above the ellipsoid; or why it cannot be so."""
     height: float = geodesy.to_geodetic(place).item(2)
     if not math.isfinite(height):
@@ -102,15 +102,17 @@ def ground_height(
     side = "above" if height > 0 else "below"
     detail = f"the place would be {abs(height):.0f} m {side} the ellipsoid"
     if not _POSSIBLE_M[0] <= height <= _POSSIBLE_M[1]:
-        return NoPose(detail, (Doubt(Code.IMPLAUSIBLE_HEIGHT, detail),))
+        return NoPose(detail, (QualityWarning(WarningCode.IMPLAUSIBLE_HEIGHT, detail),))
     if rise > max(_LEAST_RISE_M, _STEEPEST_RISE * distance):
         detail = f"the place would be {rise:.0f} m above the sensor"
     elif _LAND_M[0] <= height <= _LAND_M[1]:
         return height, ()
-    return height, (Doubt(Code.IMPLAUSIBLE_HEIGHT, detail),)
+    return height, (QualityWarning(WarningCode.IMPLAUSIBLE_HEIGHT, detail),)
 
 
-def check_frame_range(pose: Pose, camera: FrameCamera, ranges: Image, to_camera: Floats) -> Doubts:
+def check_frame_range(
+    pose: Pose, camera: FrameCamera, ranges: Image, to_camera: Floats
+) -> QualityWarnings:
     if pose.sighting is None:
         return ()
     row, column = projective.apply_to_one(
@@ -132,7 +134,9 @@ def check_frame_range(pose: Pose, camera: FrameCamera, ranges: Image, to_camera:
     return _compare(pose.sighting.range, float(near.flat[np.nanargmin(misses)]))
 
 
-def check_point_range(pose: Pose, camera: FrameCamera, pixel: Pixel, distance: float) -> Doubts:
+def check_point_range(
+    pose: Pose, camera: FrameCamera, pixel: Pixel, distance: float
+) -> QualityWarnings:
     if pose.sighting is None:
         return ()
     (row, column), (rows, columns) = pose.sighting.pixel(camera), camera.interior.shape
@@ -142,8 +146,8 @@ def check_point_range(pose: Pose, camera: FrameCamera, pixel: Pixel, distance: f
     return _compare(pose.sighting.range, distance) if is_near else ()
 
 
-def _compare(stated: float, measured: float) -> Doubts:
+def _compare(stated: float, measured: float) -> QualityWarnings:
     if ranges_agree(stated, measured):
         return ()
     detail = f"the producer puts the scene {stated:.0f} m away, and {measured:.0f} m is measured"
-    return (Doubt(Code.SLANT_RANGE_MISMATCH, detail),)
+    return (QualityWarning(WarningCode.SLANT_RANGE_MISMATCH, detail),)

@@ -9,8 +9,8 @@ from rangefeed.codecs import st1202
 from rangefeed.geometry import projective
 from rangefeed.geometry.projective import Shape, TransformError, scaling
 from rangefeed.geometry.sensor import Floats
-from rangefeed.pipeline.doubts import Code, Doubt, Doubts
 from rangefeed.pipeline.options import Options
+from rangefeed.pipeline.quality import QualityWarning, QualityWarnings, WarningCode
 
 # The sensors share an axis. Mounting leaves their centres a percent or two of the image apart,
 # and the mildest common rescaling, 720 to 640, moves one by 6%.
@@ -48,7 +48,7 @@ class Reading(NamedTuple):
         projective.corners(matrix, self.child)
         return matrix / float(matrix[2, 2])
 
-    def check(self, matrix: Floats, picture: Shape | None) -> Doubts:
+    def check(self, matrix: Floats, picture: Shape | None) -> QualityWarnings:
         """`picture` is the size of an image that the matrix is used on."""
         if picture is None or _fits(matrix, self.child, picture):
             return ()
@@ -59,7 +59,7 @@ class Reading(NamedTuple):
         )
         if remedy := next(self._remedies(picture, row, column), None):
             detail += f"; {remedy}"
-        return (Doubt(Code.TRANSFORM_MISFIT, detail),)
+        return (QualityWarning(WarningCode.TRANSFORM_MISFIT, detail),)
 
     def _focal_planes(self) -> tuple[Floats, Floats]:
         child_mm, parent_mm = self.options.range_pixel_mm, self.options.video_pixel_mm

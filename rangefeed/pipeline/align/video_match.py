@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple
 
 from rangefeed.geometry.projective import Shape
 from rangefeed.pipeline.align.anchors import OTHER_CLOCK_US, Anchor, Dating, microseconds
-from rangefeed.pipeline.doubts import Code, Doubt, Doubts
 from rangefeed.pipeline.ingest.ingested import VideoFrame
+from rangefeed.pipeline.quality import QualityWarning, QualityWarnings, WarningCode
 
 __all__ = ["Anchor", "Search", "VideoMatch", "VideoTrack"]
 
@@ -23,7 +23,7 @@ class VideoMatch(NamedTuple):
     time_us: int
     offset_us: int  # the video frame's time less the range's
     time_from: Literal["st0604", "pts"]
-    doubts: Doubts = ()
+    warnings: QualityWarnings = ()
 
 
 class Search(NamedTuple):
@@ -106,7 +106,9 @@ class VideoTrack:
             return found
         way = "ahead of" if skew_us > 0 else "behind"
         detail = f"the video's ST 0604 times are {abs(skew_us) / 1e6:.3f} s {way} the KLV's"
-        return found._replace(match=match._replace(doubts=(Doubt(Code.VIDEO_CLOCK, detail),)))
+        return found._replace(
+            match=match._replace(warnings=(QualityWarning(WarningCode.VIDEO_CLOCK, detail),))
+        )
 
     def _own_clock(self, dating: Dating | None) -> _Clock:
         return _Clock(self._stamp or (dating.anchor if dating else None), uses_stamps=True)

@@ -75,7 +75,7 @@ class VideoTimeline:
                 continue
             match = self._search(track, time_us, program).match
             # A skew that shows only now is that of the sender's next run against its last.
-            if match is None or (match.doubts and not track.is_skew_confirmed):
+            if match is None or (match.warnings and not track.is_skew_confirmed):
                 continue
             if found.match is None or _unfitness(match) < _unfitness(found.match):
                 is_far = found.lead_us is None or found.lead_us < -_STOPPED_S * 1e6
@@ -117,4 +117,4 @@ class VideoTimeline:
 
 
 def _unfitness(match: VideoMatch) -> tuple[bool, int]:
-    return bool(match.doubts), abs(match.offset_us)
+    return bool(match.warnings), abs(match.offset_us)

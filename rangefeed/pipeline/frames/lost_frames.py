@@ -26,7 +26,7 @@ _JITTER = 0.2  # of a frame interval
 class _Seen:
     at: float
     follows_loss: bool
-    is_sound: bool = False
+    is_valid: bool = False
 
 
 @dataclass(slots=True)
@@ -41,11 +41,11 @@ class _Stream:
         seen = self.open.pop(time_us := next(iter(self.open)))
         last_us, self.last_us = self.last_us, time_us
         if last_us is None or time_us < last_us:
-            return int(not seen.is_sound)
+            return int(not seen.is_valid)
         is_out_of_turn = any(last_us < other < time_us for other in self.open)
         missing = self._fit(time_us - last_us) if seen.follows_loss and not is_out_of_turn else 0
         self.steps.append((time_us - last_us) // (missing + 1))
-        return missing + (not seen.is_sound)
+        return missing + (not seen.is_valid)
 
     def _fit(self, step_us: int) -> int:
         """How many frames would have come within this step."""
@@ -62,20 +62,20 @@ class LostFrames:
         self._timeout_s = timeout_s
         self._streams: dict[StreamId, _Stream] = {}
 
-    def add_sound(self, stream_id: StreamId, time_us: int, losses: int, now: float) -> None:
-        self._add(stream_id, time_us, losses, now, is_sound=True)
+    def add_valid(self, stream_id: StreamId, time_us: int, losses: int, now: float) -> None:
+        self._add(stream_id, time_us, losses, now, is_valid=True)
 
     def add_discarded(self, fault: Discarded, now: float) -> None:
         head = _FRAME_HEAD.match(fault.head) if key_of(fault.head) == st1002.KEY else None
         if head and int.from_bytes(head[1] or head[2] or head[3]) >= _LEAST_FRAME_BYTES:
-            self._add(fault.stream, int.from_bytes(head[4]), fault.losses, now, is_sound=False)
+            self._add(fault.stream, int.from_bytes(head[4]), fault.losses, now, is_valid=False)
 
     def expire(self, now: float = math.inf) -> None:
         for stream in self._streams.values():
             while stream.open and now - next(iter(stream.open.values())).at >= self._timeout_s:
                 self.count += stream.close_oldest()
 
-    def _add(self, name: StreamId, time_us: int, losses: int, now: float, is_sound: bool) -> None:
+    def _add(self, name: StreamId, time_us: int, losses: int, now: float, is_valid: bool) -> None:
         if name not in self._streams:
             if len(self._streams) >= _MAX_STREAMS:
                 del self._streams[next(iter(self._streams))]
@@ -83,7 +83,7 @@ class LostFrames:
         stream = self._streams[name]
         if time_us != stream.last_us:
             seen = stream.open.setdefault(time_us, _Seen(now, losses != stream.losses))
-            seen.at, seen.is_sound = now, seen.is_sound or is_sound
+            seen.at, seen.is_valid = now, seen.is_valid or is_valid
         stream.losses = losses
         if len(stream.open) > _MAX_OPEN:
             self.count += stream.close_oldest()

@@ -23,23 +23,23 @@ _HABIT = 3
 _MEMORY = 8  # sets; a wrong sum that is right by chance does not end the habit
 
 
-def _check(key: bytes, is_sound: Callable[[Buffer], bool], packet: Buffer) -> Fault | None:
+def _check(key: bytes, is_valid: Callable[[Buffer], bool], packet: Buffer) -> Fault | None:
     return (
-        None if is_sound(packet) else Fault(Reason.CRC, f"an {NAMES[key]} set fails its checksum")
+        None if is_valid(packet) else Fault(Reason.CRC, f"an {NAMES[key]} set fails its checksum")
     )
 
 
 def checks(accept_value_crc: bool = False) -> Checks:
     return {
         st1002.KEY: partial(st1002.check_crc, accept_value_crc=accept_value_crc),
-        **{key: partial(_check, key, is_sound) for key, is_sound in _WAIVABLE.items()},
+        **{key: partial(_check, key, is_valid) for key, is_valid in _WAIVABLE.items()},
     }
 
 
 def is_wrong(packet: Buffer) -> bool:
     """Whether a packet that was let through has a wrong checksum."""
-    is_sound = _WAIVABLE.get(key_of(packet))
-    return is_sound is not None and not is_sound(packet)
+    is_valid = _WAIVABLE.get(key_of(packet))
+    return is_valid is not None and not is_valid(packet)
 
 
 def _items(packet: Buffer) -> list[tuple[int, Buffer]]:
@@ -53,7 +53,7 @@ def _items(packet: Buffer) -> list[tuple[int, Buffer]]:
     return found if len(found) < _MAX_ITEMS else []
 
 
-def _ranges_are_sound(items: list[tuple[int, Buffer]]) -> bool:
+def _ranges_are_valid(items: list[tuple[int, Buffer]]) -> bool:
     """Range sets inside ST 0601 rest on its checksum. Without that, each needs its own CRC."""
     items = items.copy()
     for _ in range(_MAX_ITEMS):
@@ -91,7 +91,7 @@ class Review:
                 self._leaning[key] = max(self._leaning[key] - 1, -_MEMORY)
             return fault is None, list(filter(None, [self._undecided.pop(key, None), fault]))
         if self._accepts and key in _WAIVABLE and self._ends_as_usual(key, items):
-            if key != st0601.KEY or _ranges_are_sound(items):
+            if key != st0601.KEY or _ranges_are_valid(items):
                 return True, []
             fault = replace(fault, detail=f"{fault.detail}, and holds ranges without a sound CRC")
         leaning = self._leaning[key] = min(self._leaning[key] + 1, _MEMORY)

@@ -62,7 +62,7 @@ class Reader:
         self._keys = tuple(key.removeprefix(CUT_OFF) for key in checks)
         self._accepts_unchecked = options.accept_bad_checksums
         self._max_buffered = 2 * max_packet_bytes
-        self._bare_is_sound = False
+        self._bare_is_in_sync = False
         self._probe = b""
         self._unrecognised = 0
         self._last_input = self._last_review = 0.0
@@ -79,7 +79,7 @@ class Reader:
     def feed_datagrams(self, datagrams: Sequence[bytes], now: float) -> Iterator[Ingested]:
         """FEC datagrams go in with the media, whichever port they came to."""
         has_begun = self.wrapping is Wrapping.KLV and self._is_in_bare_packet
-        plain_works = (self._is_sound or has_begun) and self._quiet_handled < _SILENCE_S
+        plain_works = (self._is_in_sync or has_begun) and self._quiet_handled < _SILENCE_S
         self._last_input, self._quiet_handled = now, 0.0
         datagrams = self.rtp.media(datagrams, plain_works, now)
         if self.rtp.applies(datagrams, plain_works):
@@ -111,7 +111,7 @@ class Reader:
         if handled < _SILENCE_S <= self._quiet_handled:
             yield from self._feed_ordered(self.rtp.reorderer.restart())
             self.transport.demuxer.forget_recent()
-            self._bare_is_sound = False
+            self._bare_is_in_sync = False
             for reader in (self._bare, *self.transport.klv_readers):
                 reader.after_break = True
         if handled < _GIVE_UP_S <= self._quiet_handled:
@@ -123,8 +123,10 @@ class Reader:
         yield from self._abandon()
 
     @property
-    def _is_sound(self) -> bool:
-        return self.transport.framer.locked if self.wrapping is Wrapping.TS else self._bare_is_sound
+    def _is_in_sync(self) -> bool:
+        return (
+            self.transport.framer.locked if self.wrapping is Wrapping.TS else self._bare_is_in_sync
+        )
 
     @property
     def _is_in_bare_packet(self) -> bool:
@@ -150,7 +152,7 @@ class Reader:
 
     def _feed(self, pieces: Sequence[bytes], final: bool = False) -> Iterator[Ingested]:
         yield from self._unwrap(pieces, final)
-        if self._is_sound:
+        if self._is_in_sync:
             self._probe = b""
             return
         # Nothing makes sense so far, so the sender may have changed its wrapping.
@@ -189,8 +191,8 @@ class Reader:
                 is_more = len(whole) > len(rest) and starts_transport(whole)
                 yield from self._unwrap([whole if is_more else rest], final=False)
                 return
-        goes_on = self._bare_is_sound and self._is_in_bare_packet
-        self._bare_is_sound = goes_on if ends_well is None else ends_well
+        goes_on = self._bare_is_in_sync and self._is_in_bare_packet
+        self._bare_is_in_sync = goes_on if ends_well is None else ends_well
 
     def _bound_buffers(self) -> Iterator[Ingested]:
         """Each packet is bounded, but a stream could leave one unfinished on every PID."""

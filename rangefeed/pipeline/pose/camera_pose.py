@@ -9,7 +9,7 @@ import numpy as np
 from rangefeed.geometry.distortion import Distortion
 from rangefeed.geometry.frame_camera import FrameCamera, Interior
 from rangefeed.geometry.sensor import Floats, Pixel
-from rangefeed.pipeline.doubts import Doubts
+from rangefeed.pipeline.quality import QualityWarnings
 
 Shape = tuple[int, int]
 # "base", "first", "last", an amend set's index from 0, or an ST 1601 algorithm's name.
@@ -58,7 +58,7 @@ class Method(StrEnum):
 @dataclass(frozen=True, slots=True)
 class NoPose:
     reason: str
-    doubts: Doubts = ()
+    warnings: QualityWarnings = ()
 
 
 _NO_SHAPE = NoPose("the video's image size is not known")
@@ -101,10 +101,10 @@ class Calibration:
             self.distortion.in_focal_lengths(self.focal) if self.distortion else None,
         )
         directions = interior.directions(interior.corners)
-        is_sound = bool((np.abs(directions) < _MAX_TANGENT).all())
-        if is_sound and self.distortion:
-            is_sound = np.allclose(interior.pixels(directions), interior.corners, atol=0.01)
-        return interior if is_sound else NoPose("the lens model breaks down within the image")
+        is_valid = bool((np.abs(directions) < _MAX_TANGENT).all())
+        if is_valid and self.distortion:
+            is_valid = np.allclose(interior.pixels(directions), interior.corners, atol=0.01)
+        return interior if is_valid else NoPose("the lens model breaks down within the image")
 
 
 Optics = FieldOfView | Calibration | NoPose
@@ -145,7 +145,7 @@ class Pose(NamedTuple):
     method: Method = Method.EXACT
     age_us: int = 0  # how far it was extrapolated or held
     notes: tuple[str, ...] = ()  # what was assumed or fallen back on, in plain words
-    doubts: Doubts = ()
+    warnings: QualityWarnings = ()
     sighting: Sighting | None = None
 
     def camera(self, shape: Shape | None) -> FrameCamera | NoPose:

@@ -6,10 +6,10 @@ import numpy as np
 
 from rangefeed.geometry import geodesy
 from rangefeed.geometry.sensor import Floats
-from rangefeed.pipeline.doubts import Code, Doubt, Doubts
 from rangefeed.pipeline.pose.camera_pose import FieldOfView, NoPose, Pose, Sighting
 from rangefeed.pipeline.pose.held_values import CENTRE, State
 from rangefeed.pipeline.pose.platform import sent_centre, sent_corners
+from rangefeed.pipeline.quality import QualityWarning, QualityWarnings, WarningCode
 
 # A producer works out its centre from the same angles, so the two differ by rounding and by the
 # lag between its fields. Half a degree is under 1% of the range.
@@ -22,7 +22,7 @@ _RANGE_SLACK, _RANGE_SLACK_M = 0.1, 50.0
 _FRESH_US = 250_000  # a turret has barely moved in this time
 
 
-def check_centre(pose: Pose, state: State) -> Doubts:
+def check_centre(pose: Pose, state: State) -> QualityWarnings:
     if (centre := sent_centre(state)) is None:
         return ()
     target = geodesy.to_ecef(centre.latitude, centre.longitude, centre.hae or 0.0) - pose.position
@@ -31,20 +31,20 @@ def check_centre(pose: Pose, state: State) -> Doubts:
     if centre.hae is None:  # seen from above, the ray must pass over it
         up = geodesy.enu_to_ecef(centre.latitude, centre.longitude)[:, 2]
         target, ray = target - (target @ up) * up, ray - (ray @ up) * up
-    doubts = []
+    warnings = []
     miss = _miss(target, ray)
     if miss > _CENTRE_SLACK_M + math.radians(_CENTRE_SLACK_DEG) * distance:
         detail = f"the line of sight misses the frame centre by {miss:.0f} m"
-        doubts.append(Doubt(Code.CENTRE_MISMATCH, detail))
+        warnings.append(QualityWarning(WarningCode.CENTRE_MISMATCH, detail))
     slant = state.number("slant_range")
     is_comparable = centre.hae is not None and state.sent_us.get("slant_range") == pose.time_us
     if slant and is_comparable and not ranges_agree(slant, distance):
         detail = f"the slant range is {slant:.0f} m, and the frame centre {distance:.0f} m away"
-        doubts.append(Doubt(Code.SLANT_RANGE_MISMATCH, detail))
-    return tuple(doubts)
+        warnings.append(QualityWarning(WarningCode.SLANT_RANGE_MISMATCH, detail))
+    return tuple(warnings)
 
 
-def check_corners(pose: Pose, state: State) -> Doubts:
+def check_corners(pose: Pose, state: State) -> QualityWarnings:
     centre = sent_centre(state)
     corners = sent_corners(state, centre)
     if not (corners and centre and centre.hae is not None and len(set(corners)) > 1):
@@ -61,7 +61,7 @@ def check_corners(pose: Pose, state: State) -> Doubts:
             target = geodesy.to_ecef(*corner, centre.hae) - pose.position
             if (miss := _miss(target, ray)) > _CENTRE_SLACK_M + slack * math.hypot(*target):
                 detail = f"the ray of corner {number} misses the one sent by {miss:.0f} m"
-                return (Doubt(Code.CORNER_MISMATCH, detail),)
+                return (QualityWarning(WarningCode.CORNER_MISMATCH, detail),)
     return ()
 
 

@@ -4,8 +4,7 @@ from bisect import bisect_left
 from dataclasses import replace
 
 from rangefeed.geometry.rotation import slerp
-from rangefeed.pipeline import doubts
-from rangefeed.pipeline.doubts import Code, Doubt
+from rangefeed.pipeline import quality
 from rangefeed.pipeline.pose.camera_pose import (
     MAX_TURN_AHEAD_US,
     SLACK_DEG,
@@ -22,6 +21,7 @@ from rangefeed.pipeline.pose.held_values import HOLD_US
 from rangefeed.pipeline.pose.motion import angle_between
 from rangefeed.pipeline.pose.samples import TIME_OF
 from rangefeed.pipeline.pose.track import Track
+from rangefeed.pipeline.quality import QualityWarning, WarningCode
 
 _MAX_ZOOM_STEP = 0.2  # a larger change between two samples is a switch of lens
 _UNEVEN_TURN = 0.1  # how far from steady a turn between two samples may be, as a share of it
@@ -55,8 +55,8 @@ def pose_at(track: Track, time_us: int) -> Pose | NoPose:
     if (is_alone or age_us) and nearest + 1 < len(samples):
         is_cut_off = track.leg(nearest + 1) != track.leg(nearest)
         if is_cut_off and isinstance(following := track.pose(nearest + 1), Pose):
-            jumps = tuple(d for d in following.doubts if d.code in doubts.JUMPS)
-            return pose._replace(doubts=doubts.merged(pose.doubts, jumps))
+            jumps = tuple(d for d in following.warnings if d.code in quality.JUMPS)
+            return pose._replace(warnings=quality.merge(pose.warnings, jumps))
     return pose
 
 
@@ -73,7 +73,7 @@ def _between(before: Pose, after: Pose, time_us: int) -> Pose:
         time_us=time_us,
         optics=_zoom(nearest.optics, before.optics, after.optics, share),
         method=Method.least(Method.INTERPOLATED, before.method, after.method),
-        doubts=doubts.merged(before.doubts, after.doubts),
+        warnings=quality.merge(before.warnings, after.warnings),
     )
     turn = angle_between(before, after)
     if _UNEVEN_TURN * turn * min(share, 1 - share) > SLACK_DEG:
@@ -118,7 +118,9 @@ def _blend(base: Pose, start: Pose, end: Pose, moved: float, turned: float) -> P
 
 
 def _with_gap(pose: Pose, detail: str) -> Pose:
-    return pose._replace(doubts=doubts.merged(pose.doubts, (Doubt(Code.POSE_GAP, detail),)))
+    return pose._replace(
+        warnings=quality.merge(pose.warnings, (QualityWarning(WarningCode.POSE_GAP, detail),))
+    )
 
 
 def _zoom(nearest: Optics, start: Optics, end: Optics, share: float) -> Optics:

@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
-from rangefeed.pipeline.doubts import Code, Doubt, Doubts
 from rangefeed.pipeline.pose.camera_pose import Pose
 from rangefeed.pipeline.pose.held_values import HOLD_US, PLACE, POSE, State
+from rangefeed.pipeline.quality import QualityWarning, QualityWarnings, WarningCode
 
 _TOP_SPEED = 340.0  # m/s: range sensors fly below the speed of sound
 _SPEED_MARGIN = 50.0  # m/s, over twice the last speed; the doubling allows for uneven time stamps
@@ -24,16 +24,16 @@ class Motion(NamedTuple):
     speed: float | None = None
     leg: int = 0  # nothing is interpolated from one leg to another
     left: "Motion | None" = None  # the track that a jump left
-    lasting: tuple[tuple[int, Doubt], ...] = ()  # each with the time that it ends
+    lasting: tuple[tuple[int, QualityWarning], ...] = ()  # each with the time that it ends
 
     @property
-    def doubts(self) -> Doubts:
-        return tuple(doubt for _, doubt in self.lasting)
+    def warnings(self) -> QualityWarnings:
+        return tuple(warning for _, warning in self.lasting)
 
     def followed_by(self, pose: Pose, state: State) -> "Motion":
         time_us = pose.time_us
-        lasting = {doubt.code: (end, doubt) for end, doubt in self.lasting if time_us <= end}
-        leg, left = self.leg, self.left if Code.POSITION_JUMP in lasting else None
+        lasting = {warning.code: (end, warning) for end, warning in self.lasting if time_us <= end}
+        leg, left = self.leg, self.left if WarningCode.POSITION_JUMP in lasting else None
         moved_us, speed = self.moved_us, self.speed
         distance, seconds = self._step_to(pose)
         turn = angle_between(pose, self.pose)
@@ -43,25 +43,28 @@ class Motion(NamedTuple):
         is_restated = any(self.state.sent_us.get(name) == time_us for name in changed)
         if is_restated and (distance > _SAME_PLACE_M or turn > _SAME_LOOK_DEG):
             detail = f"poses {distance:.1f} m and {turn:.2f}° apart are both stamped {time_us}"
-            doubt = Doubt(Code.POSE_CONFLICT, detail)
-            lasting[doubt.code] = (time_us + _CLOCK_DOUBT_US, doubt)
+            warning = QualityWarning(WarningCode.POSE_CONFLICT, detail)
+            lasting[warning.code] = (time_us + _CLOCK_DOUBT_US, warning)
         elif not self._can_reach(pose):
             leg, moved_us = leg + 1, time_us
             if left and left._can_reach(pose):
-                del lasting[Code.POSITION_JUMP]
+                del lasting[WarningCode.POSITION_JUMP]
                 speed, left = left.speed, None
             else:
                 # Either track may be the wrong one, so the doubt lasts as long as a value holds.
                 left = left or self._replace(left=None)
                 detail = f"the position moved {distance:.0f} m in {seconds:.2f} s"
-                lasting[Code.POSITION_JUMP] = (time_us + HOLD_US, Doubt(Code.POSITION_JUMP, detail))
+                lasting[WarningCode.POSITION_JUMP] = (
+                    time_us + HOLD_US,
+                    QualityWarning(WarningCode.POSITION_JUMP, detail),
+                )
         else:
             if seconds > 0 and any(name in changed for name in PLACE):
                 moved_us, speed = time_us, distance / seconds
             if turn > _SLEW_NOISE_DEG + _TOP_SLEW_DEG_S * (took_s := (time_us - sent_us) / 1e6):
                 detail = f"the line of sight turned {turn:.0f}° in {took_s:.3f} s"
-                doubt = Doubt(Code.ATTITUDE_JUMP, detail)
-                leg, lasting[doubt.code] = leg + 1, (time_us + _CLOCK_DOUBT_US, doubt)
+                warning = QualityWarning(WarningCode.ATTITUDE_JUMP, detail)
+                leg, lasting[warning.code] = leg + 1, (time_us + _CLOCK_DOUBT_US, warning)
         return Motion(pose, state, moved_us, speed, leg, left, tuple(lasting.values()))
 
     def _step_to(self, pose: Pose) -> tuple[float, float]:

@@ -12,7 +12,6 @@ from rangefeed.geometry import geodesy, geoid
 from rangefeed.geometry.footprint import Corner, footprint, intersect_level
 from rangefeed.geometry.rotation import to_angles
 from rangefeed.geometry.sensor import Floats
-from rangefeed.pipeline.doubts import Doubts
 from rangefeed.pipeline.ingest.ingested import StreamId
 from rangefeed.pipeline.pose.camera_pose import (
     Datum,
@@ -32,6 +31,7 @@ from rangefeed.pipeline.pose.held_values import (
     State,
 )
 from rangefeed.pipeline.pose.readers import is_null_island, metric_position, read_optics
+from rangefeed.pipeline.quality import QualityWarnings
 
 _IDENTITY = (
     "mission_id",
@@ -89,7 +89,7 @@ class Platform:
     state: State
     pose: Pose | NoPose
     scene: Scene
-    doubts: Doubts = ()
+    warnings: QualityWarnings = ()
     stream: StreamId = field(default_factory=StreamId)
 
     @property

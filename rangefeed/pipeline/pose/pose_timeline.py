@@ -11,7 +11,6 @@ from rangefeed.codecs.limits import DEFAULT_LIMITS, Limits
 from rangefeed.codecs.st0601 import UasSet
 from rangefeed.codecs.st1107 import MetricSet
 from rangefeed.codecs.st1601 import GeoRegistration
-from rangefeed.pipeline.doubts import Code, Doubt, Doubts
 from rangefeed.pipeline.pose import interpolation, readers
 from rangefeed.pipeline.pose.camera_pose import NoPose, Pose, PoseChoice, Shape, Standard
 from rangefeed.pipeline.pose.held_values import IS_UNCHECKED, POSE, PoseSet
@@ -29,6 +28,7 @@ from rangefeed.pipeline.pose.substreams import (
     parent_of,
 )
 from rangefeed.pipeline.pose.track import ReadPose, Track, near
+from rangefeed.pipeline.quality import QualityWarning, QualityWarnings, WarningCode
 
 NO_POSE = NoPose("no ST 0601, ST 1107 or EG 0104 pose has come")
 _NO_TIME = NoPose("the set has no time stamp")
@@ -100,7 +100,7 @@ class PoseTimeline:
             return pose
         return pose._replace(
             notes=(*pose.notes, f"the base pose is used: {amended.reason}"),
-            doubts=(*pose.doubts, Doubt(Code.AMEND_NOT_FOUND, amended.reason)),
+            warnings=(*pose.warnings, QualityWarning(WarningCode.AMEND_NOT_FOUND, amended.reason)),
         )
 
     def has_reached(self, time_us: int, path: Path = ROOT, beyond: int = 0) -> bool:
@@ -167,17 +167,17 @@ class PoseTimeline:
         else:
             tree = history.tree_after(time_us, branches)
         views = _views(tree, time_us, read, None if time_us is None else history.previous(time_us))
-        doubts = views[ROOT].pose.doubts
+        warnings = views[ROOT].pose.warnings
         if time_us is not None and any(
             n.own.values.keys() - _BOOKKEEPING for n in tree.nodes.values()
         ):
             faults += history.add(Sample(time_us, tree, views), branches)
             run = history.runs(time_us)[0]
             track = Track(run, ROOT, read, self._max_age_us)
-            doubts = track.doubts_as_sent(bisect_left(run, time_us, key=TIME_OF))
+            warnings = track.warnings_as_sent(bisect_left(run, time_us, key=TIME_OF))
 
-        def platform(path: Path, doubts: Doubts = ()) -> Platform:
-            return Platform(standard, time_us, tree.state(path), views[path].pose, scene, doubts)
+        def platform(path: Path, warnings: QualityWarnings = ()) -> Platform:
+            return Platform(standard, time_us, tree.state(path), views[path].pose, scene, warnings)
 
         registrations = []
         for branch in (branch for branch in branches if branch.results):
@@ -187,9 +187,9 @@ class PoseTimeline:
             index = amendment.index if amendment and not base else None
             after = (platform(branch.path), views[branch.path].pose) if amendment else None
             amended, amended_pose = after or (None, NO_AMENDMENT)
-            sides = (platform(base), amended, views[base].pose, amended_pose, doubts)
+            sides = (platform(base), amended, views[base].pose, amended_pose, warnings)
             registrations += [Registration(time_us, r, index, *sides) for r in branch.results]
-        news = platform(ROOT, doubts) if has_news else None
+        news = platform(ROOT, warnings) if has_news else None
         return Update(news, tuple(registrations), tuple(faults), branches)
 
 
@@ -221,5 +221,5 @@ def _first_pose(tracks: Iterator[Track], time_us: int, otherwise: NoPose) -> Pos
             fallback = fallback or candidate
         else:
             return candidate
-    doubts = tuple(doubt for each in lacking.values() for doubt in each.doubts)
-    return fallback or (NoPose("; ".join(lacking), doubts) if lacking else otherwise)
+    warnings = tuple(warning for each in lacking.values() for warning in each.warnings)
+    return fallback or (NoPose("; ".join(lacking), warnings) if lacking else otherwise)

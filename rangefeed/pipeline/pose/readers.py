@@ -10,11 +10,11 @@ from rangefeed.codecs import st0601, st1107
 from rangefeed.geometry import geodesy, geoid
 from rangefeed.geometry.rotation import cross_matrix, from_angles
 from rangefeed.geometry.sensor import Floats
-from rangefeed.pipeline.doubts import Code, Doubt
 from rangefeed.pipeline.pose.calibration import read_calibration
 from rangefeed.pipeline.pose.camera_pose import Datum, FieldOfView, NoPose, Optics, Pose, Standard
 from rangefeed.pipeline.pose.error_model import Errors, Terms, combine, euler_axes
 from rangefeed.pipeline.pose.held_values import IS_UNCHECKED, PITCH, ROLL, SENSOR_HEIGHT, State
+from rangefeed.pipeline.quality import QualityWarning, WarningCode
 
 Needs = Sequence[Sequence[str]]  # quantities, each by the names of its forms
 _PLACE: Needs = (("sensor_latitude",), ("sensor_longitude",), SENSOR_HEIGHT)
@@ -43,7 +43,7 @@ _MAX_FOV = 179.5
 _MIN_RADIUS = 6.3e6  # far below any ground: a receiver with no fix sends the Earth's centre
 _NO_FIX = NoPose(
     "the position is 0, 0, which a receiver sends while it has no fix",
-    (Doubt(Code.NO_FIX, "latitude and longitude are both 0"),),
+    (QualityWarning(WarningCode.NO_FIX, "latitude and longitude are both 0"),),
 )
 _NO_ROLL = "the sensor's roll was not sent, and is taken as zero"
 
@@ -66,8 +66,10 @@ def read_pose(standard: Standard, leniency: Leniency, time_us: int, state: State
     else:
         pose = _predator_pose(time_us, state)
     if isinstance(pose, Pose) and IS_UNCHECKED in state.values:
-        doubt = Doubt(Code.CHECKSUM_IGNORED, f"an {standard} set fails its checksum")
-        return pose._replace(doubts=(*pose.doubts, doubt))
+        warning = QualityWarning(
+            WarningCode.CHECKSUM_IGNORED, f"an {standard} set fails its checksum"
+        )
+        return pose._replace(warnings=(*pose.warnings, warning))
     return pose
 
 
@@ -82,7 +84,7 @@ def metric_position(state: State) -> Floats | NoPose:
         return found
     if math.hypot(*found) < _MIN_RADIUS:
         detail = "the ST 1107 position is deep inside the Earth"
-        return NoPose(detail, (Doubt(Code.NO_FIX, detail),))
+        return NoPose(detail, (QualityWarning(WarningCode.NO_FIX, detail),))
     if found[1] == found[2] == 0:
         return _NO_FIX
     return np.array(found)
@@ -127,8 +129,10 @@ def _with_errors(
     covariance, known, unbounded = combine(terms, effects(), packs) if packs else Errors()
     unknown = tuple(name for name in needed if name not in known)
     if unbounded:
-        doubt = Doubt(Code.ERROR_UNBOUNDED, f"the sigma of {unbounded[0]} is above its maximum")
-        pose = pose._replace(doubts=(*pose.doubts, doubt))
+        warning = QualityWarning(
+            WarningCode.ERROR_UNBOUNDED, f"the sigma of {unbounded[0]} is above its maximum"
+        )
+        pose = pose._replace(warnings=(*pose.warnings, warning))
     return pose._replace(covariance=covariance, known_errors=known, unknown_errors=unknown)
 
 
@@ -164,7 +168,7 @@ def _uas_pose(time_us: int, state: State, leniency: Leniency) -> Pose | NoPose:
     pose = Pose(time_us, Standard.ST0601, position, camera, body, optics, datum, notes=notes)
     if unsent:
         detail = f"{' and '.join(unsent).replace('_', ' ')}: never sent, and taken as zero"
-        pose = pose._replace(doubts=(Doubt(Code.ASSUMED_LEVEL, detail),))
+        pose = pose._replace(warnings=(QualityWarning(WarningCode.ASSUMED_LEVEL, detail),))
     return _with_errors(pose, state, _UAS_ERRORS, _UAS_TERMS, effects)
 
 

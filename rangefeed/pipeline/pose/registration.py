@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from rangefeed.codecs.st1601 import GeoRegistration
 from rangefeed.geometry import geodesy
 from rangefeed.geometry.sensor import Floats
-from rangefeed.pipeline.doubts import Doubts, merged
 from rangefeed.pipeline.pose.camera_pose import NoPose, Pose, Shape
 from rangefeed.pipeline.pose.platform import Platform
+from rangefeed.pipeline.quality import QualityWarnings, merge
 
 NO_AMENDMENT = NoPose("the ST 1601 set is not in an amend set")
 
@@ -32,11 +32,11 @@ class Registration:
     amended: Platform | None
     base_pose: Pose | NoPose
     amended_pose: Pose | NoPose
-    packet_doubts: Doubts = ()
+    packet_warnings: QualityWarnings = ()
 
     @property
-    def doubts(self) -> Doubts:
-        return merged(self.base_pose.doubts, self.amended_pose.doubts, self.packet_doubts)
+    def warnings(self) -> QualityWarnings:
+        return merge(self.base_pose.warnings, self.amended_pose.warnings, self.packet_warnings)
 
     def residuals(self, shape: Shape | None) -> Residuals:
         """`shape` is the video's (rows, columns)."""

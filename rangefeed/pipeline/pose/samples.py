@@ -7,10 +7,10 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from rangefeed.codecs.faults import Fault, Reason
-from rangefeed.pipeline.doubts import Doubts
 from rangefeed.pipeline.pose.camera_pose import NoPose, Pose
 from rangefeed.pipeline.pose.motion import Motion
 from rangefeed.pipeline.pose.substreams import Branch, Path, Tree, is_passing, parent_of
+from rangefeed.pipeline.quality import QualityWarnings
 
 REORDER_US = 1_000_000
 _MIN_LEAP_US = 5_000_000
@@ -34,11 +34,11 @@ class Sample:
         pose, motion = self.views.get(path, (None, None))
         return motion.leg if motion and isinstance(pose, Pose) else None
 
-    def doubts(self, path: Path) -> Doubts:
+    def warnings(self, path: Path) -> QualityWarnings:
         """Of how the node, or a parent of it, has moved."""
         _, motion = self.views.get(path, (None, None))
-        own = motion.doubts if motion else ()
-        return (*own, *self.doubts(parent_of(path))) if is_passing(path) else own
+        own = motion.warnings if motion else ()
+        return (*own, *self.warnings(parent_of(path))) if is_passing(path) else own
 
 
 class History:

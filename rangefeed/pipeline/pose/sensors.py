@@ -9,8 +9,7 @@ from rangefeed.codecs.st0102 import Marking, strictest
 from rangefeed.codecs.st0601 import UasSet
 from rangefeed.codecs.st1107 import MetricSet
 from rangefeed.codecs.st1601 import GeoRegistration
-from rangefeed.pipeline import doubts
-from rangefeed.pipeline.doubts import Code, Doubt
+from rangefeed.pipeline import quality
 from rangefeed.pipeline.ingest.bounded import bounded
 from rangefeed.pipeline.ingest.ingested import KlvPacket, StreamId
 from rangefeed.pipeline.options import Options
@@ -21,6 +20,7 @@ from rangefeed.pipeline.pose.motion import angle_between
 from rangefeed.pipeline.pose.pose_timeline import NO_POSE, PoseTimeline, Update
 from rangefeed.pipeline.pose.readers import Leniency
 from rangefeed.pipeline.pose.substreams import ROOT, Path
+from rangefeed.pipeline.quality import QualityWarning, WarningCode
 
 # Longer than a frame can wait for its video.
 _LIVE_HISTORY_US, _RECORDING_HISTORY_US = 15_000_000, 75_000_000
@@ -52,8 +52,8 @@ class Poses(NamedTuple):
             apart, turn = math.dist(best.position, other.position), angle_between(best, other)
             if apart > SLACK_M or turn > SLACK_DEG:
                 detail = f"two streams give poses {apart:.0f} m and {turn:.1f}° apart"
-                ambiguous = (Doubt(Code.POSE_AMBIGUOUS, detail),)
-                return best._replace(doubts=doubts.merged(best.doubts, ambiguous))
+                ambiguous = (QualityWarning(WarningCode.POSE_AMBIGUOUS, detail),)
+                return best._replace(warnings=quality.merge(best.warnings, ambiguous))
         return best
 
     def have_reached(self, time_us: int, beyond: int = 0) -> bool:

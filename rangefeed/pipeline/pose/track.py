@@ -6,23 +6,23 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from rangefeed.pipeline import doubts
-from rangefeed.pipeline.doubts import Code, Doubt, Doubts
+from rangefeed.pipeline import quality
 from rangefeed.pipeline.pose import crosscheck, omitted
 from rangefeed.pipeline.pose.camera_pose import Method, NoPose, Pose
 from rangefeed.pipeline.pose.held_values import BODY, CENTRE, OUTLINE, PLACE, POINTING, State
 from rangefeed.pipeline.pose.omitted import QUANTITIES, Filling
 from rangefeed.pipeline.pose.samples import TIME_OF, Sample
 from rangefeed.pipeline.pose.substreams import Path, is_amend, is_passing, parent_of
+from rangefeed.pipeline.quality import QualityWarning, QualityWarnings, WarningCode
 
 ReadPose = Callable[[int, State], Pose | NoPose]
 
 _CHECKS = ((CENTRE, crosscheck.check_centre), (OUTLINE, crosscheck.check_corners))
 _OF_ESTIMATE = (
-    Code.POSE_GAP,
-    Code.CENTRE_MISMATCH,
-    Code.CORNER_MISMATCH,
-    Code.SLANT_RANGE_MISMATCH,
+    WarningCode.POSE_GAP,
+    WarningCode.CENTRE_MISMATCH,
+    WarningCode.CORNER_MISMATCH,
+    WarningCode.SLANT_RANGE_MISMATCH,
 )
 _NO_NODE = NoPose("the nearest packet has no such segment or amend set")
 
@@ -51,16 +51,16 @@ class Track:
         if isinstance(pose, Pose):
             found = [self._check(index, filled, *check) for check in _CHECKS]
             sighting = crosscheck.sighting(pose, filled.state)
-            pose = pose._replace(doubts=doubts.merged(pose.doubts, *found), sighting=sighting)
+            pose = pose._replace(warnings=quality.merge(pose.warnings, *found), sighting=sighting)
         if not any(f.is_open or f.changes for f in filled.fillings) and self._path in sample.views:
             sample.settled[self._path] = pose
         return pose
 
-    def doubts_as_sent(self, index: int) -> Doubts:
+    def warnings_as_sent(self, index: int) -> QualityWarnings:
         """Without those that come of our estimate of what the packet left out."""
-        found = self.pose(index).doubts
-        of_estimate = _OF_ESTIMATE if found and self.is_open(index) else (Code.POSE_GAP,)
-        return tuple(doubt for doubt in found if doubt.code not in of_estimate)
+        found = self.pose(index).warnings
+        of_estimate = _OF_ESTIMATE if found and self.is_open(index) else (WarningCode.POSE_GAP,)
+        return tuple(warning for warning in found if warning.code not in of_estimate)
 
     def leg(self, index: int) -> int | None:
         sample, path = self.samples[index], self._path
@@ -88,16 +88,18 @@ class Track:
         pose = view.pose if view and is_as_held else self._read(time_us, state)
         if isinstance(pose, NoPose):
             return pose
-        found = [*pose.doubts, *sample.doubts(self._path)]
+        found = [*pose.warnings, *sample.warnings(self._path)]
         if unsure := next((filling.unsure for filling in fillings if filling.unsure), None):
-            found.append(Doubt(Code.POSE_GAP, f"the {unsure} was changing, and was not sent"))
+            found.append(
+                QualityWarning(WarningCode.POSE_GAP, f"the {unsure} was changing, and was not sent")
+            )
         method, age_us = _method(time_us, state, fillings)
         return pose._replace(
             method=method,
             age_us=age_us,
             amendment=self._nearest_with_node(index, self._path).tree.amendment(self._path),
             notes=(*pose.notes, *notes),
-            doubts=tuple(found),
+            warnings=tuple(found),
         )
 
     def _check(
@@ -105,8 +107,8 @@ class Track:
         index: int,
         own: _Filled,
         names: tuple[str, ...],
-        check: Callable[[Pose, State], Doubts],
-    ) -> Doubts:
+        check: Callable[[Pose, State], QualityWarnings],
+    ) -> QualityWarnings:
         """The verdict on the last packet that sent `names` stands until the next one."""
         sent_us = own.state.last_sent_us(names)
         if names is CENTRE and any(filling.centre_stands for filling in own.fillings):

@@ -10,7 +10,7 @@ from functools import partial
 
 from rangefeed.config.login import Login
 from rangefeed.config.settings import Mqtt
-from rangefeed.service.logs import Warnings, log
+from rangefeed.service.logs import RateLimitedLog, log
 from rangefeed.service.mqtt.connection import Connection, SilenceError
 from rangefeed.service.mqtt.dialect import Dialect
 from rangefeed.service.mqtt.hang_ups import HangUps
@@ -35,7 +35,7 @@ class Publisher:
         login: Login,
         settings: Mqtt,
         outbox: Outbox,
-        warnings: Warnings,
+        limited_log: RateLimitedLog,
         client_id: str,
         service_status: Callable[[bool], Message],
         spooler: Spooler | None = None,
@@ -50,7 +50,7 @@ class Publisher:
         self.problem: str | None = None
         self.dialect = Dialect()
         self._settings = settings
-        self._warnings = warnings
+        self._limited_log = limited_log
         self._client_id, self._id_suffix = client_id, ""
         self._service_status = service_status
         self._connection: Connection | None = None  # while it takes messages
@@ -113,7 +113,7 @@ class Publisher:
                 self.problem = str(error) or "it does not answer"
             if last_attempt:
                 return
-            self._warnings.warn("broker", f"no connection to {self.login.url}: {self.problem}")
+            self._limited_log.warn("broker", f"no connection to {self.login.url}: {self.problem}")
             delay = _FIRST_RETRY_S if self.connections > connections else delay
             await self._pause(delay * random.uniform(0.5, 1))
             delay = min(2 * delay, _LONGEST_RETRY_S)

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from enum import Enum, auto
 from typing import TypeVar
 
-from rangefeed.service.logs import Warnings
+from rangefeed.service.logs import RateLimitedLog
 from rangefeed.service.mqtt.outbox import Message, Outbox, Outcome
 from rangefeed.service.mqtt.spool import Spool
 
@@ -30,12 +30,12 @@ class Link(Enum):
 class Spooler:
     """All disk work runs in one thread of its own, so a slow disk never holds up the loop."""
 
-    def __init__(self, spool: Spool, outbox: Outbox, warnings: Warnings) -> None:
+    def __init__(self, spool: Spool, outbox: Outbox, limited_log: RateLimitedLog) -> None:
         self.spool = spool
         self.ready: deque[Message] = deque()  # read back, for the publisher to take
         self.wake = asyncio.Event()
         self._outbox = outbox
-        self._warnings = warnings
+        self._limited_log = limited_log
         self._thread = ThreadPoolExecutor(1, "spool")
         self._settled: list[int] = []
         self._to_hold: list[int] = []
@@ -55,7 +55,7 @@ class Spooler:
             self._to_hold.append(message.spooled_as)
             text = f"a {message.product} message of {len(message.payload)} bytes stays in the spool"
             cause = "may be too large for" if guess is Outcome.TOO_LARGE else "is not taken by"
-            self._warnings.warn("spool_held", f"{text}: it {cause} the broker", message.source)
+            self._limited_log.warn("spool_held", f"{text}: it {cause} the broker", message.source)
         else:
             self._to_save.append(message)
         self.wake.set()
@@ -91,7 +91,9 @@ class Spooler:
             self._outbox.on_outcome(*self.spool.losses.popleft())
         if problem := self.spool.problem:
             self.spool.problem = None
-            self._warnings.warn("spool_unreadable", f"{problem}; it is kept, and tried each minute")
+            self._limited_log.warn(
+                "spool_unreadable", f"{problem}; it is kept, and tried each minute"
+            )
         return result
 
     async def _tidy(self) -> None:
@@ -126,7 +128,7 @@ class Spooler:
         try:
             await self._in_thread(lambda: fitted.extend(map(self.spool.append, batch)))
         except OSError as error:
-            self._warnings.warn("spool", f"cannot write to the spool: {error.strerror}")
+            self._limited_log.warn("spool", f"cannot write to the spool: {error.strerror}")
         for message, has_fitted in zip(batch, fitted, strict=False):
             self._outbox.settle(message, Outcome.SPOOLED if has_fitted else Outcome.SPOOL_FULL)
         for message in reversed(batch[len(fitted) :]):

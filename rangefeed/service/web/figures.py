@@ -74,9 +74,9 @@ def detail(history: History, shown: StreamId | None) -> Fields:
         "tracks": _tracks(history, shown),
         "point_range": point and point.measurement.range,
         "warnings": [
-            {"code": code.value, "advice": code.advice, "detail": doubt.detail}
-            for code, doubt in history.warnings.items()
-            if now - doubt.at < _WARNING_SHOWN_S
+            {"code": code.value, "advice": code.advice, "detail": warning.detail}
+            for code, warning in history.warnings.items()
+            if now - warning.at < _WARNING_SHOWN_S
         ],
         "faults": [
             {

@@ -7,11 +7,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from rangefeed.codecs.faults import Fault, Reason
-from rangefeed.pipeline.doubts import Code
 from rangefeed.pipeline.events import Event, Frame, Located, Point
 from rangefeed.pipeline.ingest.bounded import bounded
 from rangefeed.pipeline.ingest.ingested import StreamId
 from rangefeed.pipeline.pose import Platform
+from rangefeed.pipeline.quality import WarningCode
 from rangefeed.service.source_runner import SourceRunner
 from rangefeed.service.web.held_frames import Held, Shelf, Store
 from rangefeed.service.web.progress import Progress
@@ -55,7 +55,7 @@ class History:
         self.source = source
         self.is_closed = False
         self.faults: dict[Reason, RecentFault] = {}  # the last of each reason
-        self.warnings: dict[Code, RecentFault] = {}
+        self.warnings: dict[WarningCode, RecentFault] = {}
         self.tracks: dict[StreamId, Track] = {}
         self.streams: dict[StreamId, RangeStream] = {}
         self.point: Point | None = None
@@ -88,9 +88,9 @@ class History:
 
     def _observe(self, event: Event) -> None:
         if isinstance(event, (Frame, Located, Point, Platform)):
-            for doubt in event.doubts:
-                self.warnings[doubt.code] = RecentFault(
-                    doubt.detail[:_MAX_DETAIL], time.monotonic()
+            for warning in event.warnings:
+                self.warnings[warning.code] = RecentFault(
+                    warning.detail[:_MAX_DETAIL], time.monotonic()
                 )
         if isinstance(event, Frame):
             self._hold(event)

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from rangefeed.pipeline import doubts
+from rangefeed.pipeline import quality
 from rangefeed.pipeline.align import collaborative, geolocation
 from rangefeed.pipeline.align.collaborative import Sensor
 from rangefeed.pipeline.events import Frame, View
@@ -23,19 +23,21 @@ def settled(held: Held) -> Frame:
     is_apart = source.settings.collaborative and image.transform is None
     video = None if is_apart else frame.parent_shape
     view = geolocation.view_of(image.range, image.kind, image.transform, pose, video)
-    found = doubts.merged(view.doubts, tuple(d for d in frame.doubts if d not in frame.view.doubts))
+    found = quality.merge(
+        view.warnings, tuple(d for d in frame.warnings if d not in frame.view.warnings)
+    )
     camera = None
     if isinstance(view, View):
         rows, columns = image.range.shape
         camera = geolocation.range_camera(view, (rows, columns), image.transform, video)
     marking = sensors.marking(image.time_us) or image.security
-    image = replace(image, camera=camera, warnings=doubts.codes(found), security=marking)
-    held.frame = replace(frame, image=image, view=view, doubts=found)
+    image = replace(image, camera=camera, warnings=quality.codes(found), security=marking)
+    held.frame = replace(frame, image=image, view=view, warnings=found)
     return held.frame
 
 
 def _tells_more(pose: Pose | NoPose, frame: Frame) -> bool:
-    if not set(doubts.codes(pose.doubts)) <= set(frame.image.warnings):
+    if not set(quality.codes(pose.warnings)) <= set(frame.image.warnings):
         return True
     if isinstance(pose, NoPose) or isinstance(frame.view, NoPose):
         return isinstance(pose, Pose)

@@ -11,12 +11,12 @@ from rangefeed.codecs.mpegts import psi
 from rangefeed.codecs.mpegts.mux import Muxer, klv_stream
 from rangefeed.pipeline.align.anchors import Anchor
 from rangefeed.pipeline.align.video_timeline import VideoTimeline
-from rangefeed.pipeline.doubts import Code
 from rangefeed.pipeline.events import Frame
 from rangefeed.pipeline.ingest.ingested import KeyFrame, KlvPacket, VideoFrame
 from rangefeed.pipeline.ingest.reader import Reader
 from rangefeed.pipeline.options import Options
 from rangefeed.pipeline.pipeline import Pipeline
+from rangefeed.pipeline.quality import WarningCode
 from tests.support import needs
 from tests.support.streams import PID, T0, Result, cut, pack, range_set
 
@@ -74,8 +74,8 @@ def matched(result):
     return [frame.video and frame.video.frame.pts for frame in result.of(Frame)]
 
 
-def doubts(result):
-    return {doubt.code for frame in result.of(Frame) for doubt in frame.video.doubts}
+def warnings(result):
+    return {warning.code for frame in result.of(Frame) for warning in frame.video.warnings}
 
 
 @pytest.mark.parametrize("read", [from_file, live])
@@ -84,8 +84,8 @@ def doubts(result):
 def test_st0604_on_another_clock_gives_way_to_the_pts(read, own_pts, skew_us):
     result = read(feed(skew_us=skew_us, own_pts=own_pts))
     assert matched(result) == [pts(n) for n in range(40)]
-    assert all(frame.video.doubts for frame in result.of(Frame))
-    assert doubts(result) == {Code.VIDEO_CLOCK}
+    assert all(frame.video.warnings for frame in result.of(Frame))
+    assert warnings(result) == {WarningCode.VIDEO_CLOCK}
 
 
 @pytest.mark.parametrize("is_pose", [True, False])
@@ -98,10 +98,10 @@ def test_a_pts_of_the_klv_s_own_exposes_small_offsets(skew_us, is_pose):
     match = timeline.search_video(T0 + 60 * STEP_US, 1).match
     if abs(skew_us) > (100_000 if is_pose else 900_000):
         assert (match.frame.pts, match.time_from) == (pts(60), "pts")
-        assert f"{abs(skew_us) / 1e6:.3f} s" in match.doubts[0].detail
+        assert f"{abs(skew_us) / 1e6:.3f} s" in match.warnings[0].detail
         assert timeline.video_time(match.frame) == T0 + 60 * STEP_US
     else:
-        assert (match.time_from, match.doubts) == ("st0604", ())
+        assert (match.time_from, match.warnings) == ("st0604", ())
 
 
 @pytest.mark.parametrize("own_pts", [True, False])
@@ -115,7 +115,7 @@ def test_packets_say_whose_pts_they_carry(own_pts):
 def test_a_file_matches_klv_that_is_muxed_early_or_late(ahead, skew_us, own_pts):
     result = from_file(feed(130, ahead, skew_us, own_pts))
     assert matched(result) == [pts(n) for n in range(130)]
-    assert (doubts(result), result.faults) == (set(), [])
+    assert (warnings(result), result.faults) == (set(), [])
 
 
 def test_live_klv_that_is_ahead_names_the_wait_that_cures_it():
@@ -134,7 +134,7 @@ def test_a_restart_that_reuses_the_pts_is_no_other_clock(read, ahead, step_s):
     assert [frame.video.frame.time_us for frame in result.of(Frame)] == [
         frame.time_us for frame in result.frames
     ]
-    assert (len(result.frames), doubts(result)) == (40, set())
+    assert (len(result.frames), warnings(result)) == (40, set())
 
 
 @pytest.mark.parametrize("skew_us", [None, 18_000_000])

@@ -8,7 +8,7 @@ import pytest
 from rangefeed.codecs import klv, st0102, st0601, st1002, st1107
 from rangefeed.codecs.st1010 import Covariance
 from rangefeed.geometry import geodesy, projective
-from rangefeed.pipeline.doubts import Code
+from rangefeed.pipeline.quality import WarningCode
 from tests.support.flights import measurements
 from tests.support.needs import ROOT
 from tests.support.poses import LEVEL, METRIC, angles_of, at, northbound, place_of
@@ -49,7 +49,7 @@ def last(*packets, **options):
 
 
 def codes(event):
-    return [doubt.code.value for doubt in event.doubts]
+    return [warning.code.value for warning in event.warnings]
 
 
 def look(event):
@@ -225,7 +225,7 @@ def test_a_transform_in_millimetres_with_y_up():
     data += frame_sets(transform=projective.scaling((1, 1), (0.1, 0.2)))[0]
     misread = last(data, range_pixel_mm=0.3)
     assert codes(misread) == ["transform_misfit"]
-    assert 'transform_axes = "x_right_y_up" would fit' in misread.doubts[0].detail
+    assert 'transform_axes = "x_right_y_up" would fit' in misread.warnings[0].detail
     found = last(data, range_pixel_mm=0.3, transform_units="mm", transform_axes="x_right_y_up")
     landed = projective.apply(found.image.transform, np.array([[12.0, 16], [0, 0]]))
     np.testing.assert_allclose(landed, [[480, 1010], [120, 530]], atol=0.01)
@@ -234,8 +234,8 @@ def test_a_transform_in_millimetres_with_y_up():
 
 def test_a_rescaled_video_names_its_first_size():
     data = uas(0, LEVEL) + frame_sets(transform=projective.scaling((20, 20)))[0]
-    assert "about [480, 640]" in last(data, video_size=(240, 320)).doubts[0].detail
-    assert last(data, video_size=(480, 640)).doubts == ()
+    assert "about [480, 640]" in last(data, video_size=(240, 320)).warnings[0].detail
+    assert last(data, video_size=(480, 640)).warnings == ()
 
 
 def test_a_marking_is_replaced_only_by_its_own_carrier():
@@ -262,4 +262,4 @@ def test_the_source_bit_is_published(from_sensor):
 
 def test_the_manual_lists_every_code():
     page = (ROOT / "docs/reference/warnings.md").read_text(encoding="utf-8")
-    assert set(re.findall(r"^\| `(\w+)` \|", page, re.MULTILINE)) == set(Code)
+    assert set(re.findall(r"^\| `(\w+)` \|", page, re.MULTILINE)) == set(WarningCode)

@@ -120,7 +120,7 @@ def test_a_fixed_sensors_values_hold_for_30_seconds():
 
 def test_a_fast_aircraft_that_stops_sending_its_position_is_doubted():
     timeline, _ = fed(*flight(0, 1), *(uas(s, {"sensor_azimuth": s}) for s in range(2, 6)))
-    assert [doubt.code for doubt in timeline.pose_at(at(3)).doubts] == ["pose_gap"]
+    assert [warning.code for warning in timeline.pose_at(at(3)).warnings] == ["pose_gap"]
 
 
 def test_a_slow_position_that_stops_coming_goes_stale():

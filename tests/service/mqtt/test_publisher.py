@@ -9,7 +9,7 @@ from rangefeed.config.login import Login
 from rangefeed.config.settings import Mqtt
 from rangefeed.config.urls import parse_broker
 from rangefeed.products.payload import gather
-from rangefeed.service.logs import Warnings
+from rangefeed.service.logs import RateLimitedLog
 from rangefeed.service.mqtt.outbox import Message, Outbox, Outcome
 from rangefeed.service.mqtt.publisher import Publisher
 from tests.support.peers import Mosquitto, Subscriber, wait_for
@@ -19,7 +19,9 @@ async def connected(broker, outcomes, **settings):
     outbox = Outbox(2**26, lambda _, outcome: outcomes.append(outcome))
     status = Message("_service", "status", "status", b"{}", retain=True)
     login = Login(parse_broker(broker.url))
-    publisher = Publisher(login, Mqtt(**settings), outbox, Warnings(), "test", lambda _: status)
+    publisher = Publisher(
+        login, Mqtt(**settings), outbox, RateLimitedLog(), "test", lambda _: status
+    )
     running = asyncio.create_task(publisher.run())
     await asyncio.to_thread(wait_for, lambda: outcomes)
     return publisher, running

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from rangefeed.codecs.faults import Advised
 
 
-class Code(Advised):
+class WarningCode(Advised):
     """These are message fields and metric labels, so the list is fixed."""
 
     CENTRE_MISMATCH = (
@@ -62,30 +62,30 @@ class Code(Advised):
     )
 
 
-JUMPS = (Code.POSITION_JUMP, Code.ATTITUDE_JUMP)
+JUMPS = (WarningCode.POSITION_JUMP, WarningCode.ATTITUDE_JUMP)
 
 
 @dataclass(frozen=True, slots=True)
-class Doubt:
+class QualityWarning:
     """`detail` is for people; it never becomes a label or a topic."""
 
-    code: Code
+    code: WarningCode
     detail: str
 
 
-Doubts = tuple[Doubt, ...]
+QualityWarnings = tuple[QualityWarning, ...]
 
 
-def merged(*groups: Doubts) -> Doubts:
+def merge(*groups: QualityWarnings) -> QualityWarnings:
     """The first of each code."""
     if not any(groups):
         return ()
-    first: dict[Code, Doubt] = {}
+    first: dict[WarningCode, QualityWarning] = {}
     for group in groups:
-        for doubt in group:
-            first.setdefault(doubt.code, doubt)
+        for warning in group:
+            first.setdefault(warning.code, warning)
     return tuple(first.values())
 
 
-def codes(doubts: Doubts) -> tuple[str, ...]:
-    return tuple(doubt.code.value for doubt in doubts)
+def codes(warnings: QualityWarnings) -> tuple[str, ...]:
+    return tuple(warning.code.value for warning in warnings)
