@@ -13,7 +13,7 @@ from benchmarks import reference
 from benchmarks.timing import compare, medians
 from rangefeed.codecs import klv, st1002
 from rangefeed.codecs.limits import DEFAULT_LIMITS
-from rangefeed.pipeline.frames.assembler import Assembled, Assembler
+from rangefeed.pipeline.frames.assembler import AssembledFrame, Assembler
 from rangefeed.pipeline.frames.strips import Images
 
 _FILE_FRAMES = 100
@@ -23,7 +23,7 @@ def ours(packet: bytes) -> Images:
     assert st1002.check_crc(memoryview(packet)) is None
     range_set = st1002.decode(klv.packet_value(packet))
     (frame,) = Assembler(DEFAULT_LIMITS, 1.0, False, True).add(range_set, len(packet), 0.0)
-    assert isinstance(frame, Assembled)
+    assert isinstance(frame, AssembledFrame)
     return frame.images.run()
 
 

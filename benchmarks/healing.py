@@ -37,7 +37,7 @@ async def _seconds_to_heal(url: str, command: str, file: Path) -> list[float]:
     names = {"at": f"127.0.0.1:{port}", "port": port, "file": file}
     link = link_for(link_urls.parse(url.format(**names)), SourceOptions())
     await link.claim()
-    keeping, results = asyncio.create_task(link.keep_up()), []
+    keeping, results = asyncio.create_task(link.reconnect_loop()), []
 
     async def read_for(seconds: float, until_data: bool = False) -> None:
         ends = time.monotonic() + seconds

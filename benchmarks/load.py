@@ -34,7 +34,10 @@ def with_video(
 
     With a pose it holds the sets that `simulate` sends, but one range image stands for all.
     """
-    streams = (psi.Stream(_VIDEO_PID, psi.StreamType.H264), klv_stream(reference.KLV_PID, True))
+    streams = (
+        psi.ElementaryStream(_VIDEO_PID, psi.StreamType.H264),
+        klv_stream(reference.KLV_PID, True),
+    )
     mux, flight = Muxer(psi.Program(1, 0x1000, _VIDEO_PID, streams)), Flight(shape)
     # Real parameter sets, and then noise for slices: the daemon never decodes them.
     first = next(Simulation(flight).chunks(1))[1]

@@ -43,7 +43,7 @@ def plain(frames: Batches, loses: Loses) -> Batches:
 
 
 def with_fec(frames: Batches, loses: Loses) -> Batches:
-    encoder, sent = fec.Encoder(10, 10), 0
+    encoder, sent = fec.FecEncoder(10, 10), 0
     for frame in frames:
         media = [rtp.encode(payload, sent + n, 0) for n, payload in enumerate(frame)]
         sent += len(media)

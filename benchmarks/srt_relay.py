@@ -47,7 +47,7 @@ async def _receive(frames: Iterable[list[bytes]], forth: Loses, back: Loses) -> 
     options = f"latency={LATENCY_MS}&passphrase=benchmark-only"
     link = link_for(link_urls.parse(f"srt://127.0.0.1:0?mode=listener&{options}"), SourceOptions())
     await link.claim()
-    keeping, batches = asyncio.create_task(link.keep_up()), []
+    keeping, batches = asyncio.create_task(link.reconnect_loop()), []
     with socket.socket(type=socket.SOCK_DGRAM) as sock:
         raise_buffer(sock, 2**24)
         sock.bind(("127.0.0.1", 0))

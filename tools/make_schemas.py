@@ -63,8 +63,8 @@ def schema_and_parts(name: str, parts_at: str) -> tuple[Json, Json]:
 
 def json_schema(name: str) -> Json:
     schema, parts = schema_and_parts(name, "definitions")
-    dialect = {"$schema": "http://json-schema.org/draft-07/schema#"}
-    return dialect | schema | ({"definitions": parts} if parts else {})
+    negotiator = {"$schema": "http://json-schema.org/draft-07/schema#"}
+    return negotiator | schema | ({"definitions": parts} if parts else {})
 
 
 def message(name: str) -> Json:

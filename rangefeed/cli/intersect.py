@@ -20,11 +20,11 @@ def intersect(
     """
     import numpy as np
 
-    from rangefeed.config.csv_tables import read_table
     from rangefeed.config.errors import UserError, printable
-    from rangefeed.config.sensor_descriptions import read_sensor
-    from rangefeed.files.intersection_table import problem_of, to_csv
     from rangefeed.files.output_files import OutputFiles
+    from rangefeed.files.sensor_files import read_sensor
+    from rangefeed.files.tables.csv_tables import read_table
+    from rangefeed.files.tables.intersection_table import problem_of, to_csv
     from rangefeed.geometry import intersection
 
     def report(problem: str) -> None:

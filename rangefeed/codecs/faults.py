@@ -5,7 +5,7 @@ from enum import StrEnum
 from typing import Self
 
 
-class Advised(StrEnum):
+class AdviceEnum(StrEnum):
     """A fixed list of labels, each with a sentence for people."""
 
     advice: str
@@ -17,7 +17,7 @@ class Advised(StrEnum):
         return member
 
 
-class Reason(Advised):
+class Reason(AdviceEnum):
     """Why something was dropped or noted. These are metric labels, so the list is fixed."""
 
     UNRECOGNISED = "unrecognised", "Not MPEG-TS, RTP or KLV. Check what the sender emits."

@@ -20,7 +20,7 @@ _PAYLOAD_TYPE = 96
 _EXTENDED, _IS_ROW = 0x80, 0x40
 
 
-class Parity(NamedTuple):
+class FecPacket(NamedTuple):
     base: int  # the first sequence number that it covers
     step: int
     size: int  # how many it covers
@@ -56,14 +56,14 @@ def _xor_bytes(pieces: Iterable[bytes]) -> int:
     return _xor(int.from_bytes(piece, "little") for piece in pieces)
 
 
-def parse(datagram: bytes) -> Parity | None:
+def parse(datagram: bytes) -> FecPacket | None:
     """None if this is no parity packet. The sender picks the payload type, so other fields tell."""
     if len(datagram) <= _HEADER.size or datagram[0] >> 6 != 2 or datagram[1] & 0x7F == rtp.MPEG_TS:
         return None
     base, length, kind, mask, _, flags, step, size, _ = _HEADER.unpack_from(datagram)
     if not kind & _EXTENDED or any(mask) or flags & ~_IS_ROW or not step or not size:
         return None
-    return Parity(base, step, size, bool(flags), length, datagram[_HEADER.size :])
+    return FecPacket(base, step, size, bool(flags), length, datagram[_HEADER.size :])
 
 
 def check_matrix(columns: int, rows: int) -> None:
@@ -71,7 +71,7 @@ def check_matrix(columns: int, rows: int) -> None:
         raise ValueError("an FEC matrix has 1 to 20 columns, 4 to 20 rows and at most 100 cells")
 
 
-class Encoder:
+class FecEncoder:
     """Makes the parity of RTP datagrams that have plain headers and consecutive numbers.
 
     A matrix's column packets are spread over the next matrix, so that one burst does not take both

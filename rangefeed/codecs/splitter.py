@@ -32,7 +32,7 @@ _NOT_MENDED = Fault(
 )
 
 
-class Review(Protocol):
+class PacketPolicy(Protocol):
     """A second opinion on what the checks find."""
 
     def judge(
@@ -65,7 +65,7 @@ def _truncated(is_known: bool, received: int, size: int | None) -> Fault:
     return Fault(Reason.TRUNCATED if is_known else Reason.KLV_SYNC, detail)
 
 
-class Splitter:
+class KlvSplitter:
     """`checks` holds the known keys. Consume each iterator before the next call.
 
     Where `is_foreign` says that stray bytes begin another format, all from there is left in
@@ -76,12 +76,12 @@ class Splitter:
         self,
         checks: Checks,
         max_packet_bytes: int,
-        review: Review | None = None,
+        policy: PacketPolicy | None = None,
         is_foreign: IsForeign | None = None,
     ) -> None:
         self.foreign = b""
         self._checks = checks
-        self.review = review
+        self.policy = policy
         self._is_foreign = is_foreign
         cut_keys = [key.removeprefix(CUT_OFF) for key in checks]
         self._cut_key = re.compile(
@@ -124,8 +124,8 @@ class Splitter:
         self._skipped += len(self._buffer) * (not self._after_failure)
         self._buffer, self._wanted = bytearray(), 0
         yield from self._report_skipped()
-        if self.review:
-            yield from self.review.close()
+        if self.policy:
+            yield from self.policy.close()
 
     def _note_rival(self, data: Buffer) -> None:
         """A sound packet inside an unfinished one shows that the outer one's length is wrong."""
@@ -222,8 +222,8 @@ class Splitter:
         fault = check(packet)
         if was_cut and (fault is None or fault.reason is Reason.CRC):
             return fault is None, [_NOT_MENDED if fault else _MENDED]
-        if self.review:
-            return self.review.judge(key, packet, fault)
+        if self.policy:
+            return self.policy.judge(key, packet, fault)
         return fault is None, [fault] if fault else []
 
     def _skip(self, data: Buffer) -> None:

@@ -14,8 +14,8 @@ from rangefeed.codecs.st1002_section import Section
 KEY = bytes.fromhex("060E2B34020B01010E0103030C000000")
 VERSIONS = (1, 2, 3)
 
-Kind = Literal["perspective", "depth"]
-_KINDS: tuple[Kind, ...] = ("perspective", "depth")
+RangeKind = Literal["perspective", "depth"]
+_KINDS: tuple[RangeKind, ...] = ("perspective", "depth")
 _MAX_OTHER_ITEMS = 256
 
 
@@ -53,7 +53,7 @@ class SinglePoint:
 class RangeSet:
     time_us: int
     version: int | None = None
-    kind: Kind = "perspective"
+    kind: RangeKind = "perspective"
     from_sensor: bool | None = True  # None if the set does not say
     planar_fit: bool = False
     grid: tuple[int, int] | None = None  # sections in X and Y, if either is stated

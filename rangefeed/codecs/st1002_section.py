@@ -13,7 +13,7 @@ from rangefeed.codecs import klv, st1303
 from rangefeed.codecs.faults import DecodeError, Fault
 from rangefeed.codecs.klv import Buffer, Octets, float_at, length_at, oid_at
 from rangefeed.codecs.limits import Limits
-from rangefeed.codecs.st1303_head import IMAP, Head, no_head, read_head
+from rangefeed.codecs.st1303_header import IMAP, ArrayHeader, no_head, read_head
 from rangefeed.compiled import kernel, kernel_part
 
 _PRINT_BYTES = 4096
@@ -48,8 +48,8 @@ class Section(NamedTuple):
 class Pack(NamedTuple):
     x: int
     y: int
-    range: Head  # which holds any problem of the whole pack, too
-    sigma: Head  # with elements of no bytes, if there is none
+    range: ArrayHeader  # which holds any problem of the whole pack, too
+    sigma: ArrayHeader  # with elements of no bytes, if there is none
     plane: tuple[float, float, float]
 
 
@@ -78,7 +78,7 @@ def contents(
     return _image(section.pack, ranges, _VETTED), errors, plane
 
 
-def _image(pack: Octets, head: Head, limits: Limits) -> st1303.Array:
+def _image(pack: Octets, head: ArrayHeader, limits: Limits) -> st1303.Array:
     if head.problem in _PROBLEMS:
         raise DecodeError(_PROBLEMS[head.problem].format(head.number))
     array = st1303.array_at(pack.data, head, limits)
@@ -93,7 +93,7 @@ def _no_pack(problem: int, number: int) -> Pack:
 
 
 @kernel_part
-def _image_head(pack: Octets, start: int, end: int, max_pixels: int) -> Head:
+def _image_head(pack: Octets, start: int, end: int, max_pixels: int) -> ArrayHeader:
     head = read_head(pack, start, end, max_pixels)
     return head if head.problem or head.rank == 2 else no_head(_RANK, head.rank)
 
@@ -129,7 +129,7 @@ def read_pack(pack: Octets, max_pixels: int) -> Pack:
 
 
 @kernel_part
-def _step(head: Head) -> float:
+def _step(head: ArrayHeader) -> float:
     if head.element_bytes and head.algorithm != IMAP:
         return 0.0
     return head.step if head.step else math.inf

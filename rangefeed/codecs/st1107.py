@@ -18,7 +18,7 @@ _VERSION = 4
 _MAX_ITEMS = 256
 _MAX_TRANSFORMATION_BYTES = 1024
 
-_UNREADABLE = st1202.Transformation((1.0,) * 8, st1202.Kind.UNSTATED)
+_UNREADABLE = st1202.Transformation((1.0,) * 8, st1202.TransformationType.UNSTATED)
 _POSITION, _VELOCITY = Imapb(6, -1e9, 1e9), Imapb(3, -25e3, 25e3)
 _ANGLE = Imapb(4, -1, 1, HALF_CIRCLE_DEG)
 _OFFSET, _BORESIGHT = Imapb(3, -300, 300), Imapb(4, -0.25, 0.25, HALF_CIRCLE_DEG)

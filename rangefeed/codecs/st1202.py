@@ -16,7 +16,7 @@ _VERSION = 2
 _CACHED_BYTES = 256
 
 
-class Kind(IntEnum):
+class TransformationType(IntEnum):
     UNSTATED = 0
     CHIPPING = 1
     CHILD_PARENT = 2
@@ -27,7 +27,7 @@ class Kind(IntEnum):
 @dataclass(frozen=True, slots=True)
 class Transformation:
     coefficients: tuple[float, ...]  # A to H; all zeros is the identity
-    kind: int = Kind.CHILD_PARENT
+    kind: int = TransformationType.CHILD_PARENT
 
     @classmethod
     def from_matrix(cls, matrix: NDArray[np.float64]) -> "Transformation":
@@ -46,7 +46,7 @@ def decode(value: klv.Buffer) -> Transformation:
     if value[: klv.KEY_BYTES] == KEY:
         value = klv.packet_value(value)
     coefficients = [0.0] * 8
-    kind: int = Kind.UNSTATED
+    kind: int = TransformationType.UNSTATED
     for tag, item in klv.local_items(value):
         if 1 <= tag <= 8 and len(item):
             coefficients[tag - 1] = klv.read_float(item)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rangefeed.codecs import klv, st1303_head
+from rangefeed.codecs import klv, st1303_header
 from rangefeed.codecs.faults import DecodeError
 from rangefeed.codecs.klv import Buffer
 from rangefeed.codecs.limits import DEFAULT_LIMITS, Limits, check_limit
@@ -24,7 +24,7 @@ _MAX_OVERPAINT = 16  # patches may cover an array this many times over
 
 class Algorithm(IntEnum):
     NATURAL = 1
-    IMAP = st1303_head.IMAP
+    IMAP = st1303_header.IMAP
     BITS = 3
     OID = 4
     RUN_LENGTH = 5
@@ -84,14 +84,14 @@ class Array(NamedTuple):
 
 
 def parse(value: Buffer, limits: Limits = DEFAULT_LIMITS) -> Array:
-    head = st1303_head.read_head(np.frombuffer(value, np.uint8), 0, len(value), limits.pixels)
+    head = st1303_header.read_head(np.frombuffer(value, np.uint8), 0, len(value), limits.pixels)
     return array_at(value, head, limits)
 
 
-def array_at(value: Buffer, head: st1303_head.Head, limits: Limits) -> Array:
+def array_at(value: Buffer, head: st1303_header.ArrayHeader, limits: Limits) -> Array:
     """The array whose head was read from `value`."""
     if head.problem:
-        raise st1303_head.error(head.problem, head.number)
+        raise st1303_header.error(head.problem, head.number)
     shape = tuple(klv.read_oids(value, head.sizes_at, head.rank)[0])
     size, algorithm = head.element_bytes, Algorithm(head.algorithm)
     data = value[head.start : head.end]

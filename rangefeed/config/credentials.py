@@ -1,15 +1,31 @@
-"""Passwords, tokens and certificates, from where the configuration says they are."""
+"""Passwords, tokens and certificates, from where the configuration says they are.
+
+All that it takes to be let in by a broker.
+"""
 
 import ssl
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from pydantic import SecretStr
 
 from rangefeed.config.errors import UserError
-from rangefeed.config.login import Login
 from rangefeed.config.settings import Mqtt
 from rangefeed.config.text_files import read_text
 from rangefeed.config.urls import BrokerUrl
+
+
+@dataclass(frozen=True, slots=True)
+class Login:
+    url: BrokerUrl
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+    tls: ssl.SSLContext | None = None
+
+    @classmethod
+    def from_url(cls, url: BrokerUrl) -> "Login":
+        tls = ssl.create_default_context() if url.tls else None
+        return cls(url, url.username, url.password, tls)
 
 
 def secret(given: SecretStr | None, file: Path | None) -> str | None:

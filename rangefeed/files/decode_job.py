@@ -8,16 +8,16 @@ from rangefeed.codecs.faults import Fault
 from rangefeed.codecs.limits import Limits
 from rangefeed.config import loader
 from rangefeed.config.errors import printable
-from rangefeed.config.rsm_files import configured_rsm
 from rangefeed.config.settings import Config, SourceOptions
 from rangefeed.files import summaries
 from rangefeed.files.export.exporter import Exporter
+from rangefeed.files.rsm_files import configured_rsm
 from rangefeed.files.time_window import TimeWindow
-from rangefeed.pipeline.events import Event, Frame, Located
+from rangefeed.pipeline.events import Event, Frame, LocatedFrame
 from rangefeed.pipeline.pipeline import Pipeline
+from rangefeed.products.event_counts import EventCounts
 from rangefeed.products.maker import CBOR_NAMES, Name, Product, ProductMaker
 from rangefeed.products.messages import Message
-from rangefeed.products.tally import Tally
 
 
 class Events(Protocol):
@@ -48,7 +48,7 @@ class Job:
         limits = config.limits.as_limits()
         self._decoding = opener(options, limits, source, self._locates)
         self._makers: dict[Pipeline, ProductMaker] = {}
-        self._tallies: defaultdict[Pipeline, Tally] = defaultdict(Tally)
+        self._tallies: defaultdict[Pipeline, EventCounts] = defaultdict(EventCounts)
         self.frames_chosen = 0
 
     def run(self, exporter: Exporter | None, window: TimeWindow) -> Iterator[bytes]:
@@ -68,7 +68,7 @@ class Job:
     def _handle(
         self, pipeline: Pipeline, event: Event, exporter: Exporter | None, window: TimeWindow
     ) -> Iterator[bytes]:
-        events: list[Event] = [event.frame, event] if isinstance(event, Located) else [event]
+        events: list[Event] = [event.frame, event] if isinstance(event, LocatedFrame) else [event]
         if isinstance(events[0], Frame):
             if not window.holds(events[0].image.time_us):
                 return
@@ -100,7 +100,7 @@ class Job:
                 elif isinstance(product, Product):
                     yield product
 
-    def _summarise(self, pipeline: Pipeline, tally: Tally) -> str:
+    def _summarise(self, pipeline: Pipeline, tally: EventCounts) -> str:
         frames = summaries.counted(tally.frames_out, "range frame")
         counts = f"{tally.frames['incomplete']} incomplete, {tally.frames['dropped']} more dropped"
         counts += f", {lost} lost whole" if (lost := pipeline.lost_frames.count) else ""

@@ -8,7 +8,7 @@ from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.codecs.limits import DEFAULT_LIMITS, Limits
 from rangefeed.files.recordings import Captured, Flow, Recording
 from rangefeed.pipeline.events import Event
-from rangefeed.pipeline.frames.assembler import Dropped
+from rangefeed.pipeline.frames.assembler import DroppedFrame
 from rangefeed.pipeline.options import Options
 from rangefeed.pipeline.pipeline import Pipeline
 
@@ -61,7 +61,11 @@ class Decoding:
             return None
         if pipeline not in self._causes or fault.reason not in _SYMPTOMS:
             return fault
-        return replace(fault, reason=self._causes[pipeline]) if isinstance(fault, Dropped) else None
+        return (
+            replace(fault, reason=self._causes[pipeline])
+            if isinstance(fault, DroppedFrame)
+            else None
+        )
 
     def _pipeline(self, flow: Flow | None) -> Pipeline:
         if flow not in self.pipelines:

@@ -51,7 +51,7 @@ class Splicer:
             return None if self._ticks else datagram
         data, start, end = bytearray(datagram), 0, len(datagram)
         if packet := self._rtp_packet(datagram):
-            series = (packet.sender, packet.payload_type)
+            series = (packet.ssrc, packet.payload_type)
             data[2:4] = self._next(series, packet.sequence, 2**16).to_bytes(2)
             data[4:8] = ((int.from_bytes(data[4:8]) + self._ticks) % 2**32).to_bytes(4)
             end -= datagram[-1] if datagram[0] & 0x20 else 0
@@ -65,7 +65,7 @@ class Splicer:
                     data[at + 3] = flags & 0xF0 | self._next(pid, flags & 0x0F, 16)
         return bytes(data)
 
-    def _rtp_packet(self, datagram: bytes) -> rtp.Packet | None:
+    def _rtp_packet(self, datagram: bytes) -> rtp.RtpPacket | None:
         packet = rtp.parse(datagram) if self._is_rtp else None
         self._is_rtp = packet is not None
         return packet if packet and packet.payload_type not in _RTCP_TYPES else None

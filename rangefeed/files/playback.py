@@ -9,8 +9,8 @@ from rangefeed.codecs.faults import Fault
 from rangefeed.files.looping import Splicer
 from rangefeed.files.recordings import Captured, Recording
 from rangefeed.files.send_times import Timed, timed_datagrams
-from rangefeed.pipeline.ingest.stream_clock import Clock
-from rangefeed.pipeline.ingest.wrapping import RtpStripper
+from rangefeed.pipeline.discontinuity import StreamClock
+from rangefeed.pipeline.ingest.encapsulation import RtpDepacketizer
 from rangefeed.pipeline.options import Options
 
 log = logging.getLogger("rangefeed")
@@ -33,7 +33,7 @@ def _first_flow(items: Iterator[bytes | Captured | Fault]) -> Iterator[Timed]:
     if isinstance(first, bytes):
         yield from timed_datagrams(item for item in items if isinstance(item, bytes))
         return
-    clock, flows = Clock(), []
+    clock, flows = StreamClock(), []
     for item in items:
         if not isinstance(item, Captured):
             log.warning("%s", getattr(item, "detail", "a file that is no capture is skipped"))
@@ -54,14 +54,16 @@ def _without_rtp(timed: Iterator[Timed]) -> Iterator[Timed]:
     if rtp.parse(first[1]) is None:
         yield from timed
         return
-    stripper = RtpStripper(options.rtp_window, options.rtp_wait_s)
+    stripper = RtpDepacketizer(options.rtp_window, options.rtp_wait_s)
     for seconds, datagram in timed:
         media = stripper.media([datagram], plain_works=False, now=seconds)
         items: Iterable[bytes | Fault] = media
         if stripper.applies(media, plain_works=False):
-            items = [*stripper.reorderer.expire(seconds), *stripper.feed(media, seconds)]
+            items = [*stripper.jitter_buffer.expire(seconds), *stripper.feed(media, seconds)]
         yield from ((seconds, item) for item in items if isinstance(item, bytes))
-    yield from ((seconds, item) for item in stripper.reorderer.restart() if isinstance(item, bytes))
+    yield from (
+        (seconds, item) for item in stripper.jitter_buffer.restart() if isinstance(item, bytes)
+    )
 
 
 def looped(path: str, as_captured: bool = True) -> Iterator[Timed]:

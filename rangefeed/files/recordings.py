@@ -14,7 +14,7 @@ from rangefeed.codecs.faults import DecodeError, Fault, Reason
 from rangefeed.codecs.ip import UdpReader
 from rangefeed.codecs.mpegts.framing import PACKET_BYTES
 from rangefeed.files.unpacking import Unpacked
-from rangefeed.pipeline.ingest.wrapping import could_be_media, without_cut_packet
+from rangefeed.pipeline.ingest.encapsulation import could_be_media, without_cut_packet
 
 STANDARD_INPUT = "-"
 _CHUNK_BYTES = 4096 * PACKET_BYTES  # whole packets spare a copy; larger chunks leave the cache

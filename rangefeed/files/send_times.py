@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator
 from rangefeed.codecs.faults import Fault
 from rangefeed.codecs.mpegts import pes
 from rangefeed.codecs.mpegts.framing import NULL_PID, PACKET_BYTES, Framer
+from rangefeed.pipeline.discontinuity import StreamClock
 from rangefeed.pipeline.ingest import klv_sets
-from rangefeed.pipeline.ingest.stream_clock import Clock
-from rangefeed.pipeline.ingest.wrapping import Wrapping, sniff
+from rangefeed.pipeline.ingest.encapsulation import Encapsulation, sniff
 
 DATAGRAM_BYTES = 7 * PACKET_BYTES
 _SNIFF_BYTES = 2**16
@@ -30,7 +30,7 @@ def timed_datagrams(chunks: Iterable[bytes]) -> Iterator[Timed]:
     chunks, head = iter(chunks), b""
     while len(head) < _SNIFF_BYTES and (chunk := next(chunks, b"")):
         head += chunk
-    is_ts = sniff(head, klv_sets.NAMES, final=True) is Wrapping.TS
+    is_ts = sniff(head, klv_sets.NAMES, final=True) is Encapsulation.TS
     pieces = (_transport_pieces if is_ts else _klv_pieces)(itertools.chain([head], chunks))
     for seconds, group in itertools.groupby(pieces, key=lambda piece: piece[0]):
         waiting = b""
@@ -43,7 +43,7 @@ def timed_datagrams(chunks: Iterable[bytes]) -> Iterator[Timed]:
 
 
 def _klv_pieces(chunks: Iterable[bytes]) -> Iterator[Timed]:
-    clock = Clock()
+    clock = StreamClock()
     for chunk in chunks:
         at = 0
         for match in _STAMPED_SET.finditer(chunk):
@@ -54,7 +54,7 @@ def _klv_pieces(chunks: Iterable[bytes]) -> Iterator[Timed]:
 
 
 def _transport_pieces(chunks: Iterable[bytes]) -> Iterator[Timed]:
-    clock, framer = Clock(), Framer()
+    clock, framer = StreamClock(), Framer()
     for chunk in itertools.chain(chunks, [b""]):
         for packets in framer.feed(chunk, final=not chunk):
             if isinstance(packets, Fault):
@@ -67,7 +67,7 @@ def _transport_pieces(chunks: Iterable[bytes]) -> Iterator[Timed]:
             yield clock.seconds, packets[at:].tobytes()
 
 
-def _advance_by_packet(clock: Clock, packet: bytes) -> None:
+def _advance_by_packet(clock: StreamClock, packet: bytes) -> None:
     pid = int.from_bytes(packet[1:3]) & NULL_PID
     header, payload = pes.PesReader().feed(packet[5 + packet[4] if packet[3] & 0x20 else 4 :], True)
     if header and header.pts is not None:

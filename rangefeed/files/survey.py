@@ -16,12 +16,12 @@ from rangefeed.files.decoding import Decoding
 from rangefeed.files.recordings import Recording
 from rangefeed.pipeline.events import Event, Frame, Point
 from rangefeed.pipeline.ingest import klv_sets
-from rangefeed.pipeline.ingest.elementary import MetadataStream
+from rangefeed.pipeline.ingest.encapsulation import Encapsulation
 from rangefeed.pipeline.ingest.ingested import StreamId, VideoFrame
-from rangefeed.pipeline.ingest.pictures import VideoStream
-from rangefeed.pipeline.ingest.wrapping import Wrapping
+from rangefeed.pipeline.ingest.metadata_stream import MetadataStream
+from rangefeed.pipeline.ingest.video_stream import VideoStream
 from rangefeed.pipeline.pipeline import Pipeline
-from rangefeed.products.tally import Tally
+from rangefeed.products.event_counts import EventCounts
 
 Findings = dict[str, Any]
 
@@ -90,7 +90,7 @@ class Survey:
         # Live, a frame with holes may have waited for its sections. A file's are in order.
         self._late_us = _LONGEST_STEP_S * 1e6 if is_live else 0
         self._points: defaultdict[StreamId, _Series] = defaultdict(_Series)
-        self._tally = Tally()
+        self._tally = EventCounts()
         self._video: defaultdict[int, _Series] = defaultdict(_Series)
         self._stamped: set[int] = set()
         self._ranges: defaultdict[StreamId, _Series] = defaultdict(_Series)
@@ -122,15 +122,15 @@ class Survey:
                 series.forms.append(form)
 
     def findings(self, pipeline: Pipeline, size: int, seconds: float | None = None) -> Findings:
-        reader, tally = pipeline.reader, self._tally
-        is_ts = reader.wrapping is Wrapping.TS
+        reader, counts = pipeline.reader, self._tally
+        is_ts = reader.encapsulation is Encapsulation.TS
         seconds = seconds or self._length_s() or None
         return {
             "source": pipeline.source,
             "bytes": size,
             "seconds": seconds and round(seconds, 3),
             "bits_per_s": seconds and round(8 * size / seconds),
-            "wrapping": reader.wrapping,
+            "wrapping": reader.encapsulation,
             "rtp": reader.rtp.active,
             "link": reader.link._asdict() if reader.rtp.active else {},
             "packet_bytes": reader.transport.framer.stride if is_ts else None,
@@ -157,28 +157,28 @@ class Survey:
                 }
                 for stream, series in self._ranges.items()
             ],
-            "frames": {outcome: count for outcome, count in tally.frames.items() if count},
+            "frames": {outcome: count for outcome, count in counts.frames.items() if count},
             "frames_lost": pipeline.lost_frames.count,
-            "points": tally.points,
+            "points": counts.points,
             "faults": [
                 {
                     "reason": reason,
                     "count": count,
-                    "first": tally.first_faults[reason],
+                    "first": counts.first_faults[reason],
                     "advice": reason.advice,
                 }
-                for reason, count in tally.faults.most_common()
+                for reason, count in counts.faults.most_common()
             ],
             "warnings": [
                 {
                     "code": code,
                     "count": count,
-                    "first": tally.first_warnings[code],
+                    "first": counts.first_warnings[code],
                     "advice": code.advice,
                 }
-                for code, count in tally.warnings.most_common()
+                for code, count in counts.warnings.most_common()
             ],
-            "notes": list(filter(None, [summaries.why_no_range(pipeline, tally)])),
+            "notes": list(filter(None, [summaries.why_no_range(pipeline, counts)])),
         }
 
     def _length_s(self) -> float:

@@ -15,7 +15,7 @@ from rangefeed.geometry.rotation import from_angles
 from rangefeed.geometry.sensor import Floats
 from rangefeed.geometry.trajectory import Trajectory, interval_of
 
-__all__ = ["LineScanner", "Sighting", "Trajectory"]
+__all__ = ["LineScanner", "ScanSolution", "Trajectory"]
 
 Counts = NDArray[np.int32]
 
@@ -28,7 +28,7 @@ _EDGE_PX = 1e-3  # rounding must not lose a point on the strip's very edge
 
 
 @dataclass(frozen=True, slots=True)
-class Sighting:
+class ScanSolution:
     pixels: Floats  # N × 2; NaN if not converged or outside the strip
     iterations: Counts  # Newton steps, the last and negligible one included
 
@@ -70,7 +70,7 @@ class LineScanner:
     def ground_to_image(self, points: Floats) -> Floats:
         return self.locate(points).pixels
 
-    def locate(self, points: Floats, start_rows: ArrayLike | None = None) -> Sighting:
+    def locate(self, points: Floats, start_rows: ArrayLike | None = None) -> ScanSolution:
         """Finds the line that saw each point, by Newton's method.
 
         It starts from `start_rows`, such as the last answer for a moving point. Without them, or
@@ -90,7 +90,7 @@ class LineScanner:
                         pixels[part], iterations[part] = self._search(ground)
                     else:
                         pixels[part], iterations[part] = self._follow(ground, starts[part])
-        return Sighting(pixels.reshape(*shape, 2), iterations.reshape(shape))
+        return ScanSolution(pixels.reshape(*shape, 2), iterations.reshape(shape))
 
     def image_to_ray(self, pixels: Floats) -> tuple[Floats, Floats]:
         """NaN for rows outside the strip."""

@@ -26,16 +26,18 @@ class RangeCamera:
         with np.errstate(all="ignore"):
             return projective.apply(projective.inverse(self.to_video), pixel)
 
-    def sight(self, pixel: Floats, distance: float, sigma: float | None, is_depth: bool) -> "Sight":
+    def sight(
+        self, pixel: Floats, distance: float, sigma: float | None, is_depth: bool
+    ) -> "LocatedPixel":
         """What lies at this range through a point of the range image."""
         with np.errstate(all="ignore"):
             seen = projective.apply_to_one(self.to_camera, *pixel.tolist())
             ecef = cloud.locate(self.camera, seen, distance, is_depth=is_depth)
-        return Sight(self, ecef, distance, sigma, is_depth)
+        return LocatedPixel(self, ecef, distance, sigma, is_depth)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Sight:
+class LocatedPixel:
     """One point, and how it was seen."""
 
     seen_by: RangeCamera

@@ -7,7 +7,7 @@ import numpy as np
 
 from rangefeed.geometry import geodesy
 from rangefeed.geometry.accuracy import LINEAR_FACTOR
-from rangefeed.geometry.range_camera import Sight
+from rangefeed.geometry.range_camera import LocatedPixel
 from rangefeed.geometry.rotation import cross_matrix
 from rangefeed.geometry.sensor import Floats
 
@@ -30,7 +30,7 @@ class Separation:
     unknown_errors: tuple[str, ...]
 
 
-def between(first: Sight, second: Sight, shares_pose: bool) -> Separation:
+def between(first: LocatedPixel, second: LocatedPixel, shares_pose: bool) -> Separation:
     """`shares_pose` is for two points of one frame. Otherwise their errors count as independent."""
     step = second.ecef - first.ecef
     covariance = _covariance(first, second, shares_pose)
@@ -61,7 +61,7 @@ def between(first: Sight, second: Sight, shares_pose: bool) -> Separation:
     )
 
 
-def _covariance(first: Sight, second: Sight, shares_pose: bool) -> Floats | None:
+def _covariance(first: LocatedPixel, second: LocatedPixel, shares_pose: bool) -> Floats | None:
     """Of the step from one to the other, in ECEF."""
     if not (first.seen_by.is_error_bounded and second.seen_by.is_error_bounded):
         return None

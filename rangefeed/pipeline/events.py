@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from rangefeed.codecs.faults import Fault
-from rangefeed.codecs.st1002 import Kind, SinglePoint
+from rangefeed.codecs.st1002 import RangeKind, SinglePoint
 from rangefeed.geometry.accuracy import Accuracy
 from rangefeed.geometry.frame_camera import FrameCamera
 from rangefeed.geometry.projective import Shape
 from rangefeed.geometry.sensor import Floats
-from rangefeed.pipeline.align.video_match import VideoMatch
-from rangefeed.pipeline.frames.chore import Chore
+from rangefeed.pipeline.align.video_matching import VideoMatch
+from rangefeed.pipeline.deferred import DeferredTask
 from rangefeed.pipeline.frames.range_frame import RangeFrame
 from rangefeed.pipeline.ingest.ingested import KeyFrame, StreamId, VideoFrame
 from rangefeed.pipeline.pose import NoPose, Platform, Pose, Registration
@@ -18,7 +18,7 @@ from rangefeed.pipeline.quality import QualityWarnings
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class View:
+class GroundView:
     """How a range image looks onto the ground."""
 
     pose: Pose
@@ -40,12 +40,12 @@ class Frame:
     arrived: float
     parent_shape: Shape | None
     video: VideoMatch | None
-    view: View | NoPose
+    view: GroundView | NoPose
     warnings: QualityWarnings = ()
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Located:
+class LocatedFrame:
     """The same frame again, once the pose after its time has come too."""
 
     frame: Frame
@@ -53,7 +53,7 @@ class Located:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Fix:
+class GroundPoint:
     """A single point's place on the ground."""
 
     pose: Pose
@@ -66,20 +66,30 @@ class Fix:
 class Point:
     time_us: int
     measurement: SinglePoint
-    kind: Kind
+    kind: RangeKind
     from_sensor: bool | None
     stream: StreamId
     program: int | None
     arrived: float
     video: VideoMatch | None
-    fix: Fix | NoPose
+    fix: GroundPoint | NoPose
     warnings: QualityWarnings = ()
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Registered:
+class RegistrationEvent:
     registration: Registration
     video_shape: Shape | None
 
 
-Event = Frame | Located | Point | Platform | Registered | VideoFrame | KeyFrame | Chore[Any] | Fault
+Event = (
+    Frame
+    | LocatedFrame
+    | Point
+    | Platform
+    | RegistrationEvent
+    | VideoFrame
+    | KeyFrame
+    | DeferredTask[Any]
+    | Fault
+)

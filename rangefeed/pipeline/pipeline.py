@@ -8,15 +8,19 @@ from rangefeed.codecs.faults import DecodeError
 from rangefeed.codecs.limits import DEFAULT_LIMITS, Limits
 from rangefeed.codecs.splitter import key_of
 from rangefeed.pipeline.align.locator import Locator
-from rangefeed.pipeline.align.video_match import Anchor
-from rangefeed.pipeline.align.video_matcher import Matched, Matcher
-from rangefeed.pipeline.align.video_timeline import VideoTimeline
-from rangefeed.pipeline.events import Event, Registered
-from rangefeed.pipeline.frames.lost_frames import LostFrames
+from rangefeed.pipeline.align.video_matching import Matched, TimePair, VideoMatcher, VideoTimeline
+from rangefeed.pipeline.events import Event, RegistrationEvent
+from rangefeed.pipeline.frames.lost_frames import LostFrameCounter
 from rangefeed.pipeline.frames.range_streams import Gathered, Measurement, RangeStreams
 from rangefeed.pipeline.ingest import klv_sets
-from rangefeed.pipeline.ingest.ingested import Discarded, Ingested, KlvPacket, StreamId, VideoFrame
-from rangefeed.pipeline.ingest.reader import Reader
+from rangefeed.pipeline.ingest.ingested import (
+    DiscardedSet,
+    Ingested,
+    KlvPacket,
+    StreamId,
+    VideoFrame,
+)
+from rangefeed.pipeline.ingest.reader import SourceReader
 from rangefeed.pipeline.options import Options
 from rangefeed.pipeline.pose.sensors import Sensors
 
@@ -43,7 +47,7 @@ class Pipeline:
         self.sensors = Sensors(self.options, limits, is_recording)
         self.video = VideoTimeline(source, self.options)
         self.packets: Counter[tuple[StreamId, bytes]] = Counter()  # sound ones, by key
-        self.lost_frames = LostFrames(self.options.frame_timeout_s)
+        self.lost_frames = LostFrameCounter(self.options.frame_timeout_s)
         self._locates_frames = locates_frames
         self._is_recording = is_recording
         self._latest_time_us: int | None = None
@@ -52,9 +56,11 @@ class Pipeline:
     def reset(self) -> None:
         """Forgets all that is unfinished."""
         options, limits = self.options, self.limits
-        self.reader = Reader(options, limits.packet_bytes)
+        self.reader = SourceReader(options, limits.packet_bytes)
         self.ranges = RangeStreams(options, limits, self._is_recording)
-        self._matcher = Matcher(options, self.video, self._video_is_declared, self._is_recording)
+        self._matcher = VideoMatcher(
+            options, self.video, self._video_is_declared, self._is_recording
+        )
         self._locator = Locator(
             self.source, options, self.sensors, self._locates_frames, self._is_recording
         )
@@ -101,7 +107,7 @@ class Pipeline:
             else:
                 if isinstance(item, VideoFrame):
                     self.video.add_video(item, now)
-                elif isinstance(item, Discarded):
+                elif isinstance(item, DiscardedSet):
                     self.lost_frames.add_discarded(item, now)
                 yield item
             if self.is_waiting:
@@ -140,7 +146,7 @@ class Pipeline:
             update.platform.stream = packet.stream
             yield update.platform
         for registration in update.registrations:
-            yield Registered(registration, shape)
+            yield RegistrationEvent(registration, shape)
         for branch in update.branches:
             for nested in (
                 branch.found.range_sets if isinstance(branch.found, st0601.UasSet) else ()
@@ -164,8 +170,8 @@ class Pipeline:
     def _note_time(self, time_us: int, packet: KlvPacket, is_pose: bool) -> None:
         self._latest_time_us = time_us
         if packet.pts is not None:
-            self.video.add_anchor(
-                packet.program, Anchor(time_us, packet.pts, is_pose, packet.has_own_pts)
+            self.video.add_time_pair(
+                packet.program, TimePair(time_us, packet.pts, is_pose, packet.has_own_pts)
             )
 
     def _match(self, items: Iterable[Gathered], now: float) -> Iterator[Event]:

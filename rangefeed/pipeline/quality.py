@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from rangefeed.codecs.faults import Advised
+from rangefeed.codecs.faults import AdviceEnum
 
 
-class WarningCode(Advised):
+class WarningCode(AdviceEnum):
     """These are message fields and metric labels, so the list is fixed."""
 
     CENTRE_MISMATCH = (

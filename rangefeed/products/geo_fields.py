@@ -8,9 +8,9 @@ from rangefeed.geometry import geodesy, geoid
 from rangefeed.geometry.footprint import Corner
 from rangefeed.geometry.sensor import Floats
 from rangefeed.pipeline import quality
-from rangefeed.pipeline.align.video_match import VideoMatch
-from rangefeed.pipeline.events import Fix, Registered, View
-from rangefeed.pipeline.pose import NoPose, Place, Platform, Pose
+from rangefeed.pipeline.align.video_matching import VideoMatch
+from rangefeed.pipeline.events import GroundPoint, GroundView, RegistrationEvent
+from rangefeed.pipeline.pose import NoPose, Platform, Pose, Position
 from rangefeed.products import geo_messages, messages
 
 Fields = dict[str, Any]
@@ -44,13 +44,13 @@ def pose_used(pose: Pose) -> messages.PoseUsed:
     )
 
 
-def pose_fields(placed: View | Fix | NoPose) -> Fields:
+def pose_fields(placed: GroundView | GroundPoint | NoPose) -> Fields:
     if isinstance(placed, NoPose):
         return {"pose": None, "no_geolocation_reason": placed.reason}
     return {"pose": pose_used(placed.pose), "no_geolocation_reason": None}
 
 
-def fix_fields(fix: Fix | NoPose, has_sigma: bool) -> Fields:
+def fix_fields(fix: GroundPoint | NoPose, has_sigma: bool) -> Fields:
     if isinstance(fix, NoPose):
         return {}
     latitude, longitude, height = geodesy.to_geodetic(fix.ecef).tolist()
@@ -71,7 +71,7 @@ def fix_fields(fix: Fix | NoPose, has_sigma: bool) -> Fields:
     return fields
 
 
-def _place_fields(place: Place | None) -> Fields:
+def _place_fields(place: Position | None) -> Fields:
     if place is None:
         return {}
     return {
@@ -122,7 +122,7 @@ def _column(table: Floats | None, index: int) -> Floats | None:
     return None if table is None else table[:, index]
 
 
-def registration_fields(event: Registered) -> Fields:
+def registration_fields(event: RegistrationEvent) -> Fields:
     registration, result = event.registration, event.registration.result
     residuals = registration.residuals(event.video_shape)
     columns = {

@@ -13,8 +13,15 @@ from rangefeed.geometry.projective import TransformError
 from rangefeed.geometry.rsm_sensor import RsmSensor
 from rangefeed.pipeline import quality
 from rangefeed.pipeline.align import alignment, collaborative
-from rangefeed.pipeline.events import Event, Frame, Located, Point, Registered, View
-from rangefeed.pipeline.frames.chore import HEAVY_PIXELS, Chore
+from rangefeed.pipeline.deferred import HEAVY_PIXELS, DeferredTask
+from rangefeed.pipeline.events import (
+    Event,
+    Frame,
+    GroundView,
+    LocatedFrame,
+    Point,
+    RegistrationEvent,
+)
 from rangefeed.pipeline.options import Options
 from rangefeed.pipeline.pipeline import Pipeline
 from rangefeed.pipeline.pose import NoPose, Platform
@@ -89,23 +96,23 @@ class ProductMaker:
 
     def is_heavy(self, event: Event) -> bool:
         """Whether `make` will take long over it."""
-        if isinstance(event, Located):
+        if isinstance(event, LocatedFrame):
             return bool(self._options.collaborative) or event.frame.image.range.size > HEAVY_PIXELS
         return isinstance(event, Frame) and event.image.range.size > HEAVY_PIXELS
 
-    def make(self, event: Event) -> Iterator[Product | Fault | Chore[Any]]:
+    def make(self, event: Event) -> Iterator[Product | Fault | DeferredTask[Any]]:
         if isinstance(event, Frame):
             about = self._about(event)
             yield from self._frame(event, about)
             yield from self._pictures(event, about)
-        elif isinstance(event, Located) and needs_located_frames(self._wanted, self._options):
+        elif isinstance(event, LocatedFrame) and needs_located_frames(self._wanted, self._options):
             yield from self._on_the_ground(event.frame)
         elif isinstance(event, Point) and "point" in self._wanted:
             yield self._point(event)
         elif isinstance(event, Platform) and "platform" in self._wanted:
             fields = self.envelope() | geo_fields.platform_fields(event)
             yield Product("platform", geo_messages.PlatformMessage(**fields))
-        elif isinstance(event, Registered) and "registration" in self._wanted:
+        elif isinstance(event, RegistrationEvent) and "registration" in self._wanted:
             fields = self.envelope() | geo_fields.registration_fields(event)
             yield Product("registration", geo_messages.RegistrationMessage(**fields))
 
@@ -127,7 +134,7 @@ class ProductMaker:
     def _measured(self, about: Fields) -> Fields:
         return self.envelope(about["time_us"]) | about
 
-    def _frame(self, frame: Frame, about: Fields) -> Iterator[Product | Chore[Any]]:
+    def _frame(self, frame: Frame, about: Fields) -> Iterator[Product | DeferredTask[Any]]:
         if self._wanted.isdisjoint(("frame", "range", "packed")):
             return
         image, summary = frame.image, summarise(frame.image.range)
@@ -187,7 +194,7 @@ class ProductMaker:
         view = frame.view if self._options.collaborative else None
         message = messages.AlignedMessage(
             **self._measured(about),
-            pose=geo_fields.pose_used(view.pose) if isinstance(view, View) else None,
+            pose=geo_fields.pose_used(view.pose) if isinstance(view, GroundView) else None,
             offset=(top + first_row, left),
             scale=aligned.grid.scale,
             range=aligned.range,
@@ -227,7 +234,9 @@ class ProductMaker:
         if "projection" in self._wanted or "aligned" in self._wanted:
             yield from self._projected(frame, about, view)
 
-    def _projected(self, frame: Frame, about: Fields, view: View) -> Iterator[Product | Fault]:
+    def _projected(
+        self, frame: Frame, about: Fields, view: GroundView
+    ) -> Iterator[Product | Fault]:
         options, poses = self._options, self._pipeline.sensors.poses(frame.stream, frame.program)
         if options.collaborative is None:
             return

@@ -10,7 +10,7 @@ from rangefeed.geometry.distortion import Distortion
 from rangefeed.geometry.frame_camera import FrameCamera, Interior
 from rangefeed.geometry.range_camera import RangeCamera
 from rangefeed.geometry.sensor import Floats
-from rangefeed.pipeline.frames.chore import Chore
+from rangefeed.pipeline.deferred import DeferredTask
 from rangefeed.pipeline.frames.range_frame import RangeFrame
 from rangefeed.products import cbor, messages, packed
 
@@ -40,11 +40,11 @@ def camera_message(sent: RangeCamera | None) -> messages.Camera | None:
 
 def packed_fields(
     frame: RangeFrame, steps: tuple[float | None, float | None]
-) -> Generator[Chore[Any], None, dict[str, Any]]:
+) -> Generator[DeferredTask[Any], None, dict[str, Any]]:
     """`range` and `sigma`. It offers most of a large frame's work as a chore."""
     images = zip((frame.range, frame.sigma), steps, strict=True)
     jobs = [packed.Packing(image, step) for image, step in images if image is not None]
-    begun = Chore(lambda: [job.begin() for job in jobs])
+    begun = DeferredTask(lambda: [job.begin() for job in jobs])
     if frame.range.size >= _CHORE_PIXELS:
         yield begun
     ranges, *sigmas = (_packed_image(end()) for end in begun.run())

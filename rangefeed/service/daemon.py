@@ -11,7 +11,7 @@ from importlib.metadata import version
 
 from rangefeed import compiled
 from rangefeed.config import changes, credentials
-from rangefeed.config.login import Login
+from rangefeed.config.credentials import Login
 from rangefeed.config.settings import SERVICE_LEVEL, Config
 from rangefeed.config.urls import Address, BrokerUrl
 from rangefeed.geometry import geoid
@@ -21,8 +21,8 @@ from rangefeed.service.deliveries import Deliveries
 from rangefeed.service.logs import RateLimitedLog, log
 from rangefeed.service.metrics import Metrics
 from rangefeed.service.mqtt.embedded import embedded_broker
-from rangefeed.service.mqtt.lookout import Lookout
-from rangefeed.service.mqtt.outbox import Message, Outbox, Outcome
+from rangefeed.service.mqtt.instance_monitor import InstanceMonitor
+from rangefeed.service.mqtt.outbox import Outbox, Outcome, OutgoingMessage
 from rangefeed.service.mqtt.publisher import Publisher
 from rangefeed.service.mqtt.spool import Spool
 from rangefeed.service.mqtt.spooler import Spooler
@@ -79,7 +79,7 @@ class Daemon:
             self.instance, self.publisher.publish, self.limited_log, self.deliveries, recorder
         )
         self.sources = self.source_set.runners
-        self.lookout = Lookout(
+        self.instance_monitor = InstanceMonitor(
             self.publisher, config.mqtt.prefix, self.instance, self._run, self.sources
         )
 
@@ -89,7 +89,7 @@ class Daemon:
             tasks.create_task(self.publisher.run_spooler())
             chores = [tasks.create_task(self._report())]
             if self.config.broker:  # the embedded one starts empty
-                chores.append(tasks.create_task(self.lookout.run()))
+                chores.append(tasks.create_task(self.instance_monitor.run()))
             self.source_set.start(tasks)
             reload = partial(self._reload, tasks)
             reloading = [tasks.create_task(reloader.run(reload))] if reloader else []
@@ -147,7 +147,7 @@ class Daemon:
             self.limited_log.flush()
             await asyncio.sleep(_STATUS_INTERVAL_S)
 
-    def _service_status(self, online: bool) -> Message:
+    def _service_status(self, online: bool) -> OutgoingMessage:
         status = ServiceStatusMessage(
             instance=self.instance,
             state="online" if online else "offline",
@@ -157,9 +157,9 @@ class Daemon:
         )
         topic = self.config.topic(SERVICE_LEVEL, self.instance, "status")
         payload = status.model_dump_json().encode()
-        return Message(SERVICE_LEVEL, "status", topic, payload, True)
+        return OutgoingMessage(SERVICE_LEVEL, "status", topic, payload, True)
 
-    def _on_outcome(self, message: Message, outcome: Outcome) -> None:
+    def _on_outcome(self, message: OutgoingMessage, outcome: Outcome) -> None:
         if message.source in self.sources:
             self.deliveries.add(message, outcome)
         elif not message.retain:  # damaged, or of a source that is no longer configured
@@ -188,7 +188,7 @@ async def open_daemon(config: Config, reloader: Reloader | None = None) -> Async
             daemon.publisher,
             daemon.deliveries,
             daemon.recorder,
-            daemon.lookout,
+            daemon.instance_monitor,
             reloader,
         )
         app = http_server.make_app(metrics, daemon.publisher, lambda: daemon.http_token)

@@ -7,7 +7,7 @@ from collections.abc import Collection
 from prometheus_client import Histogram
 
 from rangefeed.config.settings import SERVICE_LEVEL
-from rangefeed.service.mqtt.outbox import Message, Outcome
+from rangefeed.service.mqtt.outbox import Outcome, OutgoingMessage
 
 _LATENCY_BUCKETS_S = (0.002, 0.005, 0.01, 0.015, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
 
@@ -44,7 +44,7 @@ class Deliveries:
             for key in [key for key in counts if key[0] in gone]:
                 del counts[key]
 
-    def add(self, message: Message, outcome: Outcome) -> None:
+    def add(self, message: OutgoingMessage, outcome: Outcome) -> None:
         self.outcomes[message.source, outcome] += 1
         if outcome is not Outcome.DELIVERED:
             return

@@ -12,7 +12,7 @@ from rangefeed.codecs.limits import Limits
 from rangefeed.config.link_urls import LinkUrl
 from rangefeed.config.settings import SourceOptions
 from rangefeed.files.decode_job import Events, Opener
-from rangefeed.pipeline.events import Event, Frame, Located
+from rangefeed.pipeline.events import Event, Frame, LocatedFrame
 from rangefeed.pipeline.pipeline import Pipeline
 from rangefeed.service.links.kinds import link_for
 from rangefeed.service.links.link import Link
@@ -36,7 +36,7 @@ class LiveInput:
         link, loop = self._link, asyncio.new_event_loop()
         with contextlib.closing(loop), contextlib.closing(link), self._ended_by_signals():
             loop.run_until_complete(link.claim())
-            keeping = loop.create_task(link.keep_up())
+            keeping = loop.create_task(link.reconnect_loop())
             try:
                 while time.monotonic() < self._ends:
                     datagrams, now, drained = link.read()
@@ -50,7 +50,7 @@ class LiveInput:
                 loop.run_until_complete(asyncio.wait([keeping]))
         # The stream goes on, so what is unfinished now is no fault.
         for event in pipeline.finish(time.monotonic()):
-            frame = event.frame if isinstance(event, Located) else event
+            frame = event.frame if isinstance(event, LocatedFrame) else event
             if isinstance(frame, Frame) and not frame.image.missing_sections:
                 yield event
 

@@ -11,10 +11,10 @@ from prometheus_client.registry import Collector
 from rangefeed.codecs.faults import Reason
 from rangefeed.pipeline.ingest import klv_sets
 from rangefeed.pipeline.quality import WarningCode
-from rangefeed.products.tally import FRAME_OUTCOMES
+from rangefeed.products.event_counts import FRAME_OUTCOMES
 from rangefeed.service.deliveries import Deliveries
 from rangefeed.service.links.status import LinkStatus
-from rangefeed.service.mqtt.lookout import Lookout
+from rangefeed.service.mqtt.instance_monitor import InstanceMonitor
 from rangefeed.service.mqtt.publisher import Publisher
 from rangefeed.service.recorder import Recorder
 from rangefeed.service.reloader import Reloader
@@ -45,20 +45,20 @@ _BY_SOURCE: list[tuple[str, str, Callable[[SourceRunner], float]]] = [
     (
         "continuity_errors_total",
         "Gaps in the transport stream.",
-        lambda s: s.tally.faults[Reason.CONTINUITY],
+        lambda s: s.counts.faults[Reason.CONTINUITY],
     ),
     (
         "crc_failures_total",
         "Sets discarded for their CRC or checksum.",
-        lambda s: sum(s.tally.faults[reason] for reason in _CHECKSUM_REASONS),
+        lambda s: sum(s.counts.faults[reason] for reason in _CHECKSUM_REASONS),
     ),
     (
         "frames_lost_total",
         "Frames of which no sound set came.",
         lambda s: s.pipeline.lost_frames.count,
     ),
-    ("points_total", "Single-point measurements.", lambda s: s.tally.points),
-    ("video_frames_total", "Video frames seen.", lambda s: s.tally.video_frames),
+    ("points_total", "Single-point measurements.", lambda s: s.counts.points),
+    ("video_frames_total", "Video frames seen.", lambda s: s.counts.video_frames),
     (
         "last_frame_timestamp_seconds",
         "When the last frame or point came; 0 if none has.",
@@ -134,14 +134,14 @@ class Metrics(Collector):
         publisher: Publisher,
         deliveries: Deliveries,
         recorder: Recorder | None,
-        lookout: Lookout,
+        instance_monitor: InstanceMonitor,
         reloader: Reloader | None,
     ) -> None:
         self._sources = sources
         self._publisher = publisher
         self._deliveries = deliveries
         self._recorder = recorder
-        self._lookout = lookout
+        self._instance_monitor = instance_monitor
         self._reloader = reloader
         self._version = version("rangefeed")
         disable_created_metrics()  # type: ignore[no-untyped-call]
@@ -183,19 +183,23 @@ class Metrics(Collector):
             "frames_total",
             "Range frames by outcome.",
             ["source", "outcome"],
-            {(s.name, o): s.tally.frames[o] for s in sources for o in FRAME_OUTCOMES},
+            {(s.name, o): s.counts.frames[o] for s in sources for o in FRAME_OUTCOMES},
         )
         yield _family(
             "faults_total",
             "Problems in the stream by reason.",
             ["source", "reason"],
-            {(s.name, r.value): s.tally.faults[r] for s in sources for r in Reason},
+            {(s.name, r.value): s.counts.faults[r] for s in sources for r in Reason},
         )
         yield _family(
             "warnings_total",
             "Frames, points and poses whose place or match is in doubt.",
             ["source", "code"],
-            {(s.name, code.value): s.tally.warnings[code] for s in sources for code in WarningCode},
+            {
+                (s.name, code.value): s.counts.warnings[code]
+                for s in sources
+                for code in WarningCode
+            },
         )
         yield _family(
             "klv_packets_total",
@@ -213,7 +217,7 @@ class Metrics(Collector):
         for name, meaning, read in _OF_PUBLISHER:
             yield _family(name, meaning, [], {(): read(self._publisher)})
         clash = "1 while another daemon on the broker has this one's name."
-        yield _family("instance_clash", clash, [], {(): self._lookout.sees_namesake})
+        yield _family("instance_clash", clash, [], {(): self._instance_monitor.has_name_clash})
         deliveries = self._deliveries
         yield _family(
             "messages_total",

@@ -8,18 +8,18 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from rangefeed.codecs.faults import Fault, Reason
-from rangefeed.config.rsm_files import configured_rsm
 from rangefeed.config.settings import Config
-from rangefeed.pipeline.events import Event, Frame, Located, Point
-from rangefeed.pipeline.frames.chore import Chore
+from rangefeed.files.rsm_files import configured_rsm
+from rangefeed.pipeline.deferred import DeferredTask
+from rangefeed.pipeline.events import Event, Frame, LocatedFrame, Point
 from rangefeed.pipeline.pipeline import Pipeline
+from rangefeed.products.event_counts import EventCounts
 from rangefeed.products.maker import RETAINED_NAMES, Product, ProductMaker, needs_located_frames
-from rangefeed.products.tally import Tally
 from rangefeed.service.links.kinds import link_for
 from rangefeed.service.links.link import BATCH_BYTES, Losses
 from rangefeed.service.links.status import LinkStatus, rtp_losses
 from rangefeed.service.logs import RateLimitedLog, log
-from rangefeed.service.mqtt.outbox import Message
+from rangefeed.service.mqtt.outbox import OutgoingMessage
 
 _TURN_S = 0.005  # of work before others get theirs
 _HEAVY_STEP_S = 0.025
@@ -44,7 +44,7 @@ class SourceRunner:
         name: str,
         config: Config,
         run_id: str,
-        publish: Callable[[Message], None],
+        publish: Callable[[OutgoingMessage], None],
         limited_log: RateLimitedLog,
     ) -> None:
         self.name = name
@@ -55,7 +55,7 @@ class SourceRunner:
         self.rsm = configured_rsm(settings)
         self.products = ProductMaker(self.pipeline, wanted, run_id, self.rsm)
         self.link = link_for(settings.url, settings)
-        self.tally = Tally()
+        self.counts = EventCounts()
         self.last_datagram: float | None = None  # monotonic
         self.last_read: float | None = None  # later than that, if datagrams are queueing
         self.last_frame: float | None = None  # wall clock
@@ -119,7 +119,7 @@ class SourceRunner:
 
     async def run(self) -> None:
         self.link.on_change = self._on_link_change
-        keeping = asyncio.create_task(self.link.keep_up())
+        keeping = asyncio.create_task(self.link.reconnect_loop())
         try:
             await self._read()
         finally:
@@ -162,9 +162,11 @@ class SourceRunner:
     def send(self, product: Product) -> None:
         self._publish(self._message(product))
 
-    def _message(self, product: Product) -> Message:
+    def _message(self, product: Product) -> OutgoingMessage:
         topic, retain = f"{self._topic}/{product.name}", product.name in RETAINED_NAMES
-        return Message(self.name, product.name, topic, product.payload(), retain, product.arrived)
+        return OutgoingMessage(
+            self.name, product.name, topic, product.payload(), retain, product.arrived
+        )
 
     def _reset(self) -> None:
         if losses := rtp_losses(self.pipeline):
@@ -183,12 +185,12 @@ class SourceRunner:
                     self._reset()
                     return
                 self._note(event)
-                if isinstance(event, Chore) or self.products.is_heavy(event):
+                if isinstance(event, DeferredTask) or self.products.is_heavy(event):
                     await self._work_aside(event)
                     started = time.thread_time()
                     continue
                 for item in self._made_of(event):
-                    if isinstance(item, Chore):
+                    if isinstance(item, DeferredTask):
                         await asyncio.get_running_loop().run_in_executor(_PACKER, item.run)
                         started = time.thread_time()
                     else:
@@ -197,36 +199,36 @@ class SourceRunner:
                     await asyncio.sleep(worked if worked > _HEAVY_STEP_S else 0)
                     started = time.thread_time()
         except Exception as error:  # a bug must not end this source, nor any other
-            if not self.tally.faults[Reason.INTERNAL]:
+            if not self.counts.faults[Reason.INTERNAL]:
                 log.exception("internal error", extra={"fields": {"source": self.name}})
             self._note(Fault(Reason.INTERNAL, repr(error)))
             self._reset()
 
     async def _work_aside(self, event: Event) -> None:
         loop, made = asyncio.get_running_loop(), self._made_of(event)
-        if isinstance(event, Chore):
+        if isinstance(event, DeferredTask):
             await loop.run_in_executor(_HEAVY_WORKER, event.run)
         while item := await loop.run_in_executor(_HEAVY_WORKER, next, made, None):
-            if not isinstance(item, Chore):  # the next step does it, in that thread
+            if not isinstance(item, DeferredTask):  # the next step does it, in that thread
                 self._hand_on(item)
 
-    def _made_of(self, event: Event) -> Iterator[Message | Fault | Chore[Any]]:
+    def _made_of(self, event: Event) -> Iterator[OutgoingMessage | Fault | DeferredTask[Any]]:
         for item in self.products.make(event):
             yield self._message(item) if isinstance(item, Product) else item
 
-    def _hand_on(self, item: Message | Fault) -> None:
+    def _hand_on(self, item: OutgoingMessage | Fault) -> None:
         if isinstance(item, Fault):
             self._note(item)
         else:
             self._publish(item)
 
     def _note(self, event: Event) -> None:
-        self.tally.add(event)
+        self.counts.add(event)
         if isinstance(event, Fault):
             self._limited_log.fault(self.name, event)
         elif isinstance(event, (Frame, Point)):
             self.last_frame = time.time()
-        if isinstance(event, (Frame, Located, Point)):
+        if isinstance(event, (Frame, LocatedFrame, Point)):
             for warning in event.warnings:
                 self._limited_log.warn(
                     warning.code, f"{warning.detail}. {warning.code.advice}", self.name

@@ -11,7 +11,7 @@ from rangefeed.products.maker import Product
 from rangefeed.service.deliveries import Deliveries
 from rangefeed.service.links.link import PortTakenError
 from rangefeed.service.logs import RateLimitedLog, log
-from rangefeed.service.mqtt.outbox import Message
+from rangefeed.service.mqtt.outbox import OutgoingMessage
 from rangefeed.service.recorder import Recorder
 from rangefeed.service.source_runner import SourceRunner
 from rangefeed.service.status import State, StatusMeter
@@ -26,7 +26,7 @@ class SourceSet:
     def __init__(
         self,
         instance: str,
-        publish: Callable[[Message], None],
+        publish: Callable[[OutgoingMessage], None],
         limited_log: RateLimitedLog,
         deliveries: Deliveries,
         recorder: Recorder | None,

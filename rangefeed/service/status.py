@@ -30,7 +30,7 @@ def state_of(source: SourceRunner) -> State:
 
 
 def harmful_faults(source: SourceRunner) -> int:
-    return sum(count for reason, count in source.tally.faults.items() if reason not in _HARMLESS)
+    return sum(count for reason, count in source.counts.faults.items() if reason not in _HARMLESS)
 
 
 class StatusMeter:
@@ -42,7 +42,7 @@ class StatusMeter:
     def _sample(self) -> _Sample:
         source = self.source
         bits = 8 * source.link.traffic.bytes
-        return _Sample(time.monotonic(), source.tally.frames_out, bits, harmful_faults(source))
+        return _Sample(time.monotonic(), source.counts.frames_out, bits, harmful_faults(source))
 
     def measure(self, state: State | None = None) -> StatusMessage:
         first, last = self._samples[0], self._sample()
@@ -55,6 +55,6 @@ class StatusMeter:
             frames_per_s=round((last.frames - first.frames) / seconds, 2),
             bits_per_s=round((last.bits - first.bits) / seconds),
             faults_per_s=round((last.faults - first.faults) / seconds, 2),
-            last_frame_time_us=self.source.tally.last_frame_time_us,
+            last_frame_time_us=self.source.counts.last_frame_time_us,
             link_down=self.source.link.down,
         )

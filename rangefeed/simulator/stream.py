@@ -57,7 +57,7 @@ class Simulation:
     def chunks(self, frames: int | None) -> Iterator[Timed]:
         """The bytes of each frame time, for ever if `frames` is None."""
         muxer = ProgramMuxer(self.has_video)
-        encoder = video.Encoder(self.flight.video_shape, self.frame_rate, self.b_frames)
+        encoder = video.VideoEncoder(self.flight.video_shape, self.frame_rate, self.b_frames)
         for frame in itertools.count() if frames is None else range(frames):
             units: list[video.AccessUnit] = []
             if self.has_video:

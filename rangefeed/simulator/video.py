@@ -20,7 +20,7 @@ class AccessUnit(NamedTuple):
     decoded: int
 
 
-class Encoder:
+class VideoEncoder:
     def __init__(self, shape: tuple[int, int], rate: float, b_frames: int = 0) -> None:
         self._times: dict[int, int | None] = {}
         self._count = 0

@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 from rangefeed.cli.intersect import intersect
 from rangefeed.config.errors import UserError
-from rangefeed.config.sensor_descriptions import read_sensor
+from rangefeed.files.sensor_files import read_sensor
 from rangefeed.geometry import geodesy
 from rangefeed.simulator.nitf import write_rsm
 from tests.support.needs import ROOT

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from rangefeed.codecs import klv, st1002
 from rangefeed.codecs.faults import Fault, Reason
-from rangefeed.codecs.splitter import Splitter
+from rangefeed.codecs.splitter import KlvSplitter
 from rangefeed.pipeline.ingest import checksums
 from tests.support.streams import cut, flight
 
@@ -13,7 +13,7 @@ UNKNOWN = bytes.fromhex("060e2b34020b01010e01030306000000 03 010203")
 
 
 def split(pieces, checks=None):
-    splitter = Splitter(checks or checksums.checks(), 2**20)
+    splitter = KlvSplitter(checks or checksums.checks(), 2**20)
     items = [item for piece in pieces for item in splitter.feed(piece, starts_unit=True)]
     items += splitter.abandon()
     faults = [item.reason for item in items if isinstance(item, Fault)]
@@ -41,7 +41,7 @@ def test_a_false_length_gives_back_what_it_swallowed():
 
 
 def test_a_sound_packet_at_a_unit_start_ends_the_wait_at_once():
-    splitter = Splitter(checksums.checks(), 2**20)
+    splitter = KlvSplitter(checksums.checks(), 2**20)
     assert list(splitter.feed(with_length(A, 500_000), True)) == []
     assert list(splitter.feed(B[:30], True)) == []
     assert bytes(list(splitter.feed(B[30:], True))[-1]) == B

@@ -37,7 +37,7 @@ def test_round_trip():
         "radial_2": 1e-9,
     }
     covariance = Covariance((2, 1), (1.0, 2.0), (0.25,))
-    chip = st1202.Transformation((0.5, 0, 3, 0, 0.5, 4, 0, 0), st1202.Kind.CHIPPING)
+    chip = st1202.Transformation((0.5, 0, 3, 0, 0.5, 4, 0, 0), st1202.TransformationType.CHIPPING)
     extra = klv.encode_item(st1107.TRANSFORMATION_TAG, st1202.encode(chip))
     packet = st1107.encode({"time_us": 77, **values}, extra, covariance)
     assert st1107.checksum_ok(packet)

@@ -13,7 +13,7 @@ def test_absent_coefficients_are_zero_and_zeros_are_the_identity():
 def test_literal_set():
     sent = st1202.decode(bytes.fromhex("0104bf800000 03084024000000000000 08043a83126f 0b0102"))
     np.testing.assert_allclose(sent.matrix, [[2, 0, 10], [0, 1, 0], [0, 0.001, 1]], rtol=1e-6)
-    assert sent.kind == st1202.Kind.CHILD_PARENT
+    assert sent.kind == st1202.TransformationType.CHILD_PARENT
 
 
 def test_stanag4609_maps_points_as_we_do():

@@ -1,7 +1,7 @@
 import pytest
 
-from rangefeed.config.csv_tables import read_table
 from rangefeed.config.errors import UserError
+from rangefeed.files.tables.csv_tables import read_table
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ import pytest
 
 from rangefeed.codecs import rsm
 from rangefeed.config.errors import UserError
-from rangefeed.config.rsm_files import read_rsm
+from rangefeed.files.rsm_files import read_rsm
 from rangefeed.geometry.ground_systems import Geodetic, LocalFrame
 from rangefeed.simulator.nitf import nitf_bytes, write_rsm
 from tests.support.scanners import SITE, airborne, ground

@@ -30,7 +30,7 @@ from rangefeed.codecs.faults import DecodeError
 from rangefeed.codecs.limits import Limits
 from rangefeed.files import send_times
 from rangefeed.pipeline.frames.encoder import Encoding
-from rangefeed.pipeline.ingest.wrapping import RtpStripper
+from rangefeed.pipeline.ingest.encapsulation import RtpDepacketizer
 from rangefeed.pipeline.options import Options
 from rangefeed.pipeline.pipeline import Pipeline
 from rangefeed.products import packed
@@ -139,7 +139,7 @@ def captures(data):
 
 def parity(data):
     """Each four bytes choose a media or parity datagram, its number, and how time passes."""
-    stripper, now = RtpStripper(4, 0.1), 0.0
+    stripper, now = RtpDepacketizer(4, 0.1), 0.0
     for kind, high, low, shape in zip(*[iter(data)] * 4, strict=False):
         number = (high >> 6) * (high << 8) + low
         datagram = rtp.encode(b"G" * (kind & 1), number, 0, sender=kind >> 7)
@@ -149,7 +149,9 @@ def parity(data):
         now += (kind >> 2 & 3) ** 3 / 20
         list(stripper.feed(stripper.media([datagram], False, now), now))
         list(
-            stripper.reorderer.restart() if kind & 0x30 == 0x30 else stripper.reorderer.expire(now)
+            stripper.jitter_buffer.restart()
+            if kind & 0x30 == 0x30
+            else stripper.jitter_buffer.expire(now)
         )
 
 

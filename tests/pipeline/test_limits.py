@@ -17,9 +17,9 @@ from rangefeed import compiled
 compiled.warm_up()
 from rangefeed.pipeline.pipeline import Pipeline
 from rangefeed.products.maker import NAMES, ProductMaker
-from rangefeed.products.tally import Tally
+from rangefeed.products.event_counts import EventCounts
 
-pipeline, tally = Pipeline(), Tally()
+pipeline, tally = Pipeline(), EventCounts()
 maker = ProductMaker(pipeline, NAMES)
 resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + int(sys.argv[1]),) * 2)
 resource.setrlimit(resource.RLIMIT_CPU, (20, 20))

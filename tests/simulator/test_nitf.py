@@ -1,7 +1,7 @@
 import jbpy
 import numpy as np
 
-from rangefeed.config.rsm_files import read_rsm
+from rangefeed.files.rsm_files import read_rsm
 from rangefeed.simulator.nitf import write_rsm
 from tests.support.scanners import SITE, airborne, ground
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from rangefeed.codecs import st0601, st1002
 from rangefeed.geometry import cloud, geodesy
-from rangefeed.pipeline.events import Frame, Point, View
+from rangefeed.pipeline.events import Frame, GroundView, Point
 from rangefeed.pipeline.frames.encoder import Encoding, encode_frame
 from rangefeed.pipeline.options import Options
 from rangefeed.pipeline.pipeline import Pipeline
@@ -82,7 +82,7 @@ def outcomes(flown, **options):
         is_frame = isinstance(event, Frame)
         *_, centre, ecef = _truth(((event.image if is_frame else event).time_us - T0) // STEP_US)
         error = None
-        if is_frame and isinstance(event.view, View):
+        if is_frame and isinstance(event.view, GroundView):
             misses = event.image.ecef() - ecef
             error = np.nanmax(np.linalg.norm(misses, axis=-1))
         elif not is_frame and hasattr(event.fix, "ecef"):

@@ -6,19 +6,19 @@ from rangefeed.codecs import rtp
 from tests.support.streams import PID, cut, muxer
 
 
-def datagrams_of(sets, wrapping):
+def datagrams_of(sets, encapsulation):
     """Each datagram with the indices of the sets that have bytes in it."""
-    mux, data, owners = muxer(synchronous=wrapping != "async"), b"", []
+    mux, data, owners = muxer(synchronous=encapsulation != "async"), b"", []
     for index, packet in enumerate(sets):
-        if wrapping != "bare":
+        if encapsulation != "bare":
             data += mux.tables()
-            packet = mux.klv(PID, packet, 0, wrapping != "async")
+            packet = mux.klv(PID, packet, 0, encapsulation != "async")
         owners.append((len(data), len(data := data + packet), index))
     pieces = [(piece, set()) for piece in cut(data)]
     for start, end, index in owners:
         for _, held in pieces[start // 1316 : (end - 1) // 1316 + 1]:
             held.add(index)
-    if wrapping == "rtp":
+    if encapsulation == "rtp":
         return [(rtp.encode(piece, 65000 + n, 0), held) for n, (piece, held) in enumerate(pieces)]
     return pieces
 

@@ -41,7 +41,7 @@ class Payload(NamedTuple):
     starts_unit: bool
 
 
-class Gap(NamedTuple):
+class ContinuityGap(NamedTuple):
     """What follows on this PID does not continue what came before."""
 
     pid: int
@@ -66,7 +66,7 @@ class Demuxer:
         """After a silence, the same packets again are a new run of the sender, not repeats."""
         self._states[:, _ACCEPTED] = 0
 
-    def feed(self, packets: Packets) -> list[Payload | Gap | Fault]:
+    def feed(self, packets: Packets) -> list[Payload | ContinuityGap | Fault]:
         if packets.shape[1] != PACKET_BYTES:
             raise ValueError(f"a TS packet has {PACKET_BYTES} bytes")
         packets, joined = np.ascontiguousarray(packets), np.empty(packets.size, np.uint8)
@@ -77,7 +77,7 @@ class Demuxer:
             self._recent = np.pad(self._recent, ((0, more), (0, 0), (0, 0)))
         events = _demux(packets, self._slots, self._states, self._recent, joined)
         view = joined.data.toreadonly()
-        results: list[Payload | Gap | Fault] = []
+        results: list[Payload | ContinuityGap | Fault] = []
         for _, kind, pid, start, size in sorted(events.tolist(), key=_LAST_OF):
             if kind <= _STARTS_UNIT:
                 results.append(Payload(pid, view[start : start + size], kind == _STARTS_UNIT))
@@ -85,7 +85,7 @@ class Demuxer:
                 reason, detail = _FAULTS[kind]
                 results.append(Fault(reason, detail.format(pid)))
             if kind >= _MISSING:
-                results.append(Gap(pid))
+                results.append(ContinuityGap(pid))
         return results
 
 

@@ -18,10 +18,10 @@ _REGISTRATION = b"\x05\x04KLVA"
 _METADATA_DESCRIPTORS = b"\x26\x09\x01\x00\xffKLVA\x00\x0f" + b"\x27\x09" + b"\xc0\x00\x00" * 3
 
 
-def klv_stream(pid: int, synchronous: bool) -> psi.Stream:
+def klv_stream(pid: int, synchronous: bool) -> psi.ElementaryStream:
     if synchronous:
-        return psi.Stream(pid, psi.StreamType.METADATA, _METADATA_DESCRIPTORS)
-    return psi.Stream(pid, psi.StreamType.PRIVATE_DATA, _REGISTRATION)
+        return psi.ElementaryStream(pid, psi.StreamType.METADATA, _METADATA_DESCRIPTORS)
+    return psi.ElementaryStream(pid, psi.StreamType.PRIVATE_DATA, _REGISTRATION)
 
 
 class Muxer:
@@ -87,7 +87,7 @@ class ProgramMuxer:
     """The one program that we produce: synchronous KLV, with H.264 or without."""
 
     def __init__(self, has_video: bool = False) -> None:
-        streams = [psi.Stream(VIDEO_PID, psi.StreamType.H264)] * has_video
+        streams = [psi.ElementaryStream(VIDEO_PID, psi.StreamType.H264)] * has_video
         streams.append(klv_stream(KLV_PID, synchronous=True))
         self._muxer = Muxer(psi.Program(1, PMT_PID, streams[0].pid, tuple(streams)))
         self._has_video = has_video

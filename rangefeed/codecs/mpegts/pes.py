@@ -18,7 +18,7 @@ _STAMP = struct.Struct(">BHH")
 _CELL = struct.Struct(">B2xH")  # service and length
 
 
-class Header(NamedTuple):
+class PesHeader(NamedTuple):
     stream_id: int
     payload_bytes: int | None  # None when unbounded
     pts: int | None
@@ -39,7 +39,7 @@ def _read_stamp(data: Buffer, at: int) -> int:
     return int((high >> 1 & 7) << 30 | middle >> 1 << 15 | low >> 1)
 
 
-def _read_header(data: Buffer) -> tuple[Header, int] | None:
+def _read_header(data: Buffer) -> tuple[PesHeader, int] | None:
     """The header and its size, once it and a peek at the payload are here."""
     if len(data) < 9:
         return None
@@ -50,7 +50,7 @@ def _read_header(data: Buffer) -> tuple[Header, int] | None:
         return None
     pts = _read_stamp(data, 9) if flags & 0x80 and size >= 14 else None
     dts = _read_stamp(data, 14) if flags & 0x40 and size >= 19 else None
-    return Header(stream_id, payload_bytes, pts, dts), size
+    return PesHeader(stream_id, payload_bytes, pts, dts), size
 
 
 class PesReader:
@@ -63,7 +63,7 @@ class PesReader:
     def lose_place(self) -> None:
         self._head = self._left = None
 
-    def feed(self, data: Buffer, starts_unit: bool) -> tuple[Header | None, Buffer]:
+    def feed(self, data: Buffer, starts_unit: bool) -> tuple[PesHeader | None, Buffer]:
         """The header, if one ends here, and the payload bytes."""
         header = None
         if starts_unit or self._head is not None:
@@ -86,7 +86,7 @@ class PesReader:
         return header, data
 
 
-def starts_with_cell(header: Header, payload: Buffer, declared_metadata: bool) -> bool | None:
+def starts_with_cell(header: PesHeader, payload: Buffer, declared_metadata: bool) -> bool | None:
     """Whether a PES payload opens with a cell header; None if its bytes do not say."""
     payload = bytes(payload[:_PEEK])
     if payload.startswith(KEY_PREFIX):

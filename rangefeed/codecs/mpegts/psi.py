@@ -23,7 +23,7 @@ class StreamType(IntEnum):
 
 
 @dataclass(frozen=True, slots=True)
-class Stream:
+class ElementaryStream:
     pid: int
     stream_type: int
     descriptors: bytes = b""
@@ -38,10 +38,10 @@ class Program:
     number: int
     pmt_pid: int
     pcr_pid: int
-    streams: tuple[Stream, ...]
+    streams: tuple[ElementaryStream, ...]
 
 
-class Tables:
+class ProgramTables:
     """Follows the PAT and the PMTs that it names."""
 
     def __init__(self) -> None:
@@ -105,7 +105,7 @@ class Tables:
         while at + 5 <= len(section) - 4:
             stream_type, stream_pid, info_bytes = struct.unpack_from(">BHH", section, at)
             start, at = at + 5, at + 5 + (info_bytes & 0x0FFF)
-            streams.append(Stream(stream_pid & 0x1FFF, stream_type, section[start:at]))
+            streams.append(ElementaryStream(stream_pid & 0x1FFF, stream_type, section[start:at]))
         program = Program(number, pid, pcr_pid & 0x1FFF, tuple(streams))
         if number in self._pmt_pids and program != self.programs.get(number):
             self.programs[number] = program

@@ -21,7 +21,7 @@ _MPEG2_INTRA = 1
 _SEI_HEADER = re.compile(rb"(\xff*+.)(\xff*+.)", re.DOTALL)
 
 
-class Picture(NamedTuple):
+class PictureHeader(NamedTuple):
     """Until `reached_slice`, more bytes of the same access unit may change the rest."""
 
     shape: tuple[int, int] | None = None  # (rows, columns)
@@ -60,7 +60,7 @@ _UNITS: dict[Codec, dict[int, _Unit]] = {
 }
 
 
-def scan(codec: Codec, head: bytes) -> Picture:
+def scan(codec: Codec, head: bytes) -> PictureHeader:
     shape, time_us, is_key = None, None, False
     units, header_bytes = _UNITS[codec], 2 if codec is Codec.H265 else 1
     for at in _unit_starts(head):
@@ -68,7 +68,7 @@ def scan(codec: Codec, head: bytes) -> Picture:
         if unit is None:
             continue
         if unit is _Unit.SLICE or unit is _Unit.KEY_SLICE:
-            return Picture(shape, time_us, is_key or unit is _Unit.KEY_SLICE, True)
+            return PictureHeader(shape, time_us, is_key or unit is _Unit.KEY_SLICE, True)
         if unit is _Unit.SEI:
             for kind, message in _sei_messages(_payload(head, start, _MAX_SEI_BYTES)):
                 if kind == st0604.USER_DATA_SEI and time_us is None:
@@ -84,7 +84,7 @@ def scan(codec: Codec, head: bytes) -> Picture:
             shape = (rows, columns) if rows and columns else None
         elif unit is _Unit.PICTURE_HEADER and start + 2 <= len(head):
             is_key = head[start + 1] >> 3 & 7 == _MPEG2_INTRA
-    return Picture(shape, time_us, is_key, False)
+    return PictureHeader(shape, time_us, is_key, False)
 
 
 class SuffixScanner:

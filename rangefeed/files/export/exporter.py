@@ -16,7 +16,7 @@ from rangefeed.files.export.names import Namer, time_in
 from rangefeed.files.output_files import OutputFiles
 from rangefeed.geometry import cloud
 from rangefeed.pipeline import quality
-from rangefeed.pipeline.events import Frame, View
+from rangefeed.pipeline.events import Frame, GroundView
 from rangefeed.products import preview
 from rangefeed.products.geo_messages import ProjectionMessage
 from rangefeed.products.messages import AlignedMessage, Message
@@ -89,7 +89,7 @@ class Exporter:
         if "png" in self._formats:
             picture = preview.render(image.range, image.security, max(256, *image.range.shape))
             self.files.write(Path(f"{stem}.png"), picture)
-        if isinstance(view, View) and (formats := self._formats & GROUND_FORMATS):
+        if isinstance(view, GroundView) and (formats := self._formats & GROUND_FORMATS):
             if self._ground is None:
                 grid = MapGrid(view.camera.position, self._choice)
                 self._ground = GroundFiles(self.files, self._folder, formats, grid, self._cell_m)
@@ -119,12 +119,14 @@ class Exporter:
             "transform": image.transform,
             "time_us": None if time_in(str(image.time_us)) else np.uint64(image.time_us),
         }
-        if self._geolocate and isinstance(frame.view, View):
+        if self._geolocate and isinstance(frame.view, GroundView):
             arrays["ecef"] = image.ecef()
         if labels.warnings or products or "ecef" in arrays:
             arrays["warnings"] = np.array(labels.warnings, str)
         if self._geolocate:
-            to_parent = frame.view.to_camera if isinstance(frame.view, View) else image.transform
+            to_parent = (
+                frame.view.to_camera if isinstance(frame.view, GroundView) else image.transform
+            )
             if to_parent is not None:
                 arrays["parent_pixel"] = cloud.parent_pixels(image.range.shape, to_parent)
         for product in products:

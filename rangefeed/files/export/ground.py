@@ -19,7 +19,7 @@ from rangefeed.files.output_files import OutputFiles
 from rangefeed.geometry import cloud
 from rangefeed.geometry.ground_systems import LocalFrame
 from rangefeed.geometry.sensor import Image
-from rangefeed.pipeline.events import View
+from rangefeed.pipeline.events import GroundView
 from rangefeed.pipeline.frames.range_frame import RangeFrame
 
 _FARTHEST_M = 1e6  # beyond the horizon of any aircraft
@@ -46,7 +46,7 @@ class GroundFiles(contextlib.ExitStack):
         self._labels = Labels()
         self._left_out = 0
 
-    def add(self, stem: Path, image: RangeFrame, view: View, labels: Labels) -> None:
+    def add(self, stem: Path, image: RangeFrame, view: GroundView, labels: Labels) -> None:
         if "ply" in self._formats:
             local, sigma = _usable(_cloud(image, view, self._grid.origin), image)
             with self._files.open(Path(f"{stem}.ply")) as file:
@@ -105,7 +105,9 @@ class GroundFiles(contextlib.ExitStack):
             yield "cloud.laz is large, so a place seen again much later may have a second point"
 
 
-def _cloud(image: RangeFrame, view: View, origin: tuple[float, float, float] | None) -> cloud.Cloud:
+def _cloud(
+    image: RangeFrame, view: GroundView, origin: tuple[float, float, float] | None
+) -> cloud.Cloud:
     is_depth = image.kind == "depth"
     return cloud.to_enu(image.range, view.to_camera, view.camera, is_depth=is_depth, origin=origin)
 

@@ -7,9 +7,9 @@ from typing import NoReturn
 
 import numpy as np
 
-from rangefeed.config import pose_tables
 from rangefeed.config.errors import BadValue, UserError
 from rangefeed.config.text_files import Report
+from rangefeed.files.tables import pose_tables
 from rangefeed.geometry import projective, rotation
 from rangefeed.geometry.frame_camera import FrameCamera, Interior
 from rangefeed.geometry.sensor import Floats

@@ -10,7 +10,7 @@ from rangefeed.geometry import geodesy, geoid, rotation
 from rangefeed.geometry.distortion import Distortion
 from rangefeed.geometry.frame_camera import FrameCamera, Interior
 from rangefeed.pipeline.frames.range_frame import RangeFrame
-from rangefeed.pipeline.pose.held_values import ECEF, GEODETIC
+from rangefeed.pipeline.pose.report_on_change import ECEF, GEODETIC
 
 Values = dict[str, Value | None]
 

@@ -14,30 +14,32 @@ from rangefeed.geometry.trajectory import Trajectory
 from rangefeed.pipeline.events import Frame
 from rangefeed.pipeline.options import FrameCameraOptions, LineScannerOptions, Options
 from rangefeed.pipeline.pose import NoPose
-from rangefeed.pipeline.pose.sensors import Poses
+from rangefeed.pipeline.pose.sensors import PoseSelection
 
 _NO_BODY = NoPose("the pose does not tell the aircraft's own attitude")
 
 
 @dataclass(frozen=True, slots=True)
-class Sensor:
+class CollaborativeSensor:
     model: SensorModel
     shape: Shape | None
     first_row: int = 0  # of the whole strip, that the model calls row 0
 
 
 def sensor_for(
-    frame: Frame, options: Options, poses: Poses, rsm: RsmSensor | None
-) -> Sensor | NoPose:
+    frame: Frame, options: Options, poses: PoseSelection, rsm: RsmSensor | None
+) -> CollaborativeSensor | NoPose:
     described = options.collaborative
     if isinstance(described, FrameCameraOptions):
         return _camera(described, frame, poses)
     if isinstance(described, LineScannerOptions):
         return _scanner(described, frame.image.time_us, poses, options)
-    return Sensor(rsm, rsm.shape) if rsm else NoPose("no RSM grid is loaded")
+    return CollaborativeSensor(rsm, rsm.shape) if rsm else NoPose("no RSM grid is loaded")
 
 
-def _camera(described: FrameCameraOptions, frame: Frame, poses: Poses) -> Sensor | NoPose:
+def _camera(
+    described: FrameCameraOptions, frame: Frame, poses: PoseSelection
+) -> CollaborativeSensor | NoPose:
     # The aircraft has moved between the range frame and the picture.
     pose = poses.at(frame.video.time_us if frame.video else frame.image.time_us)
     if isinstance(pose, NoPose):
@@ -53,12 +55,12 @@ def _camera(described: FrameCameraOptions, frame: Frame, poses: Poses) -> Sensor
         mount @ from_angles(*described.mounting_deg),
         Interior.from_field_of_view(shape, *angles),
     )
-    return Sensor(camera, shape)
+    return CollaborativeSensor(camera, shape)
 
 
 def _scanner(
-    described: LineScannerOptions, time_us: int, poses: Poses, options: Options
-) -> Sensor | NoPose:
+    described: LineScannerOptions, time_us: int, poses: PoseSelection, options: Options
+) -> CollaborativeSensor | NoPose:
     samples = {pose.time_us: pose for pose in poses.trajectory()}
     if any(pose.body_rotation is None for pose in samples.values()):
         return _NO_BODY
@@ -88,4 +90,4 @@ def _scanner(
         lever_arm=np.array(described.lever_arm),
         mounting=from_angles(*described.mounting_deg),
     )
-    return Sensor(scanner, None, first_row)
+    return CollaborativeSensor(scanner, None, first_row)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rangefeed.codecs.st1002 import Kind, SinglePoint
+from rangefeed.codecs.st1002 import RangeKind, SinglePoint
 from rangefeed.geometry import accuracy, cloud, projective
 from rangefeed.geometry.projective import Shape
 from rangefeed.geometry.range_camera import RangeCamera
@@ -13,7 +13,7 @@ from rangefeed.geometry.sensor import Floats, Image
 from rangefeed.pipeline import quality
 from rangefeed.pipeline.align import plausibility
 from rangefeed.pipeline.align.plausibility import LONGEST_RANGE_M
-from rangefeed.pipeline.events import Fix, View
+from rangefeed.pipeline.events import GroundPoint, GroundView
 from rangefeed.pipeline.pose import NoPose, Pose
 from rangefeed.pipeline.quality import QualityWarning, WarningCode
 
@@ -22,8 +22,12 @@ _ANY_SHAPE = (2, 2)  # the centre of an image is the same ray whatever its size
 
 
 def view_of(
-    ranges: Image, kind: Kind, transform: Floats | None, pose: Pose | NoPose, parent: Shape | None
-) -> View | NoPose:
+    ranges: Image,
+    kind: RangeKind,
+    transform: Floats | None,
+    pose: Pose | NoPose,
+    parent: Shape | None,
+) -> GroundView | NoPose:
     """Without a transform, the range image is taken to span the camera's whole field of view."""
     if isinstance(pose, NoPose):
         return pose
@@ -38,13 +42,13 @@ def view_of(
     if isinstance(ground, NoPose):
         return replace(ground, warnings=quality.merge(pose.warnings, ground.warnings))
     of_range = plausibility.check_frame_range(pose, camera, ranges, transform)
-    return View(
+    return GroundView(
         pose, camera, transform, ground[0], quality.merge(pose.warnings, ground[1], of_range)
     )
 
 
 def range_camera(
-    view: View, shape: Shape, transform: Floats | None, video: Shape | None
+    view: GroundView, shape: Shape, transform: Floats | None, video: Shape | None
 ) -> RangeCamera:
     """`video` is the size of a picture that shares the range sensor's aperture."""
     if transform is None and video:
@@ -69,8 +73,8 @@ def centred(point: SinglePoint, shape: Shape | None) -> SinglePoint:
 
 
 def fix_of(
-    point: SinglePoint, kind: Kind, pose: Pose | NoPose, shape: Shape | None
-) -> Fix | NoPose:
+    point: SinglePoint, kind: RangeKind, pose: Pose | NoPose, shape: Shape | None
+) -> GroundPoint | NoPose:
     if isinstance(pose, NoPose):
         return pose
     if point.range is None or not 0 < point.range < LONGEST_RANGE_M:
@@ -99,4 +103,6 @@ def fix_of(
             found.append((QualityWarning(WarningCode.TRANSFORM_MISFIT, detail),))
         sigma = point.sigma if (point.sigma or 0) < LONGEST_RANGE_M else None
         errors = accuracy.propagate(camera, ecef, sigma, pose.covariance, is_depth=is_depth)
-    return Fix(pose, ecef, errors if _is_error_bounded(pose) else None, quality.merge(*found))
+    return GroundPoint(
+        pose, ecef, errors if _is_error_bounded(pose) else None, quality.merge(*found)
+    )

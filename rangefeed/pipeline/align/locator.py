@@ -8,11 +8,11 @@ from rangefeed.geometry.projective import Shape, TransformError
 from rangefeed.geometry.sensor import Floats
 from rangefeed.pipeline import quality
 from rangefeed.pipeline.align import geolocation
-from rangefeed.pipeline.align.transform import Reading
-from rangefeed.pipeline.align.video_matcher import Matched
-from rangefeed.pipeline.align.waiting import Need, WaitingRoom
-from rangefeed.pipeline.events import Event, Frame, Located, Point, View
-from rangefeed.pipeline.frames.assembler import Assembled
+from rangefeed.pipeline.align.sync_queue import SyncQueue, SyncState
+from rangefeed.pipeline.align.transform import TransformInterpreter
+from rangefeed.pipeline.align.video_matching import Matched
+from rangefeed.pipeline.events import Event, Frame, GroundView, LocatedFrame, Point
+from rangefeed.pipeline.frames.assembler import AssembledFrame
 from rangefeed.pipeline.frames.range_frame import RangeFrame
 from rangefeed.pipeline.options import LineScannerOptions, Options
 from rangefeed.pipeline.pose import Calibration, NoPose, Pose
@@ -23,7 +23,7 @@ _Waiting = tuple[Matched, Frame | None]  # with the frame, if that has gone ahea
 
 
 class Locator:
-    """Live, `Frame` never waits for a pose. `Located`, if `locates_frames`, and `Point` do.
+    """Live, `Frame` never waits for a pose. `LocatedFrame`, if `locates_frames`, and `Point` do.
 
     A recording is in no hurry, so there each frame waits, and for one packet more than it needs:
     that one shows whether the pose before it was sound.
@@ -46,8 +46,8 @@ class Locator:
         self._last_reading: tuple[object, Floats, QualityWarnings] | None = None
         scanner = options.collaborative
         self._lag_s = scanner.lag_s if isinstance(scanner, LineScannerOptions) else 0.0
-        self._frames = WaitingRoom(self._need_of_frame, options.pose_wait_s + self._lag_s)
-        self._points = WaitingRoom(self._need_of_point, options.pose_wait_s)
+        self._frames = SyncQueue(self._need_of_frame, options.pose_wait_s + self._lag_s)
+        self._points = SyncQueue(self._need_of_point, options.pose_wait_s)
 
     @property
     def is_waiting(self) -> bool:
@@ -68,7 +68,7 @@ class Locator:
     def release(self, now: float, everything: bool = False) -> Iterator[Event]:
         for matched, early in self._frames.release(now, everything):
             content = matched.measurement.content
-            assert isinstance(content, Assembled)
+            assert isinstance(content, AssembledFrame)
             frame, faults = self._frame(matched, content)
             if early is None:
                 yield from faults
@@ -78,29 +78,29 @@ class Locator:
                     detail = f"frame {content.time_us}: {frame.view.reason}"
                     yield Fault(Reason.NO_GEOLOCATION, detail)
                 told = (early or frame).image.warnings
-                yield Located(frame, tuple(d for d in frame.warnings if d.code not in told))
+                yield LocatedFrame(frame, tuple(d for d in frame.warnings if d.code not in told))
         for matched in self._points.release(now, everything):
             yield self._point(matched)
 
-    def _need_of_frame(self, waiting: _Waiting, _: float) -> Need:
+    def _need_of_frame(self, waiting: _Waiting, _: float) -> SyncState:
         return self._need(waiting[0], round(self._lag_s * 1e6))
 
-    def _need_of_point(self, matched: Matched, _: float) -> Need:
+    def _need_of_point(self, matched: Matched, _: float) -> SyncState:
         return self._need(matched, 0)
 
-    def _need(self, matched: Matched, lag_us: int) -> Need:
+    def _need(self, matched: Matched, lag_us: int) -> SyncState:
         content, stream, program, _ = matched.measurement
         poses = self._sensors.poses(stream, program)
         if not poses.timelines:
-            return Need.UNSEEN
+            return SyncState.UNSEEN
         has_come = poses.have_reached(content.time_us + lag_us, beyond=self._is_recording)
-        return Need.MET if has_come else Need.COMING
+        return SyncState.MET if has_come else SyncState.COMING
 
     def _pose(self, matched: Matched) -> Pose | NoPose:
         content, stream, program, _ = matched.measurement
         return self._sensors.poses(stream, program).at(content.time_us)
 
-    def _frame(self, matched: Matched, content: Assembled) -> tuple[Frame, list[Fault]]:
+    def _frame(self, matched: Matched, content: AssembledFrame) -> tuple[Frame, list[Fault]]:
         (_, stream, program, arrived), video, parent = matched
         pose, transform, faults = self._pose(matched), None, []
         ranges, sigma = content.images.run()
@@ -112,7 +112,9 @@ class Locator:
                 (lens.shape, lens.pixel) if isinstance(lens, Calibration) else (None, None)
             )
             sent = content.transformation
-            reading = Reading(sent, (rows, columns), size or parent, self._options, pitch)
+            reading = TransformInterpreter(
+                sent, (rows, columns), size or parent, self._options, pitch
+            )
             try:
                 transform, misfit = self._checked(reading, size, parent)
             except TransformError as error:
@@ -120,12 +122,12 @@ class Locator:
         self._misfit = misfit
         # Without a transform, a collaborative sensor's video says nothing of this one.
         shared = None if self._options.collaborative and transform is None else parent
-        view: View | NoPose = geolocation.BAD_TRANSFORM
+        view: GroundView | NoPose = geolocation.BAD_TRANSFORM
         if transform is not None or not (content.transformation or content.has_bad_transformation):
             view = geolocation.view_of(ranges, content.kind, transform, pose, shared)
         found = quality.merge(view.warnings, misfit, video.warnings if video else ())
         camera = None
-        if isinstance(view, View):
+        if isinstance(view, GroundView):
             camera = geolocation.range_camera(view, (rows, columns), transform, shared)
             if view.ground_hae is not None and not found:
                 self._sensors.ground_hae = view.ground_hae
@@ -146,7 +148,9 @@ class Locator:
         about = (content.sections, content.steps, arrived, parent, video, view, found)
         return Frame(image, stream, program, *about), faults
 
-    def _checked(self, reading: Reading, *pictures: Shape | None) -> tuple[Floats, QualityWarnings]:
+    def _checked(
+        self, reading: TransformInterpreter, *pictures: Shape | None
+    ) -> tuple[Floats, QualityWarnings]:
         """Until a lens zooms, each frame's is that of the one before."""
         if self._last_reading is None or self._last_reading[0] != (reading, pictures):
             matrix = reading.matrix()

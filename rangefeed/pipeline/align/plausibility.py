@@ -113,14 +113,14 @@ def ground_height(
 def check_frame_range(
     pose: Pose, camera: FrameCamera, ranges: Image, to_camera: Floats
 ) -> QualityWarnings:
-    if pose.sighting is None:
+    if pose.stated_range is None:
         return ()
     row, column = projective.apply_to_one(
-        projective.inverse(to_camera), *pose.sighting.pixel(camera)
+        projective.inverse(to_camera), *pose.stated_range.pixel(camera)
     )
     if not (0 <= row < ranges.shape[0] and 0 <= column < ranges.shape[1]):
         return ()
-    if ranges_agree(pose.sighting.range, ranges.item(int(row), int(column))):
+    if ranges_agree(pose.stated_range.range, ranges.item(int(row), int(column))):
         return ()
     # The producer's beam may have hit the other side of an edge.
     reaches = [
@@ -128,22 +128,22 @@ def check_frame_range(
         for at, side in zip((row, column), ranges.shape, strict=True)
     ]
     near = ranges[*(slice(max(0, at - reach), at + reach + 1) for at, reach in reaches)]
-    misses = np.abs(near - np.float64(pose.sighting.range))
+    misses = np.abs(near - np.float64(pose.stated_range.range))
     if np.isnan(misses).all():
         return ()
-    return _compare(pose.sighting.range, float(near.flat[np.nanargmin(misses)]))
+    return _compare(pose.stated_range.range, float(near.flat[np.nanargmin(misses)]))
 
 
 def check_point_range(
     pose: Pose, camera: FrameCamera, pixel: Pixel, distance: float
 ) -> QualityWarnings:
-    if pose.sighting is None:
+    if pose.stated_range is None:
         return ()
-    (row, column), (rows, columns) = pose.sighting.pixel(camera), camera.interior.shape
+    (row, column), (rows, columns) = pose.stated_range.pixel(camera), camera.interior.shape
     is_near = (
         abs(pixel[0] - row) <= _CENTRAL * rows and abs(pixel[1] - column) <= _CENTRAL * columns
     )
-    return _compare(pose.sighting.range, distance) if is_near else ()
+    return _compare(pose.stated_range.range, distance) if is_near else ()
 
 
 def _compare(stated: float, measured: float) -> QualityWarnings:

@@ -23,7 +23,7 @@ _FROM_ROW_COLUMN = {
 }
 
 
-class Reading(NamedTuple):
+class TransformInterpreter(NamedTuple):
     """One way to take a transform."""
 
     sent: st1202.Transformation
@@ -33,7 +33,10 @@ class Reading(NamedTuple):
     parent_pitch: tuple[float, float] | None = None  # millimetres down and across, from ST 1107
 
     def matrix(self) -> Floats:
-        if self.sent.kind not in (st1202.Kind.UNSTATED, st1202.Kind.CHILD_PARENT):
+        if self.sent.kind not in (
+            st1202.TransformationType.UNSTATED,
+            st1202.TransformationType.CHILD_PARENT,
+        ):
             raise TransformError(f"the transform is of type {self.sent.kind}, not child-parent")
         options = self.options
         if options.transform_units == "mm":

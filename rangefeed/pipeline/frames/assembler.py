@@ -10,11 +10,11 @@ from typing import NamedTuple
 from rangefeed.codecs import st1202
 from rangefeed.codecs.faults import DecodeError, Fault, Reason
 from rangefeed.codecs.limits import Limits, check_limit
-from rangefeed.codecs.st1002 import Kind, RangeSet
+from rangefeed.codecs.st1002 import RangeKind, RangeSet
 from rangefeed.codecs.st1002_section import Section
+from rangefeed.pipeline.deferred import HEAVY_PIXELS, DeferredTask
 from rangefeed.pipeline.frames import strips
-from rangefeed.pipeline.frames.chore import HEAVY_PIXELS, Chore
-from rangefeed.pipeline.frames.repeats import History, LoopDetector, Verdict
+from rangefeed.pipeline.frames.duplicates import DuplicateDetector, LoopDetector, Verdict
 from rangefeed.pipeline.frames.strip_layout import Layout, Pair
 from rangefeed.pipeline.frames.strips import Images
 
@@ -25,12 +25,12 @@ _RANGE_STEP, _SIGMA_STEP = attrgetter("range_step"), attrgetter("sigma_step")
 _PART = attrgetter("number", "fingerprint")
 
 
-class Assembled(NamedTuple):
+class AssembledFrame(NamedTuple):
     time_us: int
     # Ranges and sigmas. A frame that waits holds its packet instead, which is a third of the size.
-    images: Chore[Images]
+    images: DeferredTask[Images]
     size: int  # bytes, before or after
-    kind: Kind
+    kind: RangeKind
     from_sensor: bool | None
     sections: int
     steps: tuple[float | None, float | None]  # the finest of range, and of sigma
@@ -40,18 +40,18 @@ class Assembled(NamedTuple):
     arrived: float  # when its last section did
 
 
-Step = Assembled | Chore[Images] | Fault
+Step = AssembledFrame | DeferredTask[Images] | Fault
 
 
 @dataclass(frozen=True, slots=True)
-class Dropped(Fault):
+class DroppedFrame(Fault):
     """A fault that cost a whole frame."""
 
 
 @dataclass(slots=True)
 class _Open:
     time_us: int
-    kind: Kind
+    kind: RangeKind
     from_sensor: bool | None
     grid: Pair
     transformation: st1202.Transformation | None = None
@@ -77,7 +77,7 @@ class Assembler:
         self._timeout_s = timeout_s
         self._swap_plane_axes = swap_plane_axes
         self._open: dict[int, _Open] = {}
-        self._history = History()
+        self._history = DuplicateDetector()
         self._loop = LoopDetector(self._history)
         self._layout: Layout | None = None
 
@@ -199,16 +199,16 @@ class Assembler:
         layout = Layout(frame.grid, shapes).merged_with(self._layout)
         tally = f"frame {frame.time_us} has {len(shapes)} of {layout.count} sections"
         if len(shapes) > layout.count:
-            yield Dropped(Reason.BAD_LAYOUT, tally)
+            yield DroppedFrame(Reason.BAD_LAYOUT, tally)
         elif not layout.is_whole:
             self._layout = layout
-            yield Dropped(Reason.INCOMPLETE, f"{tally}, and the others' sizes are unknown")
+            yield DroppedFrame(Reason.INCOMPLETE, f"{tally}, and the others' sizes are unknown")
         else:
             try:
                 (rows, columns), _ = layout.placement
                 check_limit("pixels in a frame", rows * columns, self._limits.pixels)
             except DecodeError as error:
-                yield Dropped(error.fault.reason, f"frame {frame.time_us}: {error}")
+                yield DroppedFrame(error.fault.reason, f"frame {frame.time_us}: {error}")
                 return
             self._layout = layout
             assembled = self._assemble(frame, layout)
@@ -218,15 +218,15 @@ class Assembler:
                 yield Fault(Reason.INCOMPLETE, f"{tally}; the gaps are NaN")
             yield assembled
 
-    def _assemble(self, frame: _Open, layout: Layout) -> Assembled:
+    def _assemble(self, frame: _Open, layout: Layout) -> AssembledFrame:
         shape, spans = layout.placement
         sections = frame.sections.values()
         placed = [(span, frame.sections.get(number)) for number, span in spans.items()]
         has_sigma = any(section.has_sigma for section in sections)
         how = (shape, layout.is_vertical, has_sigma, self._swap_plane_axes)
-        return Assembled(
+        return AssembledFrame(
             frame.time_us,
-            Chore(partial(strips.render, placed, *how)),
+            DeferredTask(partial(strips.render, placed, *how)),
             max(frame.held_bytes, shape[0] * shape[1] * (8 if has_sigma else 4)),
             frame.kind,
             frame.from_sensor,

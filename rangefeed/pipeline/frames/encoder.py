@@ -57,7 +57,7 @@ def encode_frame(
     ranges: NDArray[Any],
     sigma: NDArray[Any] | None = None,
     encoding: Encoding = Encoding(),
-    kind: st1002.Kind = "perspective",
+    kind: st1002.RangeKind = "perspective",
     transform: NDArray[np.float64] | None = None,
     measured: bool | None = True,
 ) -> list[bytes]:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 from rangefeed.codecs import st1002
 from rangefeed.codecs.splitter import key_of
-from rangefeed.pipeline.ingest.ingested import Discarded, StreamId
+from rangefeed.pipeline.ingest.ingested import DiscardedSet, StreamId
 
 # A length that no single point has, and the time stamp as the first item.
 _FRAME_HEAD = re.compile(rb".{16}(?:\x82(..)|\x83(...)|\x84(....))\x01\x08(.{8})", re.DOTALL)
@@ -30,7 +30,7 @@ class _Seen:
 
 
 @dataclass(slots=True)
-class _Stream:
+class _FrameCadence:
     losses: int
     open: dict[int, _Seen] = field(default_factory=dict)
     last_us: int | None = None
@@ -56,16 +56,16 @@ class _Stream:
         return max(round(intervals) - 1, 0) if is_on_beat else 0
 
 
-class LostFrames:
+class LostFrameCounter:
     def __init__(self, timeout_s: float) -> None:
         self.count = 0
         self._timeout_s = timeout_s
-        self._streams: dict[StreamId, _Stream] = {}
+        self._streams: dict[StreamId, _FrameCadence] = {}
 
     def add_valid(self, stream_id: StreamId, time_us: int, losses: int, now: float) -> None:
         self._add(stream_id, time_us, losses, now, is_valid=True)
 
-    def add_discarded(self, fault: Discarded, now: float) -> None:
+    def add_discarded(self, fault: DiscardedSet, now: float) -> None:
         head = _FRAME_HEAD.match(fault.head) if key_of(fault.head) == st1002.KEY else None
         if head and int.from_bytes(head[1] or head[2] or head[3]) >= _LEAST_FRAME_BYTES:
             self._add(fault.stream, int.from_bytes(head[4]), fault.losses, now, is_valid=False)
@@ -79,7 +79,7 @@ class LostFrames:
         if name not in self._streams:
             if len(self._streams) >= _MAX_STREAMS:
                 del self._streams[next(iter(self._streams))]
-            self._streams[name] = _Stream(losses)
+            self._streams[name] = _FrameCadence(losses)
         stream = self._streams[name]
         if time_us != stream.last_us:
             seen = stream.open.setdefault(time_us, _Seen(now, losses != stream.losses))

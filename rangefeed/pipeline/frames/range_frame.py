@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rangefeed.geometry import cloud, geodesy, geoid
-from rangefeed.geometry.range_camera import RangeCamera, Sight
+from rangefeed.geometry.range_camera import LocatedPixel, RangeCamera
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -85,7 +85,7 @@ class RangeFrame:
         range of the one range pixel there: a roof's or the street's, and never a blend.
         """
         pixel = range_pixel(self, row, column, image)
-        sight = None if pixel is None else sight_at(self, pixel)
+        sight = None if pixel is None else locate_pixel(self, pixel)
         return location_of(sight, self.warnings) if sight else None
 
 
@@ -104,7 +104,7 @@ def range_pixel(
     return pixel if is_inside else None
 
 
-def sight_at(frame: RangeFrame, pixel: NDArray[np.float64]) -> Sight | None:
+def locate_pixel(frame: RangeFrame, pixel: NDArray[np.float64]) -> LocatedPixel | None:
     """Through a point that `range_pixel` gave. None without a pose, or at a hole."""
     index = int(pixel[0]), int(pixel[1])
     distance = float(frame.range[index])
@@ -116,7 +116,7 @@ def sight_at(frame: RangeFrame, pixel: NDArray[np.float64]) -> Sight | None:
     return sight if np.isfinite(geodesy.to_geodetic(sight.ecef)).all() else None
 
 
-def location_of(sight: Sight, warnings: tuple[str, ...]) -> Location:
+def location_of(sight: LocatedPixel, warnings: tuple[str, ...]) -> Location:
     latitude, longitude, height = geodesy.to_geodetic(sight.ecef).tolist()
     errors = sight.errors()
     return Location(

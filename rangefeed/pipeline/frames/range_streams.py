@@ -7,11 +7,11 @@ from dataclasses import dataclass, field, replace
 from rangefeed.codecs import st1002
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.codecs.limits import Limits
-from rangefeed.pipeline.frames.assembler import Assembled, Assembler, Step
-from rangefeed.pipeline.frames.chore import Chore
+from rangefeed.pipeline.deferred import DeferredTask
+from rangefeed.pipeline.frames.assembler import AssembledFrame, Assembler, Step
+from rangefeed.pipeline.frames.duplicates import DuplicateDetector, Verdict
 from rangefeed.pipeline.frames.frame_order import FrameOrder
 from rangefeed.pipeline.frames.measurement import Measurement
-from rangefeed.pipeline.frames.repeats import History, Verdict
 from rangefeed.pipeline.frames.strips import Images
 from rangefeed.pipeline.ingest.ingested import KlvPacket, StreamId
 from rangefeed.pipeline.options import Options
@@ -22,13 +22,13 @@ _MAX_STREAMS = 32
 _MAX_HELD_PACKETS = 4  # unfinished frames together hold this many packets of the largest size
 _SAME_CLOCK_US = 10_000_000  # streams further apart than this are not sorted together
 
-Gathered = Measurement | Chore[Images] | Fault
+Gathered = Measurement | DeferredTask[Images] | Fault
 
 
 @dataclass(slots=True)
-class _Stream:
+class _RangeStream:
     assembler: Assembler
-    points: History = field(default_factory=History)
+    points: DuplicateDetector = field(default_factory=DuplicateDetector)
     program: int | None = None
     point_after_break: bool = False
     frame_after_break: bool = False
@@ -40,7 +40,7 @@ class RangeStreams:
         self.versions: Counter[int | None] = Counter()
         self._options = options
         self._limits = limits
-        self._streams: dict[StreamId, _Stream] = {}
+        self._streams: dict[StreamId, _RangeStream] = {}
         self._order = FrameOrder() if is_recording else None
 
     @property
@@ -114,9 +114,9 @@ class RangeStreams:
             for open_us in stream.assembler.open_times
         )
 
-    def _new_stream(self) -> _Stream:
+    def _new_stream(self) -> _RangeStream:
         timeout_s, swap = self._options.frame_timeout_s, self._options.swap_plane_axes
-        return _Stream(Assembler(self._limits, timeout_s, swap, is_live=self._order is None))
+        return _RangeStream(Assembler(self._limits, timeout_s, swap, is_live=self._order is None))
 
     def _finish(self, stream_id: StreamId, now: float) -> Iterator[Gathered]:
         return self._label(stream_id, self._streams[stream_id].assembler.finish(now))
@@ -129,7 +129,7 @@ class RangeStreams:
     def _label(self, stream_id: StreamId, items: Iterator[Step]) -> Iterator[Gathered]:
         program = self._streams[stream_id].program
         for item in items:
-            if isinstance(item, Assembled):
+            if isinstance(item, AssembledFrame):
                 yield Measurement(item, stream_id, program, item.arrived)
             else:
                 yield item

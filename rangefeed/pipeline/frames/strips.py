@@ -11,7 +11,7 @@ from rangefeed.codecs import st1002_section
 from rangefeed.codecs.klv import Octets
 from rangefeed.codecs.st1002_section import Section, read_pack
 from rangefeed.codecs.st1303 import Array
-from rangefeed.codecs.st1303_head import IMAP, Head
+from rangefeed.codecs.st1303_header import IMAP, ArrayHeader
 from rangefeed.compiled import kernel, kernel_part
 from rangefeed.geometry.plane import Plane, surface
 from rangefeed.geometry.sensor import Image
@@ -82,7 +82,7 @@ def _write_pack(
 
 @kernel_part
 def _write_codes(
-    pack: Octets, head: Head, plane: Plane, least: float, top: int, left: int, out: Image
+    pack: Octets, head: ArrayHeader, plane: Plane, least: float, top: int, left: int, out: Image
 ) -> bool:
     """IMAP and plane in one pass. False for another coding, or if a value might overflow."""
     length, step, (a, b, c) = head.element_bytes, head.step, plane

@@ -73,12 +73,12 @@ def _ranges_are_valid(items: list[tuple[int, Buffer]]) -> bool:
     return False
 
 
-class Review:
+class ChecksumPolicy:
     """Tells a producer that sums wrongly from a link that damages, in one run of KLV bytes."""
 
     def __init__(self, accept_bad_checksums: bool) -> None:
         self._accepts = accept_bad_checksums
-        self._leaning: Counter[bytes] = Counter()  # whole sets that failed, less the others
+        self._failure_balance: Counter[bytes] = Counter()  # whole sets that failed, less the others
         self._undecided: dict[bytes, Fault] = {}
         self._aged: list[bytes] = []
         self._sends_none: set[bytes] = set()  # keys whose latest whole set had no checksum
@@ -88,19 +88,19 @@ class Review:
         items = _items(packet) if fault and fault.reason is Reason.CRC else []
         if not (fault and items):
             if key in NAMES:
-                self._leaning[key] = max(self._leaning[key] - 1, -_MEMORY)
+                self._failure_balance[key] = max(self._failure_balance[key] - 1, -_MEMORY)
             return fault is None, list(filter(None, [self._undecided.pop(key, None), fault]))
         if self._accepts and key in _WAIVABLE and self._ends_as_usual(key, items):
             if key != st0601.KEY or _ranges_are_valid(items):
                 return True, []
             fault = replace(fault, detail=f"{fault.detail}, and holds ranges without a sound CRC")
-        leaning = self._leaning[key] = min(self._leaning[key] + 1, _MEMORY)
+        balance = self._failure_balance[key] = min(self._failure_balance[key] + 1, _MEMORY)
         if earlier := self._undecided.pop(key, None):
             fault = replace(earlier, count=earlier.count + 1)
-        if 0 < leaning < _HABIT:
+        if 0 < balance < _HABIT:
             self._undecided[key] = fault
             return False, []
-        return False, [replace(fault, reason=Reason.PRODUCER_CHECKSUM) if leaning > 0 else fault]
+        return False, [replace(fault, reason=Reason.PRODUCER_CHECKSUM) if balance > 0 else fault]
 
     def overdue(self) -> list[Fault]:
         """The failures that were already undecided when this was last asked."""

@@ -26,7 +26,7 @@ class KlvPacket(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class Discarded(Fault):
+class DiscardedSet(Fault):
     """A fault that cost a set of which the head came."""
 
     stream: StreamId

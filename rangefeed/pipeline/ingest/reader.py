@@ -5,19 +5,19 @@ from typing import NamedTuple
 
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.codecs.klv import KEY_PREFIX
-from rangefeed.codecs.splitter import CUT_OFF, IsForeign, Splitter
+from rangefeed.codecs.splitter import CUT_OFF, IsForeign, KlvSplitter
 from rangefeed.pipeline.ingest import checksums
-from rangefeed.pipeline.ingest.elementary import KlvReader
-from rangefeed.pipeline.ingest.ingested import Ingested, KlvPacket, StreamId
-from rangefeed.pipeline.ingest.repair import Matrix
-from rangefeed.pipeline.ingest.transport import TransportReader
-from rangefeed.pipeline.ingest.wrapping import (
+from rangefeed.pipeline.ingest.encapsulation import (
     PROBE_BYTES,
-    RtpStripper,
-    Wrapping,
+    Encapsulation,
+    RtpDepacketizer,
     sniff,
     starts_transport,
 )
+from rangefeed.pipeline.ingest.fec_decoder import FecMatrix
+from rangefeed.pipeline.ingest.ingested import Ingested, KlvPacket, StreamId
+from rangefeed.pipeline.ingest.metadata_stream import KlvReader
+from rangefeed.pipeline.ingest.transport import TransportReader
 from rangefeed.pipeline.options import Options
 
 # After this long without bytes, in seconds:
@@ -35,7 +35,7 @@ class LinkCounts(NamedTuple):
     repaired: int
     lost_for_good: int
     fec_packets: int
-    fec_matrix: Matrix | None  # None while no FEC is coming
+    fec_matrix: FecMatrix | None  # None while no FEC is coming
     fec_matches: bool | None  # False for FEC that is not this stream's; None until it is tried
 
 
@@ -45,18 +45,18 @@ def _mark_unchecked(item: Ingested) -> Ingested:
     return item
 
 
-class Reader:
+class SourceReader:
     """Consume each iterator before the next call."""
 
     def __init__(self, options: Options, max_packet_bytes: int) -> None:
         checks = checksums.checks(options.accept_value_crc)
 
-        def new_splitter(is_foreign: IsForeign | None = None) -> Splitter:
-            review = checksums.Review(options.accept_bad_checksums)
-            return Splitter(checks, max_packet_bytes, review, is_foreign)
+        def new_splitter(is_foreign: IsForeign | None = None) -> KlvSplitter:
+            policy = checksums.ChecksumPolicy(options.accept_bad_checksums)
+            return KlvSplitter(checks, max_packet_bytes, policy, is_foreign)
 
-        self.wrapping: Wrapping | None = None
-        self.rtp = RtpStripper(options.rtp_window, options.rtp_wait_s)
+        self.encapsulation: Encapsulation | None = None
+        self.rtp = RtpDepacketizer(options.rtp_window, options.rtp_wait_s)
         self.transport = TransportReader(new_splitter)
         self._bare = KlvReader(StreamId(), new_splitter(starts_transport), expected=True)
         self._keys = tuple(key.removeprefix(CUT_OFF) for key in checks)
@@ -70,7 +70,7 @@ class Reader:
 
     @property
     def link(self) -> LinkCounts:
-        order, fec = self.rtp.reorderer, self.rtp.repairer
+        order, fec = self.rtp.jitter_buffer, self.rtp.fec_decoder
         lost = order.repaired + order.lost_for_good
         return LinkCounts(
             lost, order.repaired, order.lost_for_good, fec.packets, fec.matrix, fec.matches
@@ -78,7 +78,7 @@ class Reader:
 
     def feed_datagrams(self, datagrams: Sequence[bytes], now: float) -> Iterator[Ingested]:
         """FEC datagrams go in with the media, whichever port they came to."""
-        has_begun = self.wrapping is Wrapping.KLV and self._is_in_bare_packet
+        has_begun = self.encapsulation is Encapsulation.KLV and self._is_in_bare_packet
         plain_works = (self._is_in_sync or has_begun) and self._quiet_handled < _SILENCE_S
         self._last_input, self._quiet_handled = now, 0.0
         datagrams = self.rtp.media(datagrams, plain_works, now)
@@ -100,16 +100,16 @@ class Reader:
 
     def _tick(self, now: float) -> Iterator[Ingested]:
         if self.rtp.active:
-            yield from self._feed_ordered(self.rtp.reorderer.expire(now))
+            yield from self._feed_ordered(self.rtp.jitter_buffer.expire(now))
         if now - self._last_review >= _REVIEW_S:
             self._last_review = now
             for reader in (self._bare, *self.transport.klv_readers):
-                yield from reader.splitter.review.overdue() if reader.splitter.review else ()
+                yield from reader.splitter.policy.overdue() if reader.splitter.policy else ()
         handled, self._quiet_handled = self._quiet_handled, now - self._last_input
         if handled < _SETTLE_S <= self._quiet_handled:
             yield from self._feed([], final=True)
         if handled < _SILENCE_S <= self._quiet_handled:
-            yield from self._feed_ordered(self.rtp.reorderer.restart())
+            yield from self._feed_ordered(self.rtp.jitter_buffer.restart())
             self.transport.demuxer.forget_recent()
             self._bare_is_in_sync = False
             for reader in (self._bare, *self.transport.klv_readers):
@@ -118,14 +118,16 @@ class Reader:
             yield from self._abandon()
 
     def _finish(self) -> Iterator[Ingested]:
-        yield from self._feed_ordered(self.rtp.reorderer.restart())
+        yield from self._feed_ordered(self.rtp.jitter_buffer.restart())
         yield from self._feed([], final=True)
         yield from self._abandon()
 
     @property
     def _is_in_sync(self) -> bool:
         return (
-            self.transport.framer.locked if self.wrapping is Wrapping.TS else self._bare_is_in_sync
+            self.transport.framer.locked
+            if self.encapsulation is Encapsulation.TS
+            else self._bare_is_in_sync
         )
 
     @property
@@ -158,23 +160,23 @@ class Reader:
         # Nothing makes sense so far, so the sender may have changed its wrapping.
         probe = b"".join((self._probe, *pieces))
         verdict = sniff(probe, self._keys, final)
-        if verdict and verdict is not self.wrapping:
+        if verdict and verdict is not self.encapsulation:
             yield from self._abandon()
-            self.wrapping, self._probe, self._unrecognised = verdict, b"", 0
+            self.encapsulation, self._probe, self._unrecognised = verdict, b"", 0
             yield from self._unwrap([probe], final)
             return
         self._probe = b"" if verdict else probe[-2 * PROBE_BYTES :]
-        if self.wrapping is None:
+        if self.encapsulation is None:
             self._unrecognised += sum(map(len, pieces))
             if self._unrecognised > (0 if final else _UNRECOGNISED_REPORT_BYTES):
                 yield Fault(Reason.UNRECOGNISED, f"{self._unrecognised} bytes are no TS or KLV")
                 self._unrecognised = 0
 
     def _unwrap(self, pieces: Sequence[bytes], final: bool) -> Iterator[Ingested]:
-        if self.wrapping is Wrapping.TS:
+        if self.encapsulation is Encapsulation.TS:
             yield from self.transport.feed(b"".join(pieces), final)
             yield from self._bound_buffers()
-        elif self.wrapping is Wrapping.KLV and pieces:
+        elif self.encapsulation is Encapsulation.KLV and pieces:
             yield from self._split_bare(pieces)
 
     def _split_bare(self, pieces: Sequence[bytes]) -> Iterator[Ingested]:
@@ -185,7 +187,7 @@ class Reader:
                 ends_well = isinstance(event, KlvPacket)
                 yield event
             if transport := self._bare.splitter.foreign:
-                self.wrapping, self._bare.splitter.foreign = Wrapping.TS, b""
+                self.encapsulation, self._bare.splitter.foreign = Encapsulation.TS, b""
                 # An unfinished KLV packet may have swallowed the start of the transport stream.
                 rest, whole = b"".join((transport, *pieces[end:])), b"".join(pieces)
                 is_more = len(whole) > len(rest) and starts_transport(whole)

@@ -7,12 +7,12 @@ from rangefeed.codecs import video
 from rangefeed.codecs.faults import Fault
 from rangefeed.codecs.klv import KEY_PREFIX, Buffer
 from rangefeed.codecs.mpegts import pes, psi
-from rangefeed.codecs.mpegts.demux import Demuxer, Gap, Payload
+from rangefeed.codecs.mpegts.demux import ContinuityGap, Demuxer, Payload
 from rangefeed.codecs.mpegts.framing import Framer
-from rangefeed.codecs.splitter import Splitter
-from rangefeed.pipeline.ingest.elementary import KlvReader, MetadataStream
+from rangefeed.codecs.splitter import KlvSplitter
 from rangefeed.pipeline.ingest.ingested import Ingested
-from rangefeed.pipeline.ingest.pictures import VideoStream
+from rangefeed.pipeline.ingest.metadata_stream import KlvReader, MetadataStream
+from rangefeed.pipeline.ingest.video_stream import VideoStream
 
 _MAX_TRACKS = 128
 _DATA_TYPES = (psi.StreamType.PRIVATE_DATA, psi.StreamType.METADATA)
@@ -20,22 +20,22 @@ _DATA_IDS = (pes.PRIVATE_STREAM, pes.METADATA_STREAM)
 
 
 @dataclass(slots=True)
-class Track:
+class PidState:
     """A PID that carries PES packets."""
 
     reader: pes.PesReader = field(default_factory=pes.PesReader)
     content: MetadataStream | VideoStream | None = None
-    declared: psi.Stream | None = None
+    declared: psi.ElementaryStream | None = None
     program: int | None = None
     listed_pids: frozenset[int] = frozenset()  # in the PMT that declared it
 
 
 class TransportReader:
-    def __init__(self, new_splitter: Callable[[], Splitter]) -> None:
+    def __init__(self, new_splitter: Callable[[], KlvSplitter]) -> None:
         self.framer = Framer()
         self.demuxer = Demuxer()
-        self.tables = psi.Tables()
-        self.tracks: dict[int, Track] = {}
+        self.tables = psi.ProgramTables()
+        self.tracks: dict[int, PidState] = {}
         self.keep_key_frames = False
         self._new_splitter = new_splitter
         self._latest_dts: dict[int | None, int] = {}  # of the video, by program
@@ -55,7 +55,7 @@ class TransportReader:
                 if isinstance(event, Payload):
                     is_table = event.pid in self.tables
                     yield from self._feed_table(event) if is_table else self._feed_track(event)
-                elif isinstance(event, Gap):
+                elif isinstance(event, ContinuityGap):
                     yield from self._abandon(event.pid)
                 else:
                     yield event
@@ -84,7 +84,7 @@ class TransportReader:
                     yield from track.content.end_picture()
             for stream in program.streams:
                 yield from self._make_room(stream.pid)
-                track = self.tracks.setdefault(stream.pid, Track())
+                track = self.tracks.setdefault(stream.pid, PidState())
                 if track.declared and track.declared.stream_type != stream.stream_type:
                     yield from self._abandon(stream.pid)
                     track.content = None
@@ -105,7 +105,7 @@ class TransportReader:
             if not (starts_unit and piece[:3] == pes.START_CODE) and KEY_PREFIX not in bytes(piece):
                 return
             yield from self._make_room(pid)
-            track = Track()
+            track = PidState()
         self.tracks[pid] = track  # at the end, so that PIDs made up by bit errors go first
         header, data = track.reader.feed(piece, starts_unit)
         if (kind := _new_kind(track, header, data)) and not isinstance(track.content, kind):
@@ -118,7 +118,7 @@ class TransportReader:
                 self._latest_dts[track.program] = header.pts if header.dts is None else header.dts
             yield from track.content.feed(header, data, self.keep_key_frames, track.listed_pids)
 
-    def _change_content(self, pid: int, track: Track, is_video: bool) -> Iterator[Ingested]:
+    def _change_content(self, pid: int, track: PidState, is_video: bool) -> Iterator[Ingested]:
         if track.content:
             yield from track.content.abandon()
         track.content = VideoStream(pid) if is_video else MetadataStream(pid, self._new_splitter)
@@ -126,7 +126,7 @@ class TransportReader:
             track.content.declare(track.declared, track.program)
 
 
-def _new_kind(track: Track, header: pes.Header | None, data: Buffer) -> type | None:
+def _new_kind(track: PidState, header: pes.PesHeader | None, data: Buffer) -> type | None:
     """What a payload shows its PID to carry; None if it gives no reason to think again."""
     if header and (header.is_video or not isinstance(track.content, MetadataStream)):
         if pes.starts_with_cell(header, data, False) is not None:

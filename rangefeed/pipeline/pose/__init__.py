@@ -11,7 +11,7 @@ from rangefeed.pipeline.pose.camera_pose import (
     PoseChoice,
     Standard,
 )
-from rangefeed.pipeline.pose.platform import Place, Platform
+from rangefeed.pipeline.pose.platform import Platform, Position
 from rangefeed.pipeline.pose.pose_timeline import PoseTimeline, Update
 from rangefeed.pipeline.pose.registration import Registration, Residuals
 
@@ -22,11 +22,11 @@ __all__ = [
     "FieldOfView",
     "Method",
     "NoPose",
-    "Place",
     "Platform",
     "Pose",
     "PoseChoice",
     "PoseTimeline",
+    "Position",
     "Registration",
     "Residuals",
     "Standard",

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from rangefeed.codecs.st1202 import Kind, Transformation
+from rangefeed.codecs.st1202 import Transformation, TransformationType
 from rangefeed.geometry.distortion import Distortion
 from rangefeed.pipeline.pose.camera_pose import Calibration, NoPose
-from rangefeed.pipeline.pose.held_values import FOCAL_LENGTH, TRANSFORMATIONS, State
+from rangefeed.pipeline.pose.report_on_change import FOCAL_LENGTH, TRANSFORMATIONS, HeldValues
 
 _SQUARE = 1e-6  # of a pixel, for each pixel across: what float32 coefficients leave of a zero
 
 
-def read_calibration(state: State) -> Calibration | NoPose:
+def read_calibration(state: HeldValues) -> Calibration | NoPose:
     sent = {
         kind: found
         for kind, name in TRANSFORMATIONS.items()
@@ -21,7 +21,7 @@ def read_calibration(state: State) -> Calibration | NoPose:
     focal, width = state.number(*FOCAL_LENGTH), state.number("pixel_width")
     if focal is None:
         return NoPose("ST 1107 lacks focal length (tag 21 or 47)")
-    if width is None and Kind.PIXEL_TO_IMAGE not in sent:
+    if width is None and TransformationType.PIXEL_TO_IMAGE not in sent:
         return NoPose("ST 1107 lacks pixel width (tag 36)")
     if focal <= 0:
         return NoPose("the ST 1107 focal length is zero")
@@ -40,16 +40,18 @@ def read_calibration(state: State) -> Calibration | NoPose:
     return _transformed(lens, sent) if sent else lens
 
 
-def _transformed(lens: Calibration, sent: dict[Kind, Transformation]) -> Calibration | NoPose:
+def _transformed(
+    lens: Calibration, sent: dict[TransformationType, Transformation]
+) -> Calibration | NoPose:
     """Tag 33 leads from (row, column) to x right and y up: a chip, a parent, the plane, optics."""
-    if Kind.UNSTATED in sent:
+    if TransformationType.UNSTATED in sent:
         return NoPose("an ST 1107 transform (tag 33) does not say what it transforms")
     steps = {kind: each.matrix for kind, each in sent.items()}
-    if Kind.PIXEL_TO_IMAGE not in steps:
+    if TransformationType.PIXEL_TO_IMAGE not in steps:
         if lens.shape is None:
             return NoPose("ST 1107 tag 33 needs the whole image's size (tags 34 and 35)")
         (height, width), (rows, columns) = lens.pixel, lens.shape
-        steps[Kind.PIXEL_TO_IMAGE] = np.array(
+        steps[TransformationType.PIXEL_TO_IMAGE] = np.array(
             [[0, width, -width * columns / 2], [-height, 0, height * rows / 2], [0, 0, 1]]
         )
     matrix = np.eye(3)
@@ -61,6 +63,8 @@ def _transformed(lens: Calibration, sent: dict[Kind, Transformation]) -> Calibra
     is_square = max(abs(skew_x), abs(skew_y)) <= _SQUARE * least and tilt_x == tilt_y == 0
     if not (is_square and least > 1e-9 and np.abs(matrix).max() < 1e9):
         return NoPose("ST 1107 tag 33 turns or shears the image, which is not supported")
-    is_part = Kind.CHIPPING in sent or Kind.CHILD_PARENT in sent  # so the video tells its size
+    is_part = (
+        TransformationType.CHIPPING in sent or TransformationType.CHILD_PARENT in sent
+    )  # so the video tells its size
     shape = None if is_part else lens.shape
     return replace(lens, shape=shape, pixel=(-height, width), corner=(-top, left))

@@ -117,7 +117,7 @@ class Amendment:
 
 
 @dataclass(frozen=True, slots=True)
-class Sighting:
+class SlantRange:
     """The producer's own range to the scene: at the image's centre, unless ST 1107 says where."""
 
     range: float
@@ -146,7 +146,7 @@ class Pose(NamedTuple):
     age_us: int = 0  # how far it was extrapolated or held
     notes: tuple[str, ...] = ()  # what was assumed or fallen back on, in plain words
     warnings: QualityWarnings = ()
-    sighting: Sighting | None = None
+    stated_range: SlantRange | None = None
 
     def camera(self, shape: Shape | None) -> FrameCamera | NoPose:
         """`shape` is the video's (rows, columns). ST 1107's own size takes precedence."""

@@ -6,9 +6,9 @@ import numpy as np
 
 from rangefeed.geometry import geodesy
 from rangefeed.geometry.sensor import Floats
-from rangefeed.pipeline.pose.camera_pose import FieldOfView, NoPose, Pose, Sighting
-from rangefeed.pipeline.pose.held_values import CENTRE, State
+from rangefeed.pipeline.pose.camera_pose import FieldOfView, NoPose, Pose, SlantRange
 from rangefeed.pipeline.pose.platform import sent_centre, sent_corners
+from rangefeed.pipeline.pose.report_on_change import CENTRE, HeldValues
 from rangefeed.pipeline.quality import QualityWarning, QualityWarnings, WarningCode
 
 # A producer works out its centre from the same angles, so the two differ by rounding and by the
@@ -22,7 +22,7 @@ _RANGE_SLACK, _RANGE_SLACK_M = 0.1, 50.0
 _FRESH_US = 250_000  # a turret has barely moved in this time
 
 
-def check_centre(pose: Pose, state: State) -> QualityWarnings:
+def check_centre(pose: Pose, state: HeldValues) -> QualityWarnings:
     if (centre := sent_centre(state)) is None:
         return ()
     target = geodesy.to_ecef(centre.latitude, centre.longitude, centre.hae or 0.0) - pose.position
@@ -44,7 +44,7 @@ def check_centre(pose: Pose, state: State) -> QualityWarnings:
     return tuple(warnings)
 
 
-def check_corners(pose: Pose, state: State) -> QualityWarnings:
+def check_corners(pose: Pose, state: HeldValues) -> QualityWarnings:
     centre = sent_centre(state)
     corners = sent_corners(state, centre)
     if not (corners and centre and centre.hae is not None and len(set(corners)) > 1):
@@ -65,19 +65,19 @@ def check_corners(pose: Pose, state: State) -> QualityWarnings:
     return ()
 
 
-def sighting(pose: Pose, state: State) -> Sighting | None:
+def stated_range(pose: Pose, state: HeldValues) -> SlantRange | None:
     """The range that a measurement should find."""
 
     def is_fresh(*names: str) -> bool:
         return pose.time_us - (state.last_sent_us(names) or 0) <= _FRESH_US
 
     if (slant := state.number("slant_range")) and slant > 0 and is_fresh("slant_range"):
-        return Sighting(slant, state.number("range_row"), state.number("range_column"))
+        return SlantRange(slant, state.number("range_row"), state.number("range_column"))
     centre = sent_centre(state) if is_fresh(*CENTRE) else None
     if centre is None or centre.hae is None:
         return None
     ecef = geodesy.to_ecef(centre.latitude, centre.longitude, centre.hae)
-    return Sighting(math.dist(ecef, pose.position))
+    return SlantRange(math.dist(ecef, pose.position))
 
 
 def ranges_agree(first: float, second: float) -> bool:

@@ -17,10 +17,10 @@ from rangefeed.pipeline.pose.camera_pose import (
     Pose,
     swerve_m,
 )
-from rangefeed.pipeline.pose.held_values import HOLD_US
 from rangefeed.pipeline.pose.motion import angle_between
+from rangefeed.pipeline.pose.report_on_change import HOLD_US
 from rangefeed.pipeline.pose.samples import TIME_OF
-from rangefeed.pipeline.pose.track import Track
+from rangefeed.pipeline.pose.track import PoseTrack
 from rangefeed.pipeline.quality import QualityWarning, WarningCode
 
 _MAX_ZOOM_STEP = 0.2  # a larger change between two samples is a switch of lens
@@ -28,7 +28,7 @@ _UNEVEN_TURN = 0.1  # how far from steady a turn between two samples may be, as 
 _USUAL_SPEED = 50.0  # m/s, where a lone sample shows none
 
 
-def pose_at(track: Track, time_us: int) -> Pose | NoPose:
+def pose_at(track: PoseTrack, time_us: int) -> Pose | NoPose:
     samples = track.samples
     split = bisect_left(samples, time_us, key=TIME_OF)
     around = range(max(0, split - 1), min(split + 1, len(samples)))
@@ -81,7 +81,7 @@ def _between(before: Pose, after: Pose, time_us: int) -> Pose:
     return pose
 
 
-def _beyond(track: Track, index: int, edge: Pose, time_us: int) -> Pose:
+def _beyond(track: PoseTrack, index: int, edge: Pose, time_us: int) -> Pose:
     age_us, away = abs(time_us - edge.time_us), -1 if time_us > edge.time_us else 1
     # A baseline as long as the reach keeps the samples' noise from being magnified.
     anchor, baseline_us = None, 0

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from rangefeed.pipeline.pose.camera_pose import Pose
-from rangefeed.pipeline.pose.held_values import HOLD_US, PLACE, POSE, State
+from rangefeed.pipeline.pose.report_on_change import HOLD_US, PLACE, POSE, HeldValues
 from rangefeed.pipeline.quality import QualityWarning, QualityWarnings, WarningCode
 
 _TOP_SPEED = 340.0  # m/s: range sensors fly below the speed of sound
@@ -19,7 +19,7 @@ _CLOCK_DOUBT_US = 2_000_000  # a clock in whole seconds spoils the next time sta
 
 class Motion(NamedTuple):
     pose: Pose  # the latest
-    state: State
+    state: HeldValues
     moved_us: int  # when the place last changed; a receiver's last fix is often repeated
     speed: float | None = None
     leg: int = 0  # nothing is interpolated from one leg to another
@@ -30,7 +30,7 @@ class Motion(NamedTuple):
     def warnings(self) -> QualityWarnings:
         return tuple(warning for _, warning in self.lasting)
 
-    def followed_by(self, pose: Pose, state: State) -> "Motion":
+    def followed_by(self, pose: Pose, state: HeldValues) -> "Motion":
         time_us = pose.time_us
         lasting = {warning.code: (end, warning) for end, warning in self.lasting if time_us <= end}
         leg, left = self.leg, self.left if WarningCode.POSITION_JUMP in lasting else None

@@ -19,18 +19,18 @@ from rangefeed.pipeline.pose.camera_pose import (
     NoPose,
     Pose,
     Shape,
-    Sighting,
+    SlantRange,
     Standard,
 )
-from rangefeed.pipeline.pose.held_values import (
+from rangefeed.pipeline.pose.readers import is_null_island, metric_position, read_optics
+from rangefeed.pipeline.pose.report_on_change import (
     CENTRE_HEIGHT,
     OUTLINE,
     PITCH,
     ROLL,
     SENSOR_HEIGHT,
-    State,
+    HeldValues,
 )
-from rangefeed.pipeline.pose.readers import is_null_island, metric_position, read_optics
 from rangefeed.pipeline.quality import QualityWarnings
 
 _IDENTITY = (
@@ -44,7 +44,7 @@ _IDENTITY = (
 )
 
 
-class Place(NamedTuple):
+class Position(NamedTuple):
     latitude: float
     longitude: float
     hae: float | None  # metres above the WGS84 ellipsoid
@@ -74,7 +74,7 @@ class Angles(NamedTuple):
 
 
 class Seen(NamedTuple):
-    centre: Place | None
+    centre: Position | None
     centre_is_computed: bool
     footprint: tuple[Corner, ...] | None  # clockwise from the image's top left
     footprint_is_computed: bool
@@ -86,7 +86,7 @@ class Platform:
 
     standard: Standard
     time_us: int | None
-    state: State
+    state: HeldValues
     pose: Pose | NoPose
     scene: Scene
     warnings: QualityWarnings = ()
@@ -98,7 +98,7 @@ class Platform:
         return {name: str(values[name]) for name in _IDENTITY if values.get(name)}
 
     @cached_property
-    def position(self) -> Place | None:
+    def position(self) -> Position | None:
         if self.standard is not Standard.ST1107:
             return _place(self.state, "sensor", SENSOR_HEIGHT)
         ecef = metric_position(self.state)
@@ -143,33 +143,33 @@ def _wrapped(longitude: float) -> float:
     return math.remainder(longitude, 360)
 
 
-def _place(state: State, prefix: str, heights: tuple[str, ...]) -> Place | None:
+def _place(state: HeldValues, prefix: str, heights: tuple[str, ...]) -> Position | None:
     latitude, longitude = state.number(f"{prefix}_latitude"), state.number(f"{prefix}_longitude")
     if latitude is None or longitude is None or is_null_island(latitude, longitude):
         return None
     longitude = _wrapped(longitude)
     if (hae := state.number(*heights[:-1])) is not None:
         msl = hae - geoid.undulation(latitude, longitude)
-        return Place(latitude, longitude, hae, msl, Datum.ELLIPSOID)
+        return Position(latitude, longitude, hae, msl, Datum.ELLIPSOID)
     if (height := state.number(heights[-1])) is not None:
         hae = height + geoid.undulation(latitude, longitude)
-        return Place(latitude, longitude, hae, height, Datum.GEOID)
-    return Place(latitude, longitude, None, None, None)
+        return Position(latitude, longitude, hae, height, Datum.GEOID)
+    return Position(latitude, longitude, None, None, None)
 
 
-def _place_of(ecef: Floats) -> Place | None:
+def _place_of(ecef: Floats) -> Position | None:
     latitude, longitude, hae = geodesy.to_geodetic(ecef).tolist()
     if not math.isfinite(latitude + longitude + hae):
         return None
     msl = hae - geoid.undulation(latitude, longitude)
-    return Place(latitude, longitude, hae, msl, Datum.ELLIPSOID)
+    return Position(latitude, longitude, hae, msl, Datum.ELLIPSOID)
 
 
-def sent_centre(state: State) -> Place | None:
+def sent_centre(state: HeldValues) -> Position | None:
     return _place(state, "centre", CENTRE_HEIGHT)
 
 
-def sent_corners(state: State, centre: Place | None) -> tuple[Corner, ...] | None:
+def sent_corners(state: HeldValues, centre: Position | None) -> tuple[Corner, ...] | None:
     if state.values.keys().isdisjoint(OUTLINE):
         return None
 
@@ -187,15 +187,17 @@ def sent_corners(state: State, centre: Place | None) -> tuple[Corner, ...] | Non
     return corners if any(corners) else None
 
 
-def _seen_centre(pose: Pose, state: State, scene: Scene) -> Place | None:
+def _seen_centre(pose: Pose, state: HeldValues, scene: Scene) -> Position | None:
     line_of_sight, ground_hae = pose.rotation[:, 0], scene.ground_hae
     if (slant_range := state.number("slant_range") or 0) > 0:
-        sighting = Sighting(slant_range, state.number("range_row"), state.number("range_column"))
-        if sighting.row is None and sighting.column is None:
+        stated_range = SlantRange(
+            slant_range, state.number("range_row"), state.number("range_column")
+        )
+        if stated_range.row is None and stated_range.column is None:
             return _place_of(pose.position + slant_range * line_of_sight)
         # ST 1107 measured it at another pixel, so it gives only the ground's height.
         if not isinstance(camera := pose.camera(scene.shape), NoPose):
-            ray = camera.image_to_ray(np.array(sighting.pixel(camera)))[1]
+            ray = camera.image_to_ray(np.array(stated_range.pixel(camera)))[1]
             seen = _place_of(pose.position + slant_range * ray)
             ground_hae = seen.hae if seen else ground_hae
     if ground_hae is None:
@@ -213,7 +215,7 @@ def _seen_corners(pose: Pose, shape: Shape | None, height: float) -> tuple[Corne
 
 
 def _field_of_view(
-    standard: Standard, state: State, shape: Shape | None
+    standard: Standard, state: HeldValues, shape: Shape | None
 ) -> tuple[float | None, float | None]:
     if standard is not Standard.ST1107:
         return state.number("horizontal_fov"), state.number("vertical_fov")

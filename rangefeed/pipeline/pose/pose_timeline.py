@@ -13,11 +13,11 @@ from rangefeed.codecs.st1107 import MetricSet
 from rangefeed.codecs.st1601 import GeoRegistration
 from rangefeed.pipeline.pose import interpolation, readers
 from rangefeed.pipeline.pose.camera_pose import NoPose, Pose, PoseChoice, Shape, Standard
-from rangefeed.pipeline.pose.held_values import IS_UNCHECKED, POSE, PoseSet
 from rangefeed.pipeline.pose.motion import Motion
 from rangefeed.pipeline.pose.platform import Platform, Scene
 from rangefeed.pipeline.pose.registration import NO_AMENDMENT, Registration
-from rangefeed.pipeline.pose.samples import REORDER_US, TIME_OF, History, Sample, View
+from rangefeed.pipeline.pose.report_on_change import IS_UNCHECKED, POSE, PoseSet
+from rangefeed.pipeline.pose.samples import REORDER_US, TIME_OF, NodePose, PoseSample, SampleHistory
 from rangefeed.pipeline.pose.substreams import (
     ROOT,
     Branch,
@@ -27,7 +27,7 @@ from rangefeed.pipeline.pose.substreams import (
     is_amend,
     parent_of,
 )
-from rangefeed.pipeline.pose.track import ReadPose, Track, near
+from rangefeed.pipeline.pose.track import PoseTrack, ReadPose, near
 from rangefeed.pipeline.quality import QualityWarning, QualityWarnings, WarningCode
 
 NO_POSE = NoPose("no ST 0601, ST 1107 or EG 0104 pose has come")
@@ -58,7 +58,9 @@ class PoseTimeline:
         limits: Limits = DEFAULT_LIMITS,
     ) -> None:
         self._max_age_us, self._limits = max_age_us, limits
-        self._histories = {name: History(history_us, max_samples, max_age_us) for name in Standard}
+        self._histories = {
+            name: SampleHistory(history_us, max_samples, max_age_us) for name in Standard
+        }
         self._read: dict[Standard, ReadPose] = {
             name: partial(readers.read_pose, name, leniency) for name in Standard
         }
@@ -106,7 +108,7 @@ class PoseTimeline:
     def has_reached(self, time_us: int, path: Path = ROOT, beyond: int = 0) -> bool:
         """Whether waiting gains nothing, with `beyond` more packets after the one that it needs."""
         tracks = [
-            Track(history.samples, path, self._read[standard], self._max_age_us)
+            PoseTrack(history.samples, path, self._read[standard], self._max_age_us)
             for standard, history in self._histories.items()
             if history.samples and history.samples[-1].time_us >= time_us - self._max_age_us
         ]
@@ -140,18 +142,20 @@ class PoseTimeline:
         )
         return tuple(pose for pose in poses if isinstance(pose, Pose))
 
-    def _runs(self, time_us: int) -> Iterator[tuple[Sequence[Sample], ReadPose]]:
+    def _runs(self, time_us: int) -> Iterator[tuple[Sequence[PoseSample], ReadPose]]:
         for standard, history in self._histories.items():
             yield from ((run, self._read[standard]) for run in history.runs(time_us) if run)
 
-    def _tracks(self, time_us: int, path: Path) -> Iterator[Track]:
-        return (Track(run, path, read, self._max_age_us) for run, read in self._runs(time_us))
+    def _tracks(self, time_us: int, path: Path) -> Iterator[PoseTrack]:
+        return (PoseTrack(run, path, read, self._max_age_us) for run, read in self._runs(time_us))
 
-    def _amended_tracks(self, time_us: int, choice: PoseChoice, holder: Path) -> Iterator[Track]:
+    def _amended_tracks(
+        self, time_us: int, choice: PoseChoice, holder: Path
+    ) -> Iterator[PoseTrack]:
         for run, read in self._runs(time_us):
             paths = (s.tree.chosen(holder, choice) for s in near(run, time_us, self._max_age_us))
             if path := next(filter(None, paths), None):
-                yield Track(run, path, read, self._max_age_us)
+                yield PoseTrack(run, path, read, self._max_age_us)
 
     def _add_set(
         self, found: PoseSet, time_us: int | None, scene: Scene, is_unchecked: bool
@@ -171,9 +175,9 @@ class PoseTimeline:
         if time_us is not None and any(
             n.own.values.keys() - _BOOKKEEPING for n in tree.nodes.values()
         ):
-            faults += history.add(Sample(time_us, tree, views), branches)
+            faults += history.add(PoseSample(time_us, tree, views), branches)
             run = history.runs(time_us)[0]
-            track = Track(run, ROOT, read, self._max_age_us)
+            track = PoseTrack(run, ROOT, read, self._max_age_us)
             warnings = track.warnings_as_sent(bisect_left(run, time_us, key=TIME_OF))
 
         def platform(path: Path, warnings: QualityWarnings = ()) -> Platform:
@@ -194,8 +198,8 @@ class PoseTimeline:
 
 
 def _views(
-    tree: Tree, time_us: int | None, read: ReadPose, previous: Sample | None
-) -> dict[Path, View]:
+    tree: Tree, time_us: int | None, read: ReadPose, previous: PoseSample | None
+) -> dict[Path, NodePose]:
     views = {}
     for path in tree.nodes:
         state = tree.state(path)
@@ -205,11 +209,11 @@ def _views(
             motion = (
                 motion.followed_by(pose, state) if motion else Motion(pose, state, pose.time_us)
             )
-        views[path] = View(pose, motion)
+        views[path] = NodePose(pose, motion)
     return views
 
 
-def _first_pose(tracks: Iterator[Track], time_us: int, otherwise: NoPose) -> Pose | NoPose:
+def _first_pose(tracks: Iterator[PoseTrack], time_us: int, otherwise: NoPose) -> Pose | NoPose:
     """The first that gives a camera; else the first pose; else every reason."""
     fallback = None
     lacking: dict[str, NoPose] = {}

@@ -13,7 +13,13 @@ from rangefeed.geometry.sensor import Floats
 from rangefeed.pipeline.pose.calibration import read_calibration
 from rangefeed.pipeline.pose.camera_pose import Datum, FieldOfView, NoPose, Optics, Pose, Standard
 from rangefeed.pipeline.pose.error_model import Errors, Terms, combine, euler_axes
-from rangefeed.pipeline.pose.held_values import IS_UNCHECKED, PITCH, ROLL, SENSOR_HEIGHT, State
+from rangefeed.pipeline.pose.report_on_change import (
+    IS_UNCHECKED,
+    PITCH,
+    ROLL,
+    SENSOR_HEIGHT,
+    HeldValues,
+)
 from rangefeed.pipeline.quality import QualityWarning, WarningCode
 
 Needs = Sequence[Sequence[str]]  # quantities, each by the names of its forms
@@ -56,7 +62,9 @@ class Leniency(NamedTuple):
 STRICT = Leniency()
 
 
-def read_pose(standard: Standard, leniency: Leniency, time_us: int, state: State) -> Pose | NoPose:
+def read_pose(
+    standard: Standard, leniency: Leniency, time_us: int, state: HeldValues
+) -> Pose | NoPose:
     if standard is Standard.ST1107:
         pose = _metric_pose(time_us, state)
     elif is_null_island(state.number("sensor_latitude"), state.number("sensor_longitude")):
@@ -78,7 +86,7 @@ def is_null_island(latitude: float | None, longitude: float | None) -> bool:
     return latitude == 0 and longitude == 0
 
 
-def metric_position(state: State) -> Floats | NoPose:
+def metric_position(state: HeldValues) -> Floats | NoPose:
     found = _require(Standard.ST1107, state, *_ECEF)
     if isinstance(found, NoPose):
         return found
@@ -90,7 +98,7 @@ def metric_position(state: State) -> Floats | NoPose:
     return np.array(found)
 
 
-def read_optics(standard: Standard, state: State) -> Optics:
+def read_optics(standard: Standard, state: HeldValues) -> Optics:
     if standard is Standard.ST1107:
         return read_calibration(state)
     found = _require(standard, state, ("horizontal_fov",))
@@ -102,7 +110,7 @@ def read_optics(standard: Standard, state: State) -> Optics:
     return FieldOfView(horizontal, vertical)
 
 
-def _require(standard: Standard, state: State, *needs: Sequence[str]) -> list[float] | NoPose:
+def _require(standard: Standard, state: HeldValues, *needs: Sequence[str]) -> list[float] | NoPose:
     numbers = [state.number(*forms) for forms in needs]
     lacking = []
     for forms, number in zip(needs, numbers, strict=True):
@@ -115,7 +123,9 @@ def _require(standard: Standard, state: State, *needs: Sequence[str]) -> list[fl
     return [number for number in numbers if number is not None]
 
 
-def _locate(state: State, latitude: float, longitude: float, height: float) -> tuple[Floats, Datum]:
+def _locate(
+    state: HeldValues, latitude: float, longitude: float, height: float
+) -> tuple[Floats, Datum]:
     if state.number(*SENSOR_HEIGHT[:-1]) is not None:
         return geodesy.to_ecef(latitude, longitude, height), Datum.ELLIPSOID
     height += geoid.undulation(latitude, longitude)
@@ -123,7 +133,11 @@ def _locate(state: State, latitude: float, longitude: float, height: float) -> t
 
 
 def _with_errors(
-    pose: Pose, state: State, needed: Sequence[str], terms: Terms, effects: Callable[[], Floats]
+    pose: Pose,
+    state: HeldValues,
+    needed: Sequence[str],
+    terms: Terms,
+    effects: Callable[[], Floats],
 ) -> Pose:
     packs = [pack for _, pack in state.covariances]
     covariance, known, unbounded = combine(terms, effects(), packs) if packs else Errors()
@@ -136,11 +150,11 @@ def _with_errors(
     return pose._replace(covariance=covariance, known_errors=known, unknown_errors=unknown)
 
 
-def _uas_pose(time_us: int, state: State, leniency: Leniency) -> Pose | NoPose:
+def _uas_pose(time_us: int, state: HeldValues, leniency: Leniency) -> Pose | NoPose:
     unsent = [forms[-1] for forms in (PITCH, ROLL) if state.last_sent_us(forms) is None]
     if unsent and leniency.level_flight:
         level = dict.fromkeys(unsent, 0)
-        state = State({**state.values, **level}, {**state.sent_us, **level}, state.covariances)
+        state = HeldValues({**state.values, **level}, {**state.sent_us, **level}, state.covariances)
     # Many turrets have no roll axis and never send the tag. One that cleared it is in doubt.
     has_roll = "sensor_roll" in state.values
     needs = (*_PLACE, *_BODY, *_GIMBAL, *[("sensor_roll",)] * has_roll)
@@ -172,7 +186,7 @@ def _uas_pose(time_us: int, state: State, leniency: Leniency) -> Pose | NoPose:
     return _with_errors(pose, state, _UAS_ERRORS, _UAS_TERMS, effects)
 
 
-def _predator_pose(time_us: int, state: State) -> Pose | NoPose:
+def _predator_pose(time_us: int, state: HeldValues) -> Pose | NoPose:
     found = _require(Standard.EG0104, state, *_PLACE, *_LOOK)
     if isinstance(found, NoPose):
         return found
@@ -197,7 +211,7 @@ def _predator_pose(time_us: int, state: State) -> Pose | NoPose:
     )
 
 
-def _metric_pose(time_us: int, state: State) -> Pose | NoPose:
+def _metric_pose(time_us: int, state: HeldValues) -> Pose | NoPose:
     found = _require(Standard.ST1107, state, *_ECEF, *_ABSOLUTE)
     if isinstance(found, NoPose):
         return found

@@ -17,16 +17,16 @@ _MIN_LEAP_US = 5_000_000
 TIME_OF = attrgetter("time_us")
 
 
-class View(NamedTuple):
+class NodePose(NamedTuple):
     pose: Pose | NoPose  # from the values as they are held
     motion: Motion | None
 
 
 @dataclass(frozen=True, slots=True)
-class Sample:
+class PoseSample:
     time_us: int
     tree: Tree
-    views: Mapping[Path, View]
+    views: Mapping[Path, NodePose]
     settled: dict[Path, Pose | NoPose] = field(default_factory=dict)  # a cache, for `Track`
 
     def leg(self, path: Path) -> int | None:
@@ -41,7 +41,7 @@ class Sample:
         return (*own, *self.warnings(parent_of(path))) if is_passing(path) else own
 
 
-class History:
+class SampleHistory:
     """A sample whose time is far from the rest waits aside as `_stray`, until the next one shows
     whether the clock jumped or that one time was wrong. Meanwhile it answers for its own time.
     """
@@ -49,22 +49,22 @@ class History:
     def __init__(self, span_us: int, max_samples: int, max_age_us: int) -> None:
         self._span_us, self._max_samples = span_us, max_samples
         self._leap_us = max(_MIN_LEAP_US, 2 * max_age_us)
-        self._samples: list[Sample] = []
+        self._samples: list[PoseSample] = []
         self._tree = Tree()  # every value at its newest, late arrivals included
-        self._stray: Sample | None = None
+        self._stray: PoseSample | None = None
 
     @property
-    def samples(self) -> Sequence[Sample]:
+    def samples(self) -> Sequence[PoseSample]:
         return self._samples
 
-    def runs(self, time_us: int) -> list[Sequence[Sample]]:
+    def runs(self, time_us: int) -> list[Sequence[PoseSample]]:
         """Each list of samples that share one clock, the likelier to be that of `time_us` first."""
         if not self._stray:
             return [self._samples]
         is_of_stray = abs(time_us - self._stray.time_us) < REORDER_US // 2
         return [[self._stray], self._samples] if is_of_stray else [self._samples, [self._stray]]
 
-    def previous(self, time_us: int) -> Sample | None:
+    def previous(self, time_us: int) -> PoseSample | None:
         """The sample that a set of this time follows, or adds to."""
         if self._stray and self._continues_stray(time_us):
             return self._stray
@@ -78,7 +78,7 @@ class History:
             return self._tree.updated(time_us, branches)
         return (previous.tree if previous else Tree()).updated(time_us, branches)
 
-    def add(self, sample: Sample, branches: Sequence[Branch]) -> list[Fault]:
+    def add(self, sample: PoseSample, branches: Sequence[Branch]) -> list[Fault]:
         faults, stray = [], self._stray
         is_next = not stray and bool(self._samples) and sample.time_us >= self._samples[-1].time_us
         if stray and self._continues_stray(sample.time_us):
@@ -113,7 +113,7 @@ class History:
         step_us = time_us - self._stray.time_us
         return step_us >= 0 and (is_ahead or step_us <= self._leap_us)
 
-    def _insert(self, sample: Sample) -> None:
+    def _insert(self, sample: PoseSample) -> None:
         samples = self._samples
         start = bisect_left(samples, sample.time_us, key=TIME_OF)
         samples[start : bisect_right(samples, sample.time_us, key=TIME_OF)] = [sample]
@@ -121,6 +121,6 @@ class History:
         del samples[: max(expired, len(samples) - self._max_samples)]
 
 
-def _dropped(stray: Sample) -> Fault:
+def _dropped(stray: PoseSample) -> Fault:
     detail = f"a pose's time, {stray.time_us}, is far from those around it; it was dropped"
     return Fault(Reason.CLOCK_JUMP, detail)

@@ -4,21 +4,21 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from rangefeed.bounded import bounded
 from rangefeed.codecs.limits import Limits
 from rangefeed.codecs.st0102 import Marking, strictest
 from rangefeed.codecs.st0601 import UasSet
 from rangefeed.codecs.st1107 import MetricSet
 from rangefeed.codecs.st1601 import GeoRegistration
 from rangefeed.pipeline import quality
-from rangefeed.pipeline.ingest.bounded import bounded
 from rangefeed.pipeline.ingest.ingested import KlvPacket, StreamId
 from rangefeed.pipeline.options import Options
 from rangefeed.pipeline.pose.camera_pose import SLACK_DEG, SLACK_M, NoPose, Pose, Shape, Standard
-from rangefeed.pipeline.pose.held_values import BODY, PLACE, POINTING, SENSOR_HEIGHT, PoseSet
 from rangefeed.pipeline.pose.markings import Markings
 from rangefeed.pipeline.pose.motion import angle_between
 from rangefeed.pipeline.pose.pose_timeline import NO_POSE, PoseTimeline, Update
 from rangefeed.pipeline.pose.readers import Leniency
+from rangefeed.pipeline.pose.report_on_change import BODY, PLACE, POINTING, SENSOR_HEIGHT, PoseSet
 from rangefeed.pipeline.pose.substreams import ROOT, Path
 from rangefeed.pipeline.quality import QualityWarning, WarningCode
 
@@ -35,7 +35,7 @@ class _Sensor:
     sends_place: bool = False
 
 
-class Poses(NamedTuple):
+class PoseSelection(NamedTuple):
     """Those that may be a range stream's. There are several only if nothing tells them apart."""
 
     timelines: tuple[PoseTimeline, ...]
@@ -105,7 +105,7 @@ class Sensors:
             self._share_aircraft(found, packet)
         return update
 
-    def poses(self, stream: StreamId, program: int | None) -> Poses:
+    def poses(self, stream: StreamId, program: int | None) -> PoseSelection:
         """The stream's own; else those of its PID, its program, its source or the companion."""
         own = StreamId(stream.pid, stream.service)
         pid = stream.pid if self._options.pose_pid is None else self._options.pose_pid
@@ -113,12 +113,14 @@ class Sensors:
         if not sensors and self.companion:
             sensors = self.companion._sensors
         if stream.substream and own in sensors:
-            return Poses((sensors[own].timeline,), stream.substream, self._options)
+            return PoseSelection((sensors[own].timeline,), stream.substream, self._options)
         if self._options.pose_pid is not None:
             sensors = {key: sensor for key, sensor in sensors.items() if key.pid == pid}
 
         if len(sensors) < 2:
-            return Poses(tuple(each.timeline for each in sensors.values()), ROOT, self._options)
+            return PoseSelection(
+                tuple(each.timeline for each in sensors.values()), ROOT, self._options
+            )
 
         def distance(key: StreamId) -> tuple[bool, ...]:
             sensor = sensors[key]
@@ -133,7 +135,7 @@ class Sensors:
 
         least = min(map(distance, sensors))
         nearest = [sensors[key].timeline for key in sensors if distance(key) == least]
-        return Poses(tuple(nearest), ROOT, self._options)
+        return PoseSelection(tuple(nearest), ROOT, self._options)
 
     def starts_over(self, stream: StreamId, time_us: int) -> bool:
         """Whether a set of this time may be the first of a new run, which replaces the old."""

@@ -15,7 +15,7 @@ from rangefeed.codecs.faults import DecodeError, Fault, Reason
 from rangefeed.codecs.limits import Limits
 from rangefeed.codecs.st0601 import UasSet
 from rangefeed.pipeline.pose.camera_pose import Amendment, PoseChoice
-from rangefeed.pipeline.pose.held_values import HOLD_US, PoseSet, Report, State, report_of
+from rangefeed.pipeline.pose.report_on_change import HOLD_US, HeldValues, PoseSet, Report, report_of
 
 MAX_NESTED = 16  # amend and segment sets in a packet or a tree; also a packet's ST 1601 sets
 
@@ -94,7 +94,7 @@ def _registrations(
 
 @dataclass(frozen=True, slots=True)
 class Node:
-    own: State = field(default_factory=State)
+    own: HeldValues = field(default_factory=HeldValues)
     reported_us: int = 0
     algorithm: str | None = None  # of the last ST 1601 set in it
 
@@ -122,7 +122,7 @@ class Tree:
             )
         return Tree(nodes)
 
-    def state(self, path: Path) -> State:
+    def state(self, path: Path) -> HeldValues:
         """The values in force at a node."""
         own = self.nodes[path].own
         return own.under(self.state(parent_of(path))) if path else own

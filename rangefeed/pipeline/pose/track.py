@@ -7,15 +7,22 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from rangefeed.pipeline import quality
-from rangefeed.pipeline.pose import crosscheck, omitted
+from rangefeed.pipeline.pose import crosscheck, gap_filling
 from rangefeed.pipeline.pose.camera_pose import Method, NoPose, Pose
-from rangefeed.pipeline.pose.held_values import BODY, CENTRE, OUTLINE, PLACE, POINTING, State
-from rangefeed.pipeline.pose.omitted import QUANTITIES, Filling
-from rangefeed.pipeline.pose.samples import TIME_OF, Sample
+from rangefeed.pipeline.pose.gap_filling import QUANTITIES, GapFill
+from rangefeed.pipeline.pose.report_on_change import (
+    BODY,
+    CENTRE,
+    OUTLINE,
+    PLACE,
+    POINTING,
+    HeldValues,
+)
+from rangefeed.pipeline.pose.samples import TIME_OF, PoseSample
 from rangefeed.pipeline.pose.substreams import Path, is_amend, is_passing, parent_of
 from rangefeed.pipeline.quality import QualityWarning, QualityWarnings, WarningCode
 
-ReadPose = Callable[[int, State], Pose | NoPose]
+ReadPose = Callable[[int, HeldValues], Pose | NoPose]
 
 _CHECKS = ((CENTRE, crosscheck.check_centre), (OUTLINE, crosscheck.check_corners))
 _OF_ESTIMATE = (
@@ -28,14 +35,14 @@ _NO_NODE = NoPose("the nearest packet has no such segment or amend set")
 
 
 class _Filled(NamedTuple):
-    state: State
-    fillings: tuple[Filling, ...]  # from the root down
+    state: HeldValues
+    fillings: tuple[GapFill, ...]  # from the root down
     notes: tuple[str, ...] = ()
 
 
-class Track:
+class PoseTrack:
     def __init__(
-        self, samples: Sequence[Sample], path: Path, read: ReadPose, max_age_us: int
+        self, samples: Sequence[PoseSample], path: Path, read: ReadPose, max_age_us: int
     ) -> None:
         self.samples, self.max_age_us = samples, max_age_us
         self._path, self._read = path, read
@@ -50,8 +57,10 @@ class Track:
         pose = self._unchecked(index, filled)
         if isinstance(pose, Pose):
             found = [self._check(index, filled, *check) for check in _CHECKS]
-            sighting = crosscheck.sighting(pose, filled.state)
-            pose = pose._replace(warnings=quality.merge(pose.warnings, *found), sighting=sighting)
+            stated_range = crosscheck.stated_range(pose, filled.state)
+            pose = pose._replace(
+                warnings=quality.merge(pose.warnings, *found), stated_range=stated_range
+            )
         if not any(f.is_open or f.changes for f in filled.fillings) and self._path in sample.views:
             sample.settled[self._path] = pose
         return pose
@@ -107,7 +116,7 @@ class Track:
         index: int,
         own: _Filled,
         names: tuple[str, ...],
-        check: Callable[[Pose, State], QualityWarnings],
+        check: Callable[[Pose, HeldValues], QualityWarnings],
     ) -> QualityWarnings:
         """The verdict on the last packet that sent `names` stands until the next one."""
         sent_us = own.state.last_sent_us(names)
@@ -127,7 +136,7 @@ class Track:
         if path not in sample.views:
             return self._borrowed(index, path) if is_passing(path) else None
         node = sample.tree.nodes[path]
-        filling = omitted.fill(self.samples, index, path, self.max_age_us)
+        filling = gap_filling.fill(self.samples, index, path, self.max_age_us)
         own = node.own.shifted(filling.changes) if filling.changes else node.own
         if not path:
             return _Filled(own, (filling,))
@@ -156,8 +165,8 @@ class Track:
         return _Filled(own.under(parent.state), parent.fillings, (note,))
 
     def _drift(
-        self, then: int, now: int, path: Path, own: State
-    ) -> list[tuple[omitted.Quantity, dict[str, float]]]:
+        self, then: int, now: int, path: Path, own: HeldValues
+    ) -> list[tuple[gap_filling.Quantity, dict[str, float]]]:
         """How the parent has changed, from one packet to another, in what `own` overrides."""
         start, end = (self._filled(index, parent_of(path)) for index in (then, now))
         drifts = []
@@ -169,7 +178,7 @@ class Track:
                 drifts.append((quantity, named))
         return drifts
 
-    def _nearest_with_node(self, index: int, path: Path) -> Sample:
+    def _nearest_with_node(self, index: int, path: Path) -> PoseSample:
         """Failing any within the maximum age, the sample itself."""
         sample = self.samples[index]
         if path in sample.views:
@@ -180,7 +189,7 @@ class Track:
         return next(holders, sample)
 
 
-def near(samples: Sequence[Sample], time_us: int, reach_us: int) -> list[Sample]:
+def near(samples: Sequence[PoseSample], time_us: int, reach_us: int) -> list[PoseSample]:
     """The nearest first."""
     start, stop = (
         bisect_left(samples, at, key=TIME_OF) for at in (time_us - reach_us, time_us + reach_us + 1)
@@ -188,7 +197,7 @@ def near(samples: Sequence[Sample], time_us: int, reach_us: int) -> list[Sample]
     return sorted(samples[start:stop], key=lambda sample: abs(sample.time_us - time_us))
 
 
-def _method(time_us: int, state: State, fillings: Sequence[Filling]) -> tuple[Method, int]:
+def _method(time_us: int, state: HeldValues, fillings: Sequence[GapFill]) -> tuple[Method, int]:
     """The lesser of how the position and the attitude came about, and for how long."""
     found = [(Method.EXACT, 0)]
     for names in (PLACE, (*BODY, *POINTING)):

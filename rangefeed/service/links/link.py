@@ -62,10 +62,10 @@ def reason_of(error: Exception) -> str:
 
 
 class Link(ABC, Generic[Url]):
-    """Use: `claim`, then `keep_up` as a task beside a loop of `read` and `wait`, then `close`.
+    """Use: `claim`, then `reconnect_loop` as a task beside `read` and `wait`, then `close`.
 
     A kind supplies `_hold` and `read`, and `_bind` if it listens. Data never passes through
-    `keep_up`, so a batch costs no change of task.
+    `reconnect_loop`, so a batch costs no change of task.
     """
 
     def __init__(self, url: Url, options: SourceOptions) -> None:
@@ -91,7 +91,7 @@ class Link(ABC, Generic[Url]):
             if error.errno in (errno.EADDRINUSE, errno.EACCES):
                 raise PortTakenError(f"cannot listen on {self.url}: {reason_of(error)}") from None
 
-    async def keep_up(self) -> None:
+    async def reconnect_loop(self) -> None:
         """Opens the link again whenever it fails, until cancelled."""
         delay = _FIRST_RETRY_S
         while True:

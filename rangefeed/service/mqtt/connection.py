@@ -5,11 +5,17 @@ import contextlib
 import time
 from collections.abc import Callable
 
-from rangefeed.config.login import Login
+from rangefeed.config.credentials import Login
 from rangefeed.products.payload import Payload, Pieces
 from rangefeed.service.mqtt import packets
-from rangefeed.service.mqtt.packets import BrokerError, Greeting, Kind, Limits, Refusal
-from rangefeed.service.mqtt.stream import Stream, open_stream
+from rangefeed.service.mqtt.packets import (
+    BrokerError,
+    BrokerLimits,
+    ConnectPacket,
+    PacketType,
+    ReasonCode,
+)
+from rangefeed.service.mqtt.transport import BrokerTransport, open_stream
 
 _DIAL_TIMEOUT_S = 5.0
 _SILENT_KEEPALIVES, _STALLED_KEEPALIVES = 2, 3
@@ -24,9 +30,9 @@ class SilenceError(BrokerError):
 
 
 class Connection:
-    def __init__(self, stream: Stream, version: int, keepalive_s: int) -> None:
+    def __init__(self, stream: BrokerTransport, version: int, keepalive_s: int) -> None:
         self.version = version
-        self.limits = Limits()
+        self.limits = BrokerLimits()
         self.keepalive_s = keepalive_s
         self.failure: OSError | None = None
         self.progressed_at = time.monotonic()  # when a message last ended, or its bytes moved
@@ -43,12 +49,12 @@ class Connection:
 
     @classmethod
     async def open(
-        cls, login: Login, version: int, greeting: Greeting, timeout_s: float
+        cls, login: Login, version: int, connect_packet: ConnectPacket, timeout_s: float
     ) -> "Connection":
         stream = await open_stream(login, _DIAL_TIMEOUT_S)
-        connection = cls(stream, version, greeting.keepalive_s)
+        connection = cls(stream, version, connect_packet.keepalive_s)
         try:
-            stream.write(packets.connect(version, greeting, login.username, login.password))
+            stream.write(packets.connect(version, connect_packet, login.username, login.password))
             async with asyncio.timeout(timeout_s):
                 await connection._await_welcome()
         except BaseException as error:
@@ -61,7 +67,7 @@ class Connection:
     async def _await_welcome(self) -> None:
         while not (answer := next(packets.take_whole(self._received), None)):
             self._received += await self._stream.ask()
-        if answer[0] != Kind.CONNACK:
+        if answer[0] != PacketType.CONNACK:
             raise BrokerError("its answer is not MQTT")
         self.limits = packets.read_connack(answer[1])
         self.keepalive_s = self.limits.keepalive_s or self.keepalive_s
@@ -77,7 +83,7 @@ class Connection:
         size = len(payload)
         head = packets.publish_head(self.version, topic, size, qos, retain, self._number)
         if len(head) + size > self.limits.packet_bytes:
-            on_end(Refusal.PACKET_TOO_LARGE)
+            on_end(ReasonCode.PACKET_TOO_LARGE)
             return
         if not (self._awaited or self._unwritten):
             self.progressed_at = time.monotonic()
@@ -127,9 +133,9 @@ class Connection:
                 self._stream.write(packets.PING)
                 self._flush()
 
-    def say_goodbye(self) -> None:
+    def disconnect(self) -> None:
         """Without this, the broker publishes the will."""
-        self._stream.write(packets.GOODBYE)
+        self._stream.write(packets.DISCONNECT)
         self._flush()
         self.close(discard=False)
 
@@ -185,14 +191,14 @@ class Connection:
             self._fail(error)
 
     def _handle(self, kind: int, body: bytes) -> None:
-        if kind in (Kind.PUBACK, Kind.PUBREC, Kind.PUBCOMP):
+        if kind in (PacketType.PUBACK, PacketType.PUBREC, PacketType.PUBCOMP):
             number, refusal = packets.read_acknowledgement(body)
-            if kind == Kind.PUBREC and refusal is None:
+            if kind == PacketType.PUBREC and refusal is None:
                 self._stream.write(packets.release(number))
             elif on_end := self._awaited.pop(number, None):
                 self.progressed_at = self._heard_at
-                on_end(None if kind == Kind.PUBCOMP else refusal)  # its PUBREC accepted it
-        elif kind == Kind.DISCONNECT:
+                on_end(None if kind == PacketType.PUBCOMP else refusal)  # its PUBREC accepted it
+        elif kind == PacketType.DISCONNECT:
             raise BrokerError("the broker closed the connection", body[0] if body else None)
-        elif kind != Kind.PINGRESP:
+        elif kind != PacketType.PINGRESP:
             raise BrokerError(f"the broker sent a packet of type {kind}, unasked")

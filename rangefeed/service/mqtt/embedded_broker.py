@@ -34,14 +34,14 @@ class _VersionCheckingReader(StreamReaderAdapter):
     def __init__(self, reader: asyncio.StreamReader) -> None:
         super().__init__(reader)
         self._incoming = reader
-        self._greeting = b""
+        self._connect_packet = b""
 
     async def speaks_version_5(self) -> bool:
-        self._greeting = await self._incoming.readexactly(_GREETING_BYTES)
-        return b"\x00\x04MQTT\x05" in self._greeting
+        self._connect_packet = await self._incoming.readexactly(_GREETING_BYTES)
+        return b"\x00\x04MQTT\x05" in self._connect_packet
 
     async def read(self, n: int = -1) -> bytes:
-        head, self._greeting = self._greeting[:n], self._greeting[n:]
+        head, self._connect_packet = self._connect_packet[:n], self._connect_packet[n:]
         return head + await super().read(n - len(head)) if head else await super().read(n)
 
 

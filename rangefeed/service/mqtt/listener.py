@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator
 
 import aiomqtt
 
-from rangefeed.config.login import Login
+from rangefeed.config.credentials import Login
 
 Backlog = type[asyncio.Queue[aiomqtt.Message]]
 

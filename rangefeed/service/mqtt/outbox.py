@@ -29,7 +29,7 @@ class Outcome(StrEnum):
 
 
 @dataclass(slots=True, eq=False)
-class Message:
+class OutgoingMessage:
     source: str
     product: str
     topic: str
@@ -54,31 +54,35 @@ class _Queue:
     """One source's messages."""
 
     def __init__(self) -> None:
-        self.small: deque[Message] = deque()
-        self.bulky: deque[Message] = deque()
+        self.small: deque[OutgoingMessage] = deque()
+        self.bulky: deque[OutgoingMessage] = deque()
         self.bulky_topics: dict[str, int] = {}
         self.bytes = self.bulky_bytes = 0
 
-    def first(self) -> Message:
+    def first(self) -> OutgoingMessage:
         if self.small and not (self.bulky and self.bulky[0].number < self.small[0].number):
             return self.small[0]
         return self.bulky[0]
 
-    def first_to_drop(self) -> Message:
+    def first_to_drop(self) -> OutgoingMessage:
         """The oldest of the kind that takes more room. A retained one goes last."""
         small = next((message for message in self.small if not message.retain), None)
         if self.bulky and (small is None or 2 * self.bulky_bytes > self.bytes):
             return self.bulky[0]
         return small or self.small[0]
 
-    def add(self, message: Message, add: Callable[[deque[Message], Message], None]) -> None:
+    def add(
+        self,
+        message: OutgoingMessage,
+        add: Callable[[deque[OutgoingMessage], OutgoingMessage], None],
+    ) -> None:
         add(self.bulky if message.is_bulky else self.small, message)
         self.bytes += message.size
         if message.is_bulky:
             self.bulky_bytes += message.size
             self.bulky_topics[message.topic] = self.bulky_topics.get(message.topic, 0) + 1
 
-    def remove(self, message: Message) -> None:
+    def remove(self, message: OutgoingMessage) -> None:
         (self.bulky if message.is_bulky else self.small).remove(message)
         self.bytes -= message.size
         if message.is_bulky:
@@ -89,19 +93,21 @@ class _Queue:
 class Outbox:
     """A message counts against the bound from `put` until `settle`, in flight too."""
 
-    def __init__(self, max_bytes: int, on_outcome: Callable[[Message, Outcome], None]) -> None:
+    def __init__(
+        self, max_bytes: int, on_outcome: Callable[[OutgoingMessage, Outcome], None]
+    ) -> None:
         self.max_bytes = max_bytes
         self.bytes = self.messages = 0
         self.on_outcome = on_outcome
         self._queues: dict[str, _Queue] = {}  # in the order of their next turn
-        self._retained: dict[str, Message] = {}
+        self._retained: dict[str, OutgoingMessage] = {}
         self._passing_bytes = 0  # that small messages may yet take before the next bulky one
 
     def __bool__(self) -> bool:
         """Whether any message is waiting for its turn."""
         return bool(self._queues)
 
-    def put(self, message: Message) -> None:
+    def put(self, message: OutgoingMessage) -> None:
         if message.size > self.max_bytes:
             self.on_outcome(message, Outcome.TOO_LARGE)
             return
@@ -120,7 +126,7 @@ class Outbox:
             self._remove(victim)
             self.settle(victim, Outcome.OUTBOX_FULL)
 
-    def peek(self) -> Message:
+    def peek(self) -> OutgoingMessage:
         """The oldest message of the source whose turn it is, unless a small one may pass it.
 
         After a bulky message, small ones may take as many bytes. So neither kind starves.
@@ -135,7 +141,7 @@ class Outbox:
                     return queue.small[0]
         return message
 
-    def take(self, message: Message | None = None) -> Message:
+    def take(self, message: OutgoingMessage | None = None) -> OutgoingMessage:
         """Takes what `peek` gives, or gave."""
         message = message or self.peek()
         self._passing_bytes = (
@@ -149,7 +155,7 @@ class Outbox:
         if queue := self._queues.get(source):
             self._queues = {source: queue} | self._queues
 
-    def take_oldest(self, queued_by: float, only_bulky: bool = False) -> Message | None:
+    def take_oldest(self, queued_by: float, only_bulky: bool = False) -> OutgoingMessage | None:
         """The oldest of all, if it is that old. Never a retained one: it would come back stale."""
         lanes = [queue.bulky for queue in self._queues.values()]
         lanes += [] if only_bulky else [queue.small for queue in self._queues.values()]
@@ -160,26 +166,30 @@ class Outbox:
         self._remove(oldest)
         return oldest
 
-    def give_back(self, message: Message) -> None:
+    def give_back(self, message: OutgoingMessage) -> None:
         """A message that was taken and not acknowledged goes first again."""
         if message.retain and message.topic in self._retained:
             self.settle(message, Outcome.SUPERSEDED)
         else:
             self._enqueue(message, deque.appendleft)
 
-    def settle(self, message: Message, outcome: Outcome) -> None:
+    def settle(self, message: OutgoingMessage, outcome: Outcome) -> None:
         self.bytes -= message.size
         self.messages -= 1
         self.on_outcome(message, outcome)
 
-    def _enqueue(self, message: Message, add: Callable[[deque[Message], Message], None]) -> None:
+    def _enqueue(
+        self,
+        message: OutgoingMessage,
+        add: Callable[[deque[OutgoingMessage], OutgoingMessage], None],
+    ) -> None:
         if message.source not in self._queues:
             self._queues[message.source] = _Queue()
         self._queues[message.source].add(message, add)
         if message.retain:
             self._retained[message.topic] = message
 
-    def _remove(self, message: Message) -> None:
+    def _remove(self, message: OutgoingMessage) -> None:
         queue = self._queues[message.source]
         queue.remove(message)
         if not queue.bytes:

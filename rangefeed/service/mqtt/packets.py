@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 V3, V5 = 4, 5  # as the protocol numbers them
-PING, GOODBYE = b"\xc0\x00", b"\xe0\x00"
+PING, DISCONNECT = b"\xc0\x00", b"\xe0\x00"
 _MAX_PACKET_BYTES = 2**28 - 1
 _MAX_ANSWER_BYTES = 2**20
 
 
-class Kind(IntEnum):
+class PacketType(IntEnum):
     CONNACK = 2
     PUBACK = 4
     PUBREC = 5
@@ -19,7 +19,7 @@ class Kind(IntEnum):
     DISCONNECT = 14
 
 
-class Refusal(IntEnum):
+class ReasonCode(IntEnum):
     """The reason codes of MQTT 5 that a publisher may meet."""
 
     UNSPECIFIED_ERROR = 0x80
@@ -46,11 +46,11 @@ class Refusal(IntEnum):
 
 
 _VERSION_3_REFUSALS = {
-    1: Refusal.UNSUPPORTED_PROTOCOL_VERSION,
-    2: Refusal.CLIENT_IDENTIFIER_NOT_VALID,
-    3: Refusal.SERVER_UNAVAILABLE,
-    4: Refusal.BAD_USER_NAME_OR_PASSWORD,
-    5: Refusal.NOT_AUTHORIZED,
+    1: ReasonCode.UNSUPPORTED_PROTOCOL_VERSION,
+    2: ReasonCode.CLIENT_IDENTIFIER_NOT_VALID,
+    3: ReasonCode.SERVER_UNAVAILABLE,
+    4: ReasonCode.BAD_USER_NAME_OR_PASSWORD,
+    5: ReasonCode.NOT_AUTHORIZED,
 }
 # A CONNACK's properties are numbers of these widths, or else strings.
 _NUMBER_BYTES = {0x11: 4, 0x13: 2, 0x21: 2, 0x22: 2, 0x24: 1, 0x25: 1, 0x27: 4}
@@ -61,14 +61,16 @@ _USER_PROPERTY = 0x26  # two strings
 class BrokerError(ConnectionError):
     def __init__(self, text: str, code: int | None = None) -> None:
         if code is not None:
-            names = {refusal.value: refusal.name.lower().replace("_", " ") for refusal in Refusal}
+            names = {
+                refusal.value: refusal.name.lower().replace("_", " ") for refusal in ReasonCode
+            }
             text = f"{text}: {names.get(code, f'reason code {code:#x}')}"
         super().__init__(text)
         self.code = code
 
 
 @dataclass(frozen=True, slots=True)
-class Greeting:
+class ConnectPacket:
     client_id: str
     keepalive_s: int
     will_topic: str
@@ -78,7 +80,7 @@ class Greeting:
 
 
 @dataclass(frozen=True, slots=True)
-class Limits:
+class BrokerLimits:
     packet_bytes: int = _MAX_PACKET_BYTES
     in_flight: int = 65535
     qos: int = 2
@@ -110,17 +112,21 @@ def _string(data: bytes) -> bytes:
     return len(data).to_bytes(2) + data
 
 
-def connect(version: int, greeting: Greeting, username: str | None, password: str | None) -> bytes:
+def connect(
+    version: int, connect_packet: ConnectPacket, username: str | None, password: str | None
+) -> bytes:
     """Always with a clean session and a will."""
     no_properties = b"\0" if version == V5 else b""
-    flags = 0x06 | greeting.will_qos << 3 | greeting.will_retain << 5
-    body = no_properties + _string(greeting.client_id.encode()) + no_properties
-    body += _string(greeting.will_topic.encode()) + _string(greeting.will_payload)
+    flags = 0x06 | connect_packet.will_qos << 3 | connect_packet.will_retain << 5
+    body = no_properties + _string(connect_packet.client_id.encode()) + no_properties
+    body += _string(connect_packet.will_topic.encode()) + _string(connect_packet.will_payload)
     for flag, text in ((0x80, username), (0x40, password)):
         if username is not None and text is not None:
             flags |= flag
             body += _string(text.encode(errors="surrogateescape"))
-    body = _string(b"MQTT") + bytes([version, flags]) + greeting.keepalive_s.to_bytes(2) + body
+    body = (
+        _string(b"MQTT") + bytes([version, flags]) + connect_packet.keepalive_s.to_bytes(2) + body
+    )
     return b"\x10" + _length(len(body)) + body
 
 
@@ -158,7 +164,7 @@ def read_acknowledgement(body: bytes) -> tuple[int, int | None]:
     return int.from_bytes(body[:2]), body[2] if len(body) > 2 and body[2] >= 0x80 else None
 
 
-def read_connack(body: bytes) -> Limits:
+def read_connack(body: bytes) -> BrokerLimits:
     """Raises `BrokerError` for a refusal."""
     numbers = {}
     try:
@@ -175,8 +181,8 @@ def read_connack(body: bytes) -> Limits:
                     at += 2 + int.from_bytes(body[at : at + 2])
     except IndexError:
         raise BrokerError("its answer is not MQTT") from None
-    usual = Limits()
-    return Limits(
+    usual = BrokerLimits()
+    return BrokerLimits(
         packet_bytes=min(numbers.get(0x27) or usual.packet_bytes, usual.packet_bytes),
         in_flight=numbers.get(0x21) or usual.in_flight,
         qos=numbers.get(0x24, usual.qos),

@@ -8,24 +8,24 @@ import time
 from collections.abc import Callable
 from functools import partial
 
-from rangefeed.config.login import Login
+from rangefeed.config.credentials import Login
 from rangefeed.config.settings import Mqtt
 from rangefeed.service.logs import RateLimitedLog, log
 from rangefeed.service.mqtt.connection import Connection, SilenceError
-from rangefeed.service.mqtt.dialect import Dialect
-from rangefeed.service.mqtt.hang_ups import HangUps
-from rangefeed.service.mqtt.outbox import Message, Outbox, Outcome
-from rangefeed.service.mqtt.pacing import Pacing
-from rangefeed.service.mqtt.packets import BrokerError, Greeting, Refusal
-from rangefeed.service.mqtt.spooler import Link, Spooler
+from rangefeed.service.mqtt.flow_control import FlowControl
+from rangefeed.service.mqtt.negotiation import ProtocolNegotiator
+from rangefeed.service.mqtt.outbox import Outbox, Outcome, OutgoingMessage
+from rangefeed.service.mqtt.oversize import OversizeDetector
+from rangefeed.service.mqtt.packets import BrokerError, ConnectPacket, ReasonCode
+from rangefeed.service.mqtt.spooler import BrokerState, Spooler
 
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.2, 5.0
 _MAX_BYTES_BEFORE_SPOOLED = 2**20
 _MOVING_S = 3.0
 _NO_MESSAGES_FAULT = (
-    Refusal.SESSION_TAKEN_OVER,
-    Refusal.SERVER_SHUTTING_DOWN,
-    Refusal.KEEP_ALIVE_TIMEOUT,
+    ReasonCode.SESSION_TAKEN_OVER,
+    ReasonCode.SERVER_SHUTTING_DOWN,
+    ReasonCode.KEEP_ALIVE_TIMEOUT,
 )
 
 
@@ -37,7 +37,7 @@ class Publisher:
         outbox: Outbox,
         limited_log: RateLimitedLog,
         client_id: str,
-        service_status: Callable[[bool], Message],
+        service_status: Callable[[bool], OutgoingMessage],
         spooler: Spooler | None = None,
     ) -> None:
         """`service_status(online)` gives the daemon's own retained message, as it is by then."""
@@ -48,18 +48,18 @@ class Publisher:
         self.connections = 0
         self.has_connected = asyncio.Event()  # set at each connection
         self.problem: str | None = None
-        self.dialect = Dialect()
+        self.negotiator = ProtocolNegotiator()
         self._settings = settings
         self._limited_log = limited_log
         self._client_id, self._id_suffix = client_id, ""
         self._service_status = service_status
         self._connection: Connection | None = None  # while it takes messages
-        self._in_flight: dict[Message, float] = {}  # with when each was sent
-        self._hang_ups, self._pacing = HangUps(), Pacing()
+        self._in_flight: dict[OutgoingMessage, float] = {}  # with when each was sent
+        self._oversize, self._flow_control = OversizeDetector(), FlowControl()
         self._wake = asyncio.Event()
         self._closing = self._moving = False
 
-    def publish(self, message: Message) -> None:
+    def publish(self, message: OutgoingMessage) -> None:
         """Never waits. It sends in the caller's turn, so that ingest cannot outrun delivery."""
         self.outbox.put(message)
         if connection := self._connection:
@@ -87,7 +87,7 @@ class Publisher:
     def step_aside(self) -> None:
         """Leaves the client identifier to a namesake, or each would throw the other off."""
         self._id_suffix = self._id_suffix or f"-{secrets.token_hex(3)}"
-        self._hang_ups = HangUps()
+        self._oversize = OversizeDetector()
 
     async def run_spooler(self) -> None:
         if self.spooler:
@@ -103,9 +103,13 @@ class Publisher:
         while True:
             last_attempt, connections = self._closing, self.connections
             if self._moving:
-                self.dialect, self._hang_ups, self._moving = Dialect(), HangUps(), False
+                self.negotiator, self._oversize, self._moving = (
+                    ProtocolNegotiator(),
+                    OversizeDetector(),
+                    False,
+                )
             try:
-                await self._serve(await self.dialect.connect(self.login, self._greeting()))
+                await self._serve(await self.negotiator.connect(self.login, self._connect_packet()))
                 if self._moving:
                     continue
                 return
@@ -118,18 +122,18 @@ class Publisher:
             await self._pause(delay * random.uniform(0.5, 1))
             delay = min(2 * delay, _LONGEST_RETRY_S)
 
-    def _greeting(self) -> Greeting:
+    def _connect_packet(self) -> ConnectPacket:
         will = self._service_status(False)
-        keepalive_s = self._settings.keepalive_s * self._pacing.keepalive_stretch
+        keepalive_s = self._settings.keepalive_s * self._flow_control.keepalive_stretch
         client_id = self._client_id + self._id_suffix
-        return Greeting(client_id, keepalive_s, will.topic, bytes(will.payload))
+        return ConnectPacket(client_id, keepalive_s, will.topic, bytes(will.payload))
 
-    def _link(self) -> Link:
+    def _link(self) -> BrokerState:
         if not (connection := self._connection):
-            return Link.AWAY
+            return BrokerState.AWAY
         is_moving = time.monotonic() - connection.progressed_at < _MOVING_S
-        is_busy = self._pacing.is_slow or (self._pacing.bulky_bytes and is_moving)
-        return Link.CARRYING_BULK if is_busy else Link.CONNECTED
+        is_busy = self._flow_control.is_slow or (self._flow_control.bulky_bytes and is_moving)
+        return BrokerState.CARRYING_BULK if is_busy else BrokerState.CONNECTED
 
     async def _pause(self, seconds: float) -> None:
         with contextlib.suppress(TimeoutError):
@@ -150,11 +154,11 @@ class Publisher:
                 watching = tasks.create_task(connection.watch())
                 await self._dispatch(connection)
                 offline, said = self._service_status(False), asyncio.Event()
-                topic = self.dialect.spell(offline.topic)
+                topic = self.negotiator.spell(offline.topic)
                 connection.send(topic, offline.payload, 1, True, lambda _: said.set())
                 await said.wait()
                 watching.cancel()
-            connection.say_goodbye()
+            connection.disconnect()
         except ExceptionGroup as failures:
             failure = failures.exceptions[0]
             raise failure from None
@@ -177,16 +181,19 @@ class Publisher:
     def _send_all_that_fit(self, connection: Connection) -> None:
         while not (connection.failure or self._moving) and (message := self._next(connection)):
             self._in_flight[message] = time.monotonic()
-            self._pacing.sent(message)
-            if self._hang_ups.is_known_too_large(message):
+            self._flow_control.sent(message)
+            if self._oversize.is_known_too_large(message):
                 self._settle(message, Outcome.TOO_LARGE)
-            elif guess := self._hang_ups.guess(message):
+            elif guess := self._oversize.guess(message):
                 self._settle(message, guess, is_final=False)
             else:
-                topic, on_end = self.dialect.spell(message.topic), partial(self._on_answer, message)
+                topic, on_end = (
+                    self.negotiator.spell(message.topic),
+                    partial(self._on_answer, message),
+                )
                 connection.send(topic, message.payload, self._settings.qos, message.retain, on_end)
 
-    def _next(self, connection: Connection) -> Message | None:
+    def _next(self, connection: Connection) -> OutgoingMessage | None:
         """The spool gets only the room that live messages leave, and little of that at once."""
         if self.outbox:
             message = self.outbox.peek()
@@ -194,33 +201,33 @@ class Publisher:
         if self._closing or not self.spooler or not self.spooler.ready:
             return None
         is_idle = 2 * len(self._in_flight) < self._settings.in_flight
-        is_idle &= self._pacing.bulky_bytes < _MAX_BYTES_BEFORE_SPOOLED
+        is_idle &= self._flow_control.bulky_bytes < _MAX_BYTES_BEFORE_SPOOLED
         ready = self.spooler.ready
         return ready.popleft() if is_idle and self._has_room(connection, ready[0]) else None
 
-    def _has_room(self, connection: Connection, message: Message) -> bool:
+    def _has_room(self, connection: Connection, message: OutgoingMessage) -> bool:
         if self._in_flight and (message.is_suspect or next(iter(self._in_flight)).is_suspect):
             return False
         window = min(self._settings.in_flight, connection.limits.in_flight)
-        return len(self._in_flight) < window and self._pacing.has_room(message)
+        return len(self._in_flight) < window and self._flow_control.has_room(message)
 
-    def _on_answer(self, message: Message, refusal: int | None) -> None:
+    def _on_answer(self, message: OutgoingMessage, refusal: int | None) -> None:
         if refusal is None:
-            self._hang_ups.delivered(message)
-            self.dialect.delivered(message)
+            self._oversize.delivered(message)
+            self.negotiator.delivered(message)
             self._settle(message, Outcome.DELIVERED)
-        elif refusal == Refusal.PACKET_TOO_LARGE:
+        elif refusal == ReasonCode.PACKET_TOO_LARGE:
             # Past a limit that it did not announce, Mosquitto hangs up after saying so.
             if self._connection and message.size < self._connection.limits.packet_bytes:
-                self._hang_ups.said_too_large(message)
+                self._oversize.said_too_large(message)
             self._settle(message, Outcome.TOO_LARGE)
         else:
-            self._settle(message, Outcome.REFUSED, is_final=refusal != Refusal.QUOTA_EXCEEDED)
+            self._settle(message, Outcome.REFUSED, is_final=refusal != ReasonCode.QUOTA_EXCEEDED)
 
-    def _settle(self, message: Message, outcome: Outcome, is_final: bool = True) -> None:
+    def _settle(self, message: OutgoingMessage, outcome: Outcome, is_final: bool = True) -> None:
         """With a spool, a message is lost only to the broker's final word."""
         seconds = time.monotonic() - self._in_flight.pop(message)
-        self._pacing.ended(message, seconds if outcome is Outcome.DELIVERED else None)
+        self._flow_control.ended(message, seconds if outcome is Outcome.DELIVERED else None)
         if self.spooler and not (is_final or message.retain):
             self.spooler.hold(message, outcome)
         elif self.spooler and message.spooled_as:
@@ -233,15 +240,15 @@ class Publisher:
     def _find_cause(self, connection: Connection, failure: Exception | None) -> None:
         """The messages in flight are blamed only if nothing else explains the break."""
         waited_s = time.monotonic() - min(self._in_flight.values(), default=time.monotonic())
-        was_impatient = self._pacing.broke(waited_s > connection.keepalive_s)
+        was_impatient = self._flow_control.broke(waited_s > connection.keepalive_s)
         code = failure.code if isinstance(failure, BrokerError) else None
-        if code == Refusal.SESSION_TAKEN_OVER:
+        if code == ReasonCode.SESSION_TAKEN_OVER:
             log.error("another client connected as %s; is `instance` unique?", self._client_id)
             self.step_aside()
         if not (was_impatient or isinstance(failure, SilenceError) or code in _NO_MESSAGES_FAULT):
-            self._hang_ups.broke_with(list(self._in_flight))
+            self._oversize.broke_with(list(self._in_flight))
             for message in self._in_flight:
-                self.dialect.hung_up_on(message, connection.version)
+                self.negotiator.hung_up_on(message, connection.version)
 
     def _take_back(self) -> None:
         for message in reversed(self._in_flight):

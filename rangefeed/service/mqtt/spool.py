@@ -18,7 +18,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from rangefeed.config.errors import UserError
-from rangefeed.service.mqtt.outbox import Message, Outcome
+from rangefeed.service.mqtt.outbox import Outcome, OutgoingMessage
 
 FORMAT = "rangefeed spool 1\n"
 _HEADER = struct.Struct(">II")  # the CRC-32 of all that follows; the size of the JSON
@@ -26,7 +26,7 @@ _NAME = re.compile(r"(\d{20})\.msg")
 _BLOCK_BYTES = 4096
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
 
-Loss = tuple[Message, Outcome]
+Loss = tuple[OutgoingMessage, Outcome]
 
 
 def _on_disk(size: int) -> int:
@@ -74,7 +74,7 @@ class Spool:
     def close(self) -> None:
         self._format_file.close()
 
-    def append(self, message: Message) -> bool:
+    def append(self, message: OutgoingMessage) -> bool:
         """False if it cannot fit. Raises `OSError` if the disk fails or is full of other files."""
         about = {"source": message.source, "product": message.product, "topic": message.topic}
         text, payload = json.dumps(about).encode(), bytes(message.payload)
@@ -94,7 +94,7 @@ class Spool:
         self._next += 1
         return True
 
-    def read(self) -> Iterator[Message]:
+    def read(self) -> Iterator[OutgoingMessage]:
         """Each stays on disk until it is `remove`d."""
         while self._unread:
             number = self._unread.popleft()
@@ -108,7 +108,7 @@ class Spool:
                 yield message
             else:
                 self.losses.append(
-                    (Message("", "", "", b"", spooled_as=number), Outcome.SPOOL_DAMAGED)
+                    (OutgoingMessage("", "", "", b"", spooled_as=number), Outcome.SPOOL_DAMAGED)
                 )
                 self.remove(number)
 
@@ -164,7 +164,7 @@ class Spool:
             raise
         return True
 
-    def _load(self, number: int) -> Message | None:
+    def _load(self, number: int) -> OutgoingMessage | None:
         """None if it is damaged or gone. Raises `OSError` if it cannot be read."""
         try:
             data = memoryview(self._path(number).read_bytes())
@@ -173,7 +173,7 @@ class Spool:
                 return None
             end = _HEADER.size + text_bytes
             about = json.loads(bytes(data[_HEADER.size : end]))
-            return Message(
+            return OutgoingMessage(
                 about["source"],
                 about["product"],
                 about["topic"],
@@ -185,7 +185,7 @@ class Spool:
 
     def _drop_oldest(self) -> None:
         number = min(filter(None, (self._held, self._unread)), key=lambda q: q[0]).popleft()
-        message = Message("", "", "", b"", spooled_as=number)
+        message = OutgoingMessage("", "", "", b"", spooled_as=number)
         with contextlib.suppress(OSError):
             message = self._load(number) or message
         self.losses.append((message, Outcome.SPOOL_FULL))

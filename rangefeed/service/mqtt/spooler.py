@@ -10,7 +10,7 @@ from enum import Enum, auto
 from typing import TypeVar
 
 from rangefeed.service.logs import RateLimitedLog
-from rangefeed.service.mqtt.outbox import Message, Outbox, Outcome
+from rangefeed.service.mqtt.outbox import Outbox, Outcome, OutgoingMessage
 from rangefeed.service.mqtt.spool import Spool
 
 _PATIENCE_S = 1.0  # with a broker that is connected but behind
@@ -21,7 +21,7 @@ _BATCH_MESSAGES, _BATCH_BYTES = 64, 4 * 2**20
 T = TypeVar("T")
 
 
-class Link(Enum):
+class BrokerState(Enum):
     AWAY = auto()
     CONNECTED = auto()
     CARRYING_BULK = auto()  # small messages go next, so they are better off in memory
@@ -32,24 +32,24 @@ class Spooler:
 
     def __init__(self, spool: Spool, outbox: Outbox, limited_log: RateLimitedLog) -> None:
         self.spool = spool
-        self.ready: deque[Message] = deque()  # read back, for the publisher to take
+        self.ready: deque[OutgoingMessage] = deque()  # read back, for the publisher to take
         self.wake = asyncio.Event()
         self._outbox = outbox
         self._limited_log = limited_log
         self._thread = ThreadPoolExecutor(1, "spool")
         self._settled: list[int] = []
         self._to_hold: list[int] = []
-        self._to_save: list[Message] = []
+        self._to_save: list[OutgoingMessage] = []
         self._release_at = time.monotonic() + _HOLD_S
         self._is_closing = False
 
-    def settle(self, message: Message, outcome: Outcome) -> None:
+    def settle(self, message: OutgoingMessage, outcome: Outcome) -> None:
         """A message that was read back has ended, one way or the other."""
         self._settled.append(message.spooled_as)
         self._outbox.on_outcome(message, outcome)
         self.wake.set()
 
-    def hold(self, message: Message, guess: Outcome) -> None:
+    def hold(self, message: OutgoingMessage, guess: Outcome) -> None:
         """Keeps on disk a message that the broker seems not to take, to try it again later."""
         if message.spooled_as:
             self._to_hold.append(message.spooled_as)
@@ -64,13 +64,13 @@ class Spooler:
         self._is_closing = True
         self.wake.set()
 
-    async def run(self, link: Callable[[], Link], on_ready: Callable[[], None]) -> None:
+    async def run(self, link: Callable[[], BrokerState], on_ready: Callable[[], None]) -> None:
         with self._thread:
             while True:
                 self.wake.clear()
                 is_last_round = self._is_closing
                 await self._tidy()
-                batch = self._overdue(Link.AWAY if is_last_round else link())
+                batch = self._overdue(BrokerState.AWAY if is_last_round else link())
                 if batch and not await self._save(batch):
                     on_ready()
                     if is_last_round:
@@ -78,7 +78,7 @@ class Spooler:
                     await asyncio.sleep(_RETRY_S)
                 elif is_last_round and not batch:
                     return
-                if link() is not Link.AWAY and not self.ready and self.spool.has_unread:
+                if link() is not BrokerState.AWAY and not self.ready and self.spool.has_unread:
                     self.ready += await self._in_thread(self._read)
                     on_ready()
                 if not batch:
@@ -107,13 +107,13 @@ class Spooler:
             self._release_at = time.monotonic() + _HOLD_S
             self.spool.release_held()
 
-    def _overdue(self, link: Link) -> list[Message]:
+    def _overdue(self, link: BrokerState) -> list[OutgoingMessage]:
         outbox, size = self._outbox, 0
         batch, self._to_save = self._to_save, []
-        is_patient = link is not Link.AWAY and outbox.bytes < outbox.max_bytes // 2
+        is_patient = link is not BrokerState.AWAY and outbox.bytes < outbox.max_bytes // 2
         queued_by = time.monotonic() - (_PATIENCE_S if is_patient else 0)
         while len(batch) < _BATCH_MESSAGES and size < _BATCH_BYTES:
-            message = outbox.take_oldest(queued_by, only_bulky=link is Link.CARRYING_BULK)
+            message = outbox.take_oldest(queued_by, only_bulky=link is BrokerState.CARRYING_BULK)
             if message is None and not (is_patient or batch):
                 message = outbox.take_oldest(queued_by)
             if message is None:
@@ -122,7 +122,7 @@ class Spooler:
             size += message.size
         return batch
 
-    async def _save(self, batch: list[Message]) -> bool:
+    async def _save(self, batch: list[OutgoingMessage]) -> bool:
         """If the disk fails, the rest go back to the outbox, which still works without it."""
         fitted: list[bool] = []
         try:
@@ -135,7 +135,7 @@ class Spooler:
             self._outbox.give_back(message)
         return len(fitted) == len(batch)
 
-    def _read(self) -> list[Message]:
+    def _read(self) -> list[OutgoingMessage]:
         batch, size = [], 0
         for message in self.spool.read():
             batch.append(message)

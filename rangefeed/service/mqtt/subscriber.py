@@ -10,7 +10,7 @@ from typing import Literal
 import aiomqtt
 
 from rangefeed.config import urls
-from rangefeed.config.login import Login
+from rangefeed.config.credentials import Login
 from rangefeed.pipeline.frames.range_frame import RangeFrame
 from rangefeed.products.range_messages import frame_of
 from rangefeed.service.mqtt.listener import listen

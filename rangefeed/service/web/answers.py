@@ -36,7 +36,7 @@ class Pixel(BaseModel):
     time, the latest."""
 
 
-class Question(Pixel):
+class LocateRequest(Pixel):
     pid: int | None = None
     """Chooses among several range streams, as do `service` and `substream`."""
     service: int | None = None

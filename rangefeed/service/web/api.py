@@ -10,10 +10,10 @@ from pydantic import BaseModel, ValidationError
 
 from rangefeed.service.status import state_of
 from rangefeed.service.web import locating, openapi
-from rangefeed.service.web.answers import STATUSES, Question, Refusal
-from rangefeed.service.web.held_frames import Held, Shelf
+from rangefeed.service.web.answers import STATUSES, LocateRequest, Refusal
+from rangefeed.service.web.held_frames import CachedFrame, CacheQueue
 from rangefeed.service.web.histories import Histories
-from rangefeed.service.web.history import History
+from rangefeed.service.web.history import SourceHistory
 from rangefeed.service.web.locating import Refused
 
 HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
@@ -32,7 +32,7 @@ async def locate(histories: Histories, request: web.Request) -> web.Response:
     try:
         if history is None:
             raise Refused("no_source", STATUSES["no_source"][1])
-        asked = parse(Question, request.query)
+        asked = parse(LocateRequest, request.query)
         await _wait_for_frame(history, asked)
         place, _ = await locating.locate(_choose(history, asked), asked)
     except Refused as refusal:
@@ -48,14 +48,14 @@ def parse(model: type[Parsed], query: Mapping[str, str]) -> Parsed:
         raise Refused("bad_request", f"{problems}.") from None
 
 
-def refuse(refusal: Refused, name: str, history: History | None) -> web.Response:
+def refuse(refusal: Refused, name: str, history: SourceHistory | None) -> web.Response:
     marking = history.source.pipeline.sensors.marking() if history else None
     body = Refusal(**{"source": name, "security": marking, "warnings": []} | refusal.fields)
     status, _ = STATUSES[refusal.error]
     return web.json_response(text=body.model_dump_json(), status=status, headers=HEADERS)
 
 
-def _shelves(history: History, asked: Question) -> list[Shelf]:
+def _shelves(history: SourceHistory, asked: LocateRequest) -> list[CacheQueue]:
     wanted = (asked.pid, asked.service, asked.substream)
     shelves = [
         history.streams[key].shelf
@@ -65,7 +65,7 @@ def _shelves(history: History, asked: Question) -> list[Shelf]:
     return [shelf for shelf in shelves if shelf.frames]
 
 
-async def _wait_for_frame(history: History, asked: Question) -> None:
+async def _wait_for_frame(history: SourceHistory, asked: LocateRequest) -> None:
     """A detector may be done with a picture before its range frame, which is larger, has come."""
     deadline = time.monotonic() + _WAIT_S
     while asked.time_us is not None and time.monotonic() < deadline:
@@ -78,7 +78,7 @@ async def _wait_for_frame(history: History, asked: Question) -> None:
         await asyncio.sleep(_POLL_S)
 
 
-def _choose(history: History, asked: Question) -> Held:
+def _choose(history: SourceHistory, asked: LocateRequest) -> CachedFrame:
     if not (shelves := _shelves(history, asked)):
         if not history.streams:
             raise Refused("no_frame", "No range frame has come from this source.")

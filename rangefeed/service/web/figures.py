@@ -10,7 +10,7 @@ from rangefeed.service.deliveries import Deliveries
 from rangefeed.service.mqtt.publisher import Publisher
 from rangefeed.service.source_runner import SourceRunner
 from rangefeed.service.status import STALE_AFTER_S, harmful_faults, state_of
-from rangefeed.service.web.history import History
+from rangefeed.service.web.history import SourceHistory
 from rangefeed.service.web.wire import Fields
 
 _WARNING_SHOWN_S = 10.0
@@ -35,9 +35,9 @@ def overview(source: SourceRunner, deliveries: Deliveries) -> Fields:
         "silent_s": silent_s,
         "frame_age_s": None if source.last_frame is None else time.time() - source.last_frame,
         "marking": source.pipeline.sensors.marking(),
-        "frames": source.tally.frames_out,
+        "frames": source.counts.frames_out,
         "bytes": source.link.traffic.bytes,
-        "losses": sum(source.tally.faults[reason] for reason in _LOSSES),
+        "losses": sum(source.counts.faults[reason] for reason in _LOSSES),
         "faults": harmful_faults(source),
         "latency_s": deliveries.latest_latency_s.get(source.name),
     }
@@ -49,7 +49,7 @@ def stream_name(stream: StreamId) -> str:
     return ", ".join(filter(None, parts))
 
 
-def _tracks(history: History, shown: StreamId | None) -> list[Fields]:
+def _tracks(history: SourceHistory, shown: StreamId | None) -> list[Fields]:
     """One for each sensor. That of the range stream on show comes first."""
     own = shown and shown._replace(substream="")
     tracks = sorted(
@@ -66,7 +66,7 @@ def _tracks(history: History, shown: StreamId | None) -> list[Fields]:
     ]
 
 
-def detail(history: History, shown: StreamId | None) -> Fields:
+def detail(history: SourceHistory, shown: StreamId | None) -> Fields:
     now, source, point = time.monotonic(), history.source, history.point
     return {
         "streams": list(map(stream_name, history.streams)),
@@ -83,7 +83,7 @@ def detail(history: History, shown: StreamId | None) -> Fields:
                 "reason": reason.value,
                 "advice": reason.advice,
                 "detail": fault.detail,
-                "count": source.tally.faults[reason],
+                "count": source.counts.faults[reason],
                 "age_s": now - fault.at,
             }
             for reason, fault in history.faults.items()

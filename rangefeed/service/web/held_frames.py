@@ -6,7 +6,7 @@ import time
 from collections import deque
 from dataclasses import dataclass
 
-from rangefeed.pipeline.align.collaborative import Sensor
+from rangefeed.pipeline.align.collaborative import CollaborativeSensor
 from rangefeed.pipeline.events import Frame
 from rangefeed.service.source_runner import SourceRunner
 
@@ -15,33 +15,35 @@ _WANTED_S, _WANTED_SHARES = 60.0, 8
 
 
 @dataclass(slots=True, eq=False)
-class Held:
+class CachedFrame:
     id: int
     source: SourceRunner
     frame: Frame
     size: int
     shelves: int = 0
     is_final: bool = False  # the source's poses are no longer of this frame's run
-    sensor: tuple[int, Sensor] | None = None  # a collaborative one, as it was at a picture's time
+    sensor: tuple[int, CollaborativeSensor] | None = (
+        None  # a collaborative one, as it was at a picture's time
+    )
 
 
-class Store:
+class FrameCache:
     def __init__(self, max_bytes: int) -> None:
         self.bytes = 0
         self._max_bytes = max_bytes
-        self._frames: dict[int, Held] = {}
-        self._shelves: set[Shelf] = set()
+        self._frames: dict[int, CachedFrame] = {}
+        self._shelves: set[CacheQueue] = set()
         self._ids = itertools.count(secrets.randbits(48))  # a page may outlive the daemon
 
-    def wrap(self, source: SourceRunner, frame: Frame) -> Held:
+    def wrap(self, source: SourceRunner, frame: Frame) -> CachedFrame:
         arrays = (frame.image.range, frame.image.sigma)
         size = _OVERHEAD_BYTES + sum(array.nbytes for array in arrays if array is not None)
-        return Held(next(self._ids), source, frame, size)
+        return CachedFrame(next(self._ids), source, frame, size)
 
-    def get(self, frame_id: int | None) -> Held | None:
+    def get(self, frame_id: int | None) -> CachedFrame | None:
         return None if frame_id is None else self._frames.get(frame_id)
 
-    def put(self, shelf: "Shelf", held: Held) -> None:
+    def put(self, shelf: "CacheQueue", held: CachedFrame) -> None:
         """Puts it last. This shelf makes room if it is over its share, else the furthest over."""
         if held.size > self._max_bytes:
             return
@@ -56,9 +58,9 @@ class Store:
             self.drop_first(shelf)
         while self.bytes > self._max_bytes:
             is_over = shelf.frames and shelf.excess() * len(self._shelves) >= self.bytes
-            self.drop_first(shelf if is_over else max(self._shelves, key=Shelf.excess))
+            self.drop_first(shelf if is_over else max(self._shelves, key=CacheQueue.excess))
 
-    def drop_first(self, shelf: "Shelf") -> None:
+    def drop_first(self, shelf: "CacheQueue") -> None:
         held = shelf.frames.popleft()
         shelf.bytes -= held.size
         shelf.dropped_us = held.frame.image.time_us
@@ -69,16 +71,16 @@ class Store:
         if not shelf.frames:
             self._shelves.remove(shelf)
 
-    def clear(self, shelf: "Shelf") -> None:
+    def clear(self, shelf: "CacheQueue") -> None:
         while shelf.frames:
             self.drop_first(shelf)
 
 
-class Shelf:
+class CacheQueue:
     """The frames held for one purpose. One that is on several shelves is counted once."""
 
     def __init__(self, max_frames: int | None = None) -> None:
-        self.frames: deque[Held] = deque()
+        self.frames: deque[CachedFrame] = deque()
         self.bytes = 0
         self.max_frames = max_frames
         self.dropped_us: int | None = None  # the time of the last frame to go
@@ -92,7 +94,7 @@ class Shelf:
         if time.monotonic() - self._wanted_at >= after_s:
             self._shares = 1
 
-    def has_lost_nearer(self, held: Held, time_us: int) -> bool:
+    def has_lost_nearer(self, held: CachedFrame, time_us: int) -> bool:
         """Then `held` is only the neighbour of the frame that belongs with this time."""
         kept = abs(held.frame.image.time_us - time_us)
         return self.dropped_us is not None and abs(self.dropped_us - time_us) < kept

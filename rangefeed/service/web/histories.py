@@ -4,16 +4,16 @@ import asyncio
 from collections.abc import AsyncIterator, Callable, Mapping
 
 from rangefeed.service.source_runner import SourceRunner
-from rangefeed.service.web.held_frames import Store
-from rangefeed.service.web.history import History
+from rangefeed.service.web.held_frames import FrameCache
+from rangefeed.service.web.history import SourceHistory
 
 _TEND_INTERVAL_S = 1.0
 
 
 class Histories:
     def __init__(self, sources: Mapping[str, SourceRunner], held_bytes: int) -> None:
-        self.store = Store(held_bytes)
-        self.by_name: dict[str, History] = {}
+        self.store = FrameCache(held_bytes)
+        self.by_name: dict[str, SourceHistory] = {}
         self.chores: list[Callable[[], None]] = []  # each is done every second
         self._sources = sources
         self.follow()
@@ -25,7 +25,7 @@ class Histories:
                 history.close()
         kept = {name: each for name, each in self.by_name.items() if not each.is_closed}
         self.by_name = {
-            name: kept.get(name) or History(source, self.store)
+            name: kept.get(name) or SourceHistory(source, self.store)
             for name, source in self._sources.items()
         }
 

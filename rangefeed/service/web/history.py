@@ -6,14 +6,14 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from rangefeed.bounded import bounded
 from rangefeed.codecs.faults import Fault, Reason
-from rangefeed.pipeline.events import Event, Frame, Located, Point
-from rangefeed.pipeline.ingest.bounded import bounded
+from rangefeed.pipeline.events import Event, Frame, LocatedFrame, Point
 from rangefeed.pipeline.ingest.ingested import StreamId
 from rangefeed.pipeline.pose import Platform
 from rangefeed.pipeline.quality import WarningCode
 from rangefeed.service.source_runner import SourceRunner
-from rangefeed.service.web.held_frames import Held, Shelf, Store
+from rangefeed.service.web.held_frames import CachedFrame, CacheQueue, FrameCache
 from rangefeed.service.web.progress import Progress
 
 HELD_S = 15.0  # before a stream's last frame; poses are kept as long
@@ -30,7 +30,7 @@ class RecentFault:
 
 
 @dataclass(slots=True)
-class Track:
+class FlightTrack:
     platform: Platform
     points: deque[tuple[float, float]] = field(default_factory=lambda: deque(maxlen=_TRACK_POINTS))
     heard: float = -math.inf
@@ -45,21 +45,23 @@ class Track:
 
 @dataclass(slots=True)
 class RangeStream:
-    shelf: Shelf = field(default_factory=lambda: Shelf(_MAX_FRAMES))
+    shelf: CacheQueue = field(default_factory=lambda: CacheQueue(_MAX_FRAMES))
     progress: Progress = field(default_factory=Progress)
     heard: float = -math.inf
 
 
-class History:
-    def __init__(self, source: SourceRunner, store: Store) -> None:
+class SourceHistory:
+    def __init__(self, source: SourceRunner, store: FrameCache) -> None:
         self.source = source
         self.is_closed = False
         self.faults: dict[Reason, RecentFault] = {}  # the last of each reason
         self.warnings: dict[WarningCode, RecentFault] = {}
-        self.tracks: dict[StreamId, Track] = {}
+        self.tracks: dict[StreamId, FlightTrack] = {}
         self.streams: dict[StreamId, RangeStream] = {}
         self.point: Point | None = None
-        self.listeners: list[Callable[[Held], None]] = []  # told of each stream's newest frame
+        self.listeners: list[
+            Callable[[CachedFrame], None]
+        ] = []  # told of each stream's newest frame
         self._store = store
         source.observers.append(self._observe)
 
@@ -87,7 +89,7 @@ class History:
                 del self.tracks[key]
 
     def _observe(self, event: Event) -> None:
-        if isinstance(event, (Frame, Located, Point, Platform)):
+        if isinstance(event, (Frame, LocatedFrame, Point, Platform)):
             for warning in event.warnings:
                 self.warnings[warning.code] = RecentFault(
                     warning.detail[:_MAX_DETAIL], time.monotonic()
@@ -97,7 +99,7 @@ class History:
         elif isinstance(event, Point):
             self.point = event
         elif isinstance(event, Platform):
-            bounded(self.tracks, event.stream, lambda: Track(event)).add(event)
+            bounded(self.tracks, event.stream, lambda: FlightTrack(event)).add(event)
         elif isinstance(event, Fault):
             self.faults[event.reason] = RecentFault(event.detail[:_MAX_DETAIL], time.monotonic())
             for stream in self.streams.values() if event.reason is Reason.CLOCK_JUMP else ():

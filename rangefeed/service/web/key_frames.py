@@ -15,13 +15,13 @@ class PictureError(Exception):
     """Its text is shown on the page."""
 
 
-class Picture(NamedTuple):
+class JpegPicture(NamedTuple):
     jpeg: bytes
     shape: Shape
     coded_shape: Shape
 
 
-def decode(key: KeyFrame) -> Picture:
+def decode(key: KeyFrame) -> JpegPicture:
     import av  # FFmpeg's libraries are large, and most daemons are never looked at
 
     rows, columns = key.frame.shape or (0, 0)
@@ -47,4 +47,4 @@ def decode(key: KeyFrame) -> Picture:
     encoder.time_base, encoder.thread_count = Fraction(1), 1
     packets = encoder.encode(av.VideoFrame.from_ndarray(pixels, "rgb24")) + encoder.encode(None)
     jpeg = b"".join(map(bytes, packets))
-    return Picture(jpeg, (height, width), (frame.height, frame.width))
+    return JpegPicture(jpeg, (height, width), (frame.height, frame.width))

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 from rangefeed.pipeline import quality
 from rangefeed.pipeline.align import collaborative, geolocation
-from rangefeed.pipeline.align.collaborative import Sensor
-from rangefeed.pipeline.events import Frame, View
+from rangefeed.pipeline.align.collaborative import CollaborativeSensor
+from rangefeed.pipeline.events import Frame, GroundView
 from rangefeed.pipeline.options import FrameCameraOptions
 from rangefeed.pipeline.pose import NoPose, Pose
 from rangefeed.pipeline.pose.camera_pose import Method
-from rangefeed.service.web.held_frames import Held
+from rangefeed.service.web.held_frames import CachedFrame
 
 
-def settled(held: Held) -> Frame:
+def settled(held: CachedFrame) -> Frame:
     frame, source, sensors = held.frame, held.source, held.source.pipeline.sensors
     if held.is_final or frame.view is geolocation.BAD_TRANSFORM:
         return frame
@@ -27,7 +27,7 @@ def settled(held: Held) -> Frame:
         view.warnings, tuple(d for d in frame.warnings if d not in frame.view.warnings)
     )
     camera = None
-    if isinstance(view, View):
+    if isinstance(view, GroundView):
         rows, columns = image.range.shape
         camera = geolocation.range_camera(view, (rows, columns), image.transform, video)
     marking = sensors.marking(image.time_us) or image.security
@@ -44,7 +44,7 @@ def _tells_more(pose: Pose | NoPose, frame: Frame) -> bool:
     return Method.least(pose.method, frame.view.pose.method) is not pose.method
 
 
-def collaborative_sensor(held: Held, time_us: int) -> Sensor | NoPose:
+def collaborative_sensor(held: CachedFrame, time_us: int) -> CollaborativeSensor | NoPose:
     """As it was when it took the picture of this time. The last one found outlives the poses."""
     if held.sensor and held.sensor[0] == time_us:
         return held.sensor[1]
@@ -52,6 +52,8 @@ def collaborative_sensor(held: Held, time_us: int) -> Sensor | NoPose:
     frame = replace(held.frame, image=replace(held.frame.image, time_us=time_us), video=None)
     poses = source.pipeline.sensors.poses(frame.stream, frame.program)
     sensor = collaborative.sensor_for(frame, source.settings, poses, source.rsm)
-    if isinstance(sensor, Sensor) and isinstance(source.settings.collaborative, FrameCameraOptions):
+    if isinstance(sensor, CollaborativeSensor) and isinstance(
+        source.settings.collaborative, FrameCameraOptions
+    ):
         held.sensor = (time_us, sensor)
     return sensor

@@ -15,10 +15,10 @@ from rangefeed.service.deliveries import Deliveries
 from rangefeed.service.mqtt.publisher import Publisher
 from rangefeed.service.source_runner import SourceRunner
 from rangefeed.service.web import figures, wire
-from rangefeed.service.web.held_frames import Shelf
+from rangefeed.service.web.held_frames import CacheQueue
 from rangefeed.service.web.histories import Histories
-from rangefeed.service.web.history import History
-from rangefeed.service.web.watch import Watch
+from rangefeed.service.web.history import SourceHistory
+from rangefeed.service.web.watch import ViewerSession
 
 MAX_VIEWERS = 16
 STALLED_AFTER_S = 30.0
@@ -39,7 +39,7 @@ def _is_same_origin(request: web.Request) -> bool:
 class Live:
     def __init__(self, histories: Histories, publisher: Publisher, deliveries: Deliveries) -> None:
         self._histories, self._publisher, self._deliveries = histories, publisher, deliveries
-        self._watches: dict[tuple[History, str, SourceRunner], Watch] = {}
+        self._watches: dict[tuple[SourceHistory, str, SourceRunner], ViewerSession] = {}
         self._viewers = 0
 
     async def handle(self, request: web.Request) -> web.WebSocketResponse:
@@ -68,7 +68,7 @@ class Live:
             with self._viewing(name, stream) as (watch, news):
                 is_open = await self._serve_watch(socket, name, watch, news)
 
-    def _subjects(self, name: str) -> tuple[History, SourceRunner] | None:
+    def _subjects(self, name: str) -> tuple[SourceHistory, SourceRunner] | None:
         """The source's history, and the source that has its video."""
         histories = self._histories.by_name
         if (history := histories.get(name or next(iter(histories), ""))) is None:
@@ -76,14 +76,16 @@ class Live:
         return history, histories.get(history.source.settings.video_source or "", history).source
 
     @contextlib.contextmanager
-    def _viewing(self, name: str, stream: str) -> Iterator[tuple[Watch | None, asyncio.Event]]:
+    def _viewing(
+        self, name: str, stream: str
+    ) -> Iterator[tuple[ViewerSession | None, asyncio.Event]]:
         news = asyncio.Event()
         if (subjects := self._subjects(name)) is None:
             yield None, news
             return
         key = (subjects[0], stream, subjects[1])
         if key not in self._watches:
-            self._watches[key] = Watch(*key, self._histories.store)
+            self._watches[key] = ViewerSession(*key, self._histories.store)
         watch = self._watches[key]
         watch.viewers.add(news)
         try:
@@ -94,12 +96,16 @@ class Live:
                 self._watches.pop(key).close()
 
     async def _serve_watch(
-        self, socket: web.WebSocketResponse, name: str, watch: Watch | None, news: asyncio.Event
+        self,
+        socket: web.WebSocketResponse,
+        name: str,
+        watch: ViewerSession | None,
+        news: asyncio.Event,
     ) -> bool:
         """Until the viewer leaves, or the name means another source; then True."""
         status_due, store = 0.0, self._histories.store
         sent: tuple[bytes | None, ...] = (None, None)
-        on_show = Shelf(_FRAMES_ON_SHOW)
+        on_show = CacheQueue(_FRAMES_ON_SHOW)
         try:
             while self._subjects(name) == (watch and (watch.history, watch.video)):
                 async with asyncio.timeout(STALLED_AFTER_S):
@@ -126,7 +132,7 @@ class Live:
             store.clear(on_show)
         return True
 
-    def _status(self, name: str, watch: Watch | None) -> bytes:
+    def _status(self, name: str, watch: ViewerSession | None) -> bytes:
         sources = [history.source for history in self._histories.by_name.values()]
         is_there = watch and not watch.history.is_closed
         fields = {

@@ -11,16 +11,16 @@ from typing import Any
 from mgrs import MGRS
 
 from rangefeed.geometry.projective import TransformError
-from rangefeed.geometry.range_camera import Sight
+from rangefeed.geometry.range_camera import LocatedPixel
 from rangefeed.geometry.sensor import Floats
-from rangefeed.pipeline.events import Frame, View
-from rangefeed.pipeline.frames.range_frame import location_of, range_pixel, sight_at
+from rangefeed.pipeline.events import Frame, GroundView
+from rangefeed.pipeline.frames.range_frame import locate_pixel, location_of, range_pixel
 from rangefeed.pipeline.pose import NoPose
 from rangefeed.products import geo_fields
 from rangefeed.service.source_runner import SourceRunner
 from rangefeed.service.web import late_pose, projected
 from rangefeed.service.web.answers import Error, FrameUsed, Pixel, Place
-from rangefeed.service.web.held_frames import Held
+from rangefeed.service.web.held_frames import CachedFrame
 
 WORKER = ThreadPoolExecutor(1, "web")  # one core at most, for all viewers and callers
 _grid = cache(MGRS)
@@ -32,7 +32,7 @@ class Refused(Exception):
         self.error, self.fields = error, {"error": error, "message": message, **fields}
 
 
-async def locate(held: Held, asked: Pixel) -> tuple[Place, Sight]:
+async def locate(held: CachedFrame, asked: Pixel) -> tuple[Place, LocatedPixel]:
     frame, source = late_pose.settled(held), held.source
     image = frame.image
     about: dict[str, Any] = {"security": image.security, "frame": _frame_used(frame, asked.time_us)}
@@ -43,7 +43,7 @@ async def locate(held: Held, asked: Pixel) -> tuple[Place, Sight]:
             pixel, moved_to = await _projected_pixel(held, asked), None
         else:
             pixel, moved_to = _own_pixel(frame, asked), asked.time_us
-        if (sight := sight_at(image, pixel)) is None:
+        if (sight := locate_pixel(image, pixel)) is None:
             where = f"row {int(pixel[0])}, column {int(pixel[1])}"
             raise Refused("hole", f"The range image has no value at {where}.")
     except Refused as refusal:
@@ -71,7 +71,7 @@ def _own_pixel(frame: Frame, asked: Pixel) -> Floats:
     return pixel
 
 
-async def _projected_pixel(held: Held, asked: Pixel) -> Floats:
+async def _projected_pixel(held: CachedFrame, asked: Pixel) -> Floats:
     frame = held.frame
     time_us = (frame.video or frame.image).time_us if asked.time_us is None else asked.time_us
     sensor = late_pose.collaborative_sensor(held, time_us)
@@ -94,13 +94,13 @@ def _frame_used(frame: Frame, time_us: int | None) -> FrameUsed:
         offset_us=None if time_us is None else frame.image.time_us - time_us,
         age_s=round(time.monotonic() - frame.arrived, 3),
         video=geo_fields.video_used(frame.video),
-        pose=geo_fields.pose_used(frame.view.pose) if isinstance(frame.view, View) else None,
+        pose=geo_fields.pose_used(frame.view.pose) if isinstance(frame.view, GroundView) else None,
         **frame.stream._asdict(),
     )
 
 
 def _drift(
-    source: SourceRunner, frame: Frame, pixel: Floats, sight: Sight, time_us: int | None
+    source: SourceRunner, frame: Frame, pixel: Floats, sight: LocatedPixel, time_us: int | None
 ) -> float | None:
     if time_us is None or time_us == frame.image.time_us:
         return 0.0

@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
-from rangefeed.service.web.answers import STATUSES, Place, Question, Refusal
+from rangefeed.service.web.answers import STATUSES, LocateRequest, Place, Refusal
 
 LOCATE_PATH, OWN_PATH = "/api/sources/{source}/locate", "/api/openapi.json"
 _SCHEMAS = "#/components/schemas/"
@@ -38,7 +38,7 @@ def _get(name: str, summary: str, responses: Json, is_open: bool = False, **more
 
 
 def _locate() -> Json:
-    question = Question.model_json_schema(schema_generator=_Untitled)
+    question = LocateRequest.model_json_schema(schema_generator=_Untitled)
     parameters = [{"name": "source", "in": "path", "required": True, "schema": {"type": "string"}}]
     for name, schema in question["properties"].items():
         about = {"description": schema.pop("description"), "required": name in question["required"]}

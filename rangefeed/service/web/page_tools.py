@@ -10,10 +10,10 @@ from pydantic import BaseModel, Field
 from pydantic_core import to_json
 
 from rangefeed.geometry import separation
-from rangefeed.geometry.range_camera import Sight
+from rangefeed.geometry.range_camera import LocatedPixel
 from rangefeed.service.web import api, late_pose, locating, wire
 from rangefeed.service.web.answers import Pixel
-from rangefeed.service.web.held_frames import Held, Shelf
+from rangefeed.service.web.held_frames import CachedFrame, CacheQueue
 from rangefeed.service.web.histories import Histories
 from rangefeed.service.web.live import MAX_VIEWERS
 from rangefeed.service.web.locating import Refused
@@ -36,7 +36,7 @@ class _Asked(BaseModel):
 
 @dataclass(slots=True)
 class _Pause:
-    shelf: Shelf
+    shelf: CacheQueue
     renewed: float
 
 
@@ -44,7 +44,7 @@ class PageTools:
     def __init__(self, histories: Histories) -> None:
         self._histories, self._store = histories, histories.store
         self._pauses: dict[str, _Pause] = {}
-        self._marks: dict[str, tuple[int, Sight]] = {}  # with the frame's id
+        self._marks: dict[str, tuple[int, LocatedPixel]] = {}  # with the frame's id
         histories.chores.append(self._end_forgotten_pauses)
 
     async def pause(self, request: web.Request) -> web.Response:
@@ -53,7 +53,7 @@ class PageTools:
         if (pause := self._pauses.get(asked.viewer)) is None:
             if len(self._pauses) >= MAX_VIEWERS:
                 self._end(min(self._pauses, key=lambda viewer: self._pauses[viewer].renewed))
-            pause = self._pauses[asked.viewer] = _Pause(Shelf(), time.monotonic())
+            pause = self._pauses[asked.viewer] = _Pause(CacheQueue(), time.monotonic())
             await self._set_aside(pause.shelf, asked)
         pause.renewed = time.monotonic()
         ids = sorted({held.id for held in pause.shelf.frames})
@@ -87,12 +87,12 @@ class PageTools:
             del self._marks[next(iter(self._marks))]
         return web.json_response(body=to_json(mark, inf_nan_mode="null"), headers=api.HEADERS)
 
-    def _find(self, frame_id: int | None) -> Held:
+    def _find(self, frame_id: int | None) -> CachedFrame:
         if (held := self._store.get(frame_id)) is None:
             raise Refused("not_held", "The daemon no longer holds this frame.")
         return held
 
-    async def _set_aside(self, shelf: Shelf, asked: _Asked) -> None:
+    async def _set_aside(self, shelf: CacheQueue, asked: _Asked) -> None:
         shown = [held for each in (asked.overlay, asked.frame) if (held := self._store.get(each))]
         if not shown or (history := self._histories.by_name.get(shown[-1].source.name)) is None:
             return

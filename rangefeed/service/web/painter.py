@@ -13,10 +13,10 @@ from rangefeed.pipeline.pose import NoPose
 from rangefeed.service.logs import log
 from rangefeed.service.source_runner import SourceRunner
 from rangefeed.service.web import key_frames, late_pose, projected, wire
-from rangefeed.service.web.held_frames import Shelf, Store
+from rangefeed.service.web.held_frames import CacheQueue, FrameCache
 from rangefeed.service.web.locating import WORKER
 from rangefeed.service.web.pairing import Pair, Pairing
-from rangefeed.service.web.sampling import Sample, sample
+from rangefeed.service.web.sampling import DisplayFrame, sample
 
 _DECODE_REST_S = 0.4  # some video is all key frames
 _OLD_OVERLAY_S = 10.0  # after this, newer video without range is worth more
@@ -24,12 +24,12 @@ _OLD_OVERLAY_S = 10.0  # after this, newer video without range is worth more
 
 class Painter:
     def __init__(
-        self, source: SourceRunner, video: SourceRunner, store: Store, tell: Callable[[], None]
+        self, source: SourceRunner, video: SourceRunner, store: FrameCache, tell: Callable[[], None]
     ) -> None:
         self.picture: bytes | None = None
         self._source, self._video, self._store, self._tell = source, video, store, tell
-        self._shelf = Shelf(max_frames=2)  # a click may be on the picture before this one
-        self._sample: Sample | None = None
+        self._shelf = CacheQueue(max_frames=2)  # a click may be on the picture before this one
+        self._sample: DisplayFrame | None = None
         self._last_video = time.monotonic()
         self._last_pair = -math.inf
         self._pairing = Pairing(round(source.settings.video_tolerance_s * 1e6))
@@ -49,7 +49,7 @@ class Painter:
     @property
     def problem(self) -> str | None:
         """Why there is no picture, no recent one, or no range on it."""
-        if not self._video.tally.video_frames:
+        if not self._video.counts.video_frames:
             return "No video has come with this source."
         if self._problem:
             return self._problem
@@ -63,12 +63,12 @@ class Painter:
             return "No range frame is near this key frame in time."
         return None
 
-    def add_sample(self, shown: Sample) -> None:
+    def add_sample(self, shown: DisplayFrame) -> None:
         self._sample = shown
         if not self._obstacle(shown):
             self._offer_pair(self._pairing.add_sample(shown))
 
-    def _obstacle(self, shown: Sample) -> str | None:
+    def _obstacle(self, shown: DisplayFrame) -> str | None:
         sensor = self._source.settings.collaborative
         if shown.image.transform is not None or isinstance(sensor, FrameCameraOptions):
             return None
@@ -122,7 +122,7 @@ class Painter:
             self._tell()
             await asyncio.sleep(_DECODE_REST_S)
 
-    async def _paint(self, key: KeyFrame, time_us: int | None, shown: Sample | None) -> None:
+    async def _paint(self, key: KeyFrame, time_us: int | None, shown: DisplayFrame | None) -> None:
         if held := shown and self._store.get(shown.id):
             self._store.put(self._shelf, held)
         picture = await asyncio.get_running_loop().run_in_executor(WORKER, key_frames.decode, key)
@@ -136,7 +136,9 @@ class Painter:
         self.picture = overlay or wire.video_part(picture, time_us, marking)
         self._problem, self._is_bare = problem, overlay is None
 
-    async def _overlay(self, picture: key_frames.Picture, time_us: int, shown: Sample) -> bytes:
+    async def _overlay(
+        self, picture: key_frames.JpegPicture, time_us: int, shown: DisplayFrame
+    ) -> bytes:
         if held := self._store.get(shown.id):
             late_pose.settled(held)
             shown = sample(held)

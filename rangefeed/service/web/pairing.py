@@ -4,7 +4,7 @@ from collections import deque
 from typing import NamedTuple
 
 from rangefeed.pipeline.ingest.ingested import KeyFrame
-from rangefeed.service.web.sampling import Sample
+from rangefeed.service.web.sampling import DisplayFrame
 
 _MAX_SAMPLES, _MAX_KEYS, _MAX_KEY_BYTES = 4, 32, 16 * 2**20
 
@@ -12,14 +12,14 @@ _MAX_SAMPLES, _MAX_KEYS, _MAX_KEY_BYTES = 4, 32, 16 * 2**20
 class Pair(NamedTuple):
     key: KeyFrame
     video_time_us: int
-    sample: Sample
+    sample: DisplayFrame
 
 
 class Pairing:
     def __init__(self, tolerance_us: int) -> None:
         self._tolerance_us = tolerance_us
         self._keys: deque[tuple[KeyFrame, int]] = deque(maxlen=_MAX_KEYS)
-        self._samples: deque[Sample] = deque(maxlen=_MAX_SAMPLES)
+        self._samples: deque[DisplayFrame] = deque(maxlen=_MAX_SAMPLES)
 
     def add_key(self, key: KeyFrame, time_us: int) -> Pair | None:
         self._keys.append((key, time_us))
@@ -27,7 +27,7 @@ class Pairing:
             self._keys.popleft()
         return self._take_newest_pair()
 
-    def add_sample(self, sample: Sample) -> Pair | None:
+    def add_sample(self, sample: DisplayFrame) -> Pair | None:
         self._samples.append(sample)
         return self._take_newest_pair()
 

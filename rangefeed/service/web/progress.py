@@ -1,7 +1,7 @@
 """Keeps the page from stepping back to a late frame, yet lets it follow a sender's restart."""
 
 from rangefeed.pipeline.events import Frame
-from rangefeed.pipeline.frames.repeats import JUMP_US
+from rangefeed.pipeline.frames.duplicates import JUMP_US
 
 
 class Progress:

@@ -7,13 +7,13 @@ import numpy as np
 from rangefeed.geometry import projective
 from rangefeed.geometry.sensor import Floats
 from rangefeed.pipeline.align.alignment import Aligned, align_by_projection
-from rangefeed.pipeline.align.collaborative import Sensor
+from rangefeed.pipeline.align.collaborative import CollaborativeSensor
 from rangefeed.pipeline.frames.range_frame import RangeFrame
 
 MAX_PIXELS = 2**21  # projecting takes about 100 bytes a pixel
 
 
-def lookup(image: RangeFrame, sensor: Sensor) -> Aligned:
+def lookup(image: RangeFrame, sensor: CollaborativeSensor) -> Aligned:
     """The `aligned` product, of each range pixel's flat index in place of its range. It blocks."""
     if image.range.size > MAX_PIXELS:
         raise projective.TransformError(f"the range image has over {MAX_PIXELS} pixels")
@@ -27,7 +27,9 @@ def lookup(image: RangeFrame, sensor: Sensor) -> Aligned:
     )
 
 
-def range_pixel(image: RangeFrame, sensor: Sensor, row: float, column: float) -> Floats | None:
+def range_pixel(
+    image: RangeFrame, sensor: CollaborativeSensor, row: float, column: float
+) -> Floats | None:
     """The centre of the nearest range pixel on that ray; None if the range sensor saw none."""
     found = lookup(image, sensor)
     cell = (np.array([row - sensor.first_row, column]) - found.grid.offset) / found.grid.scale

@@ -7,16 +7,16 @@ import numpy as np
 
 from rangefeed.geometry.projective import Shape, scaling
 from rangefeed.geometry.sensor import Image
-from rangefeed.pipeline.align.video_match import VideoMatch
+from rangefeed.pipeline.align.video_matching import VideoMatch
 from rangefeed.pipeline.frames.range_frame import RangeFrame
 from rangefeed.pipeline.pose import NoPose
-from rangefeed.service.web.held_frames import Held
+from rangefeed.service.web.held_frames import CachedFrame
 
 MAX_SIDE = 640
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Sample:
+class DisplayFrame:
     """Holds no reference to the whole frame, which may be a hundred times larger."""
 
     id: int
@@ -30,7 +30,7 @@ class Sample:
     no_place: str | None  # why it has no camera
 
 
-def sample(held: Held) -> Sample:
+def sample(held: CachedFrame) -> DisplayFrame:
     """The middle pixel of each block: a blend of roof and street is a range that nothing has."""
     frame, image = held.frame, held.frame.image
     rows, columns = image.range.shape
@@ -47,4 +47,4 @@ def sample(held: Held) -> Sample:
         image = replace(image, range=image.range[middles], sigma=sigma, camera=camera)
     no_place = frame.view.reason if isinstance(frame.view, NoPose) else None
     about = (frame.parent_shape, frame.video, frame.program, frame.arrived, no_place)
-    return Sample(held.id, image, step, (rows, columns), *about)
+    return DisplayFrame(held.id, image, step, (rows, columns), *about)

@@ -6,22 +6,24 @@ from rangefeed.pipeline.ingest.ingested import StreamId
 from rangefeed.service.source_runner import SourceRunner
 from rangefeed.service.web import late_pose, wire
 from rangefeed.service.web.figures import stream_name
-from rangefeed.service.web.held_frames import Held, Store
-from rangefeed.service.web.history import History
+from rangefeed.service.web.held_frames import CachedFrame, FrameCache
+from rangefeed.service.web.history import SourceHistory
 from rangefeed.service.web.painter import Painter
-from rangefeed.service.web.sampling import Sample, sample
+from rangefeed.service.web.sampling import DisplayFrame, sample
 
 
-class Watch:
+class ViewerSession:
     """Only the latest of everything is kept, which is how a slow viewer skips frames."""
 
-    def __init__(self, history: History, wanted: str, video: SourceRunner, store: Store) -> None:
+    def __init__(
+        self, history: SourceHistory, wanted: str, video: SourceRunner, store: FrameCache
+    ) -> None:
         """Unless a stream has the name `wanted`, it follows the source's first."""
         self.viewers: set[asyncio.Event] = set()  # each is set when there is news
         self.history, self.video = history, video
         self.painter = Painter(history.source, video, store, self._wake_viewers)
         self._wanted, self._store = wanted, store
-        self._sample: Sample | None = None
+        self._sample: DisplayFrame | None = None
         self._encoded: bytes | None = None
         self._encoded_view: object = None
         history.listeners.append(self._on_frame)
@@ -38,7 +40,7 @@ class Watch:
         return min(ranked, key=lambda key: stream_name(key) != self._wanted, default=None)
 
     @property
-    def held(self) -> Held | None:
+    def held(self) -> CachedFrame | None:
         """The whole of the frame on show."""
         return self._store.get(self._sample.id) if self._sample else None
 
@@ -50,7 +52,7 @@ class Watch:
             self._encoded = wire.frame_part(self._sample)
         return self._encoded
 
-    def _on_frame(self, held: Held) -> None:
+    def _on_frame(self, held: CachedFrame) -> None:
         if held.frame.stream == self.stream:
             self.history.streams[held.frame.stream].shelf.want()
             self._sample, self._encoded, self._encoded_view = sample(held), None, held.frame.view

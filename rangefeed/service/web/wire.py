@@ -15,8 +15,8 @@ from rangefeed.geometry.projective import scaling
 from rangefeed.geometry.sensor import Image
 from rangefeed.pipeline.align.alignment import Aligned
 from rangefeed.pipeline.frames.range_frame import RangeFrame
-from rangefeed.service.web.key_frames import Picture
-from rangefeed.service.web.sampling import Sample
+from rangefeed.service.web.key_frames import JpegPicture
+from rangefeed.service.web.sampling import DisplayFrame
 
 Fields = dict[str, Any]
 
@@ -29,20 +29,20 @@ def part(kind: str, fields: Fields, **blobs: bytes) -> bytes:
     return b"".join(x for p in pieces for x in (len(p).to_bytes(4), p, bytes(-len(p) % 4)))
 
 
-def frame_part(sample: Sample) -> bytes:
+def frame_part(sample: DisplayFrame) -> bytes:
     fields, blobs = _describe(sample)
     return part("frame", fields, **blobs)
 
 
-def video_part(picture: Picture, time_us: int | None, marking: str | None) -> bytes:
+def video_part(picture: JpegPicture, time_us: int | None, marking: str | None) -> bytes:
     """A picture with no range to lay on it."""
     return part("video", {"video_time_us": time_us, "marking": marking}, jpeg=picture.jpeg)
 
 
 def overlay_part(
-    picture: Picture,
+    picture: JpegPicture,
     time_us: int,
-    sample: Sample,
+    sample: DisplayFrame,
     lookup: Aligned | None,
     parent: tuple[int, int] | None,
 ) -> bytes:
@@ -65,7 +65,7 @@ def overlay_part(
     return part("overlay", fields, jpeg=picture.jpeg, **blobs)
 
 
-def _describe(sample: Sample) -> tuple[Fields, dict[str, bytes]]:
+def _describe(sample: DisplayFrame) -> tuple[Fields, dict[str, bytes]]:
     image = sample.image
     fields: Fields = {
         "id": sample.id,

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from stanag4609 import st0604 as oracle
 
 from rangefeed.codecs import st0601
-from rangefeed.codecs.video import Codec, Picture, encode_time_sei, scan, sniff
+from rangefeed.codecs.video import Codec, PictureHeader, encode_time_sei, scan, sniff
 from rangefeed.codecs.video.bitstream import escape, unescape
 from tests.support.needs import corpus, program
 from tests.support.recordings import klv_packets
@@ -84,7 +84,7 @@ def test_scaling_lists_and_a_picture_order_cycle_in_the_sps():
 @given(st.sampled_from(Codec), st.integers(0, 2**64 - 1))
 def test_time_round_trips_and_stanag4609_reads_it(codec, time_us):
     data = encode_time_sei(codec, time_us) + SLICES[codec]
-    assert scan(codec, data) == Picture(None, time_us, False, True)
+    assert scan(codec, data) == PictureHeader(None, time_us, False, True)
     parser = oracle.VideoTimestampStreamParser(STREAM_TYPES[codec])
     if codec is not Codec.MPEG2 or time_us % 256:  # it takes a last zero byte for padding
         assert [stamp.value for stamp in parser.feed(data)] == [time_us]

@@ -5,7 +5,7 @@ import pytest
 
 from rangefeed.codecs import klv, st0102, st0601, st1002
 from rangefeed.geometry import geodesy
-from rangefeed.pipeline.events import Frame, Located
+from rangefeed.pipeline.events import Frame, LocatedFrame
 from rangefeed.pipeline.pipeline import Pipeline
 from rangefeed.products import preview
 from rangefeed.simulator import terrain
@@ -92,8 +92,8 @@ def test_a_point_takes_the_pose_between_its_neighbours_and_says_what_is_unknown(
 def test_range_does_not_wait_for_the_pose_but_the_cloud_does():
     pipeline = Pipeline(locates_frames=True)
     first = Result(pipeline.feed_datagrams([pose(-50_000), *frame_sets()]))
-    assert (len(first.of(Frame)), first.of(Located)) == (1, [])
-    (located,) = Result(pipeline.feed_datagrams([pose(50_000)])).of(Located)
+    assert (len(first.of(Frame)), first.of(LocatedFrame)) == (1, [])
+    (located,) = Result(pipeline.feed_datagrams([pose(50_000)])).of(LocatedFrame)
     assert located.frame.view.pose.method == "interpolated"
 
 

@@ -9,11 +9,10 @@ from rangefeed.codecs import st0601, video
 from rangefeed.codecs.faults import Reason
 from rangefeed.codecs.mpegts import psi
 from rangefeed.codecs.mpegts.mux import Muxer, klv_stream
-from rangefeed.pipeline.align.anchors import Anchor
-from rangefeed.pipeline.align.video_timeline import VideoTimeline
+from rangefeed.pipeline.align.video_matching import TimePair, VideoTimeline
 from rangefeed.pipeline.events import Frame
 from rangefeed.pipeline.ingest.ingested import KeyFrame, KlvPacket, VideoFrame
-from rangefeed.pipeline.ingest.reader import Reader
+from rangefeed.pipeline.ingest.reader import SourceReader
 from rangefeed.pipeline.options import Options
 from rangefeed.pipeline.pipeline import Pipeline
 from rangefeed.pipeline.quality import WarningCode
@@ -34,7 +33,7 @@ def pts(index):
 
 
 def program(video_pid=0x100, stream_type=0x1B, own_pts=True):
-    streams = (psi.Stream(video_pid, stream_type), klv_stream(PID, own_pts))
+    streams = (psi.ElementaryStream(video_pid, stream_type), klv_stream(PID, own_pts))
     return psi.Program(1, 0x1000, video_pid, streams)
 
 
@@ -94,7 +93,7 @@ def test_a_pts_of_the_klv_s_own_exposes_small_offsets(skew_us, is_pose):
     timeline = VideoTimeline("", Options())
     for n in range(100):
         timeline.add_video(VideoFrame(1, 1, pts(n), None, T0 + n * STEP_US + skew_us, None), 0)
-        timeline.add_anchor(1, Anchor(T0 + n * STEP_US, pts(n), is_pose, has_own_pts=True))
+        timeline.add_time_pair(1, TimePair(T0 + n * STEP_US, pts(n), is_pose, has_own_pts=True))
     match = timeline.search_video(T0 + 60 * STEP_US, 1).match
     if abs(skew_us) > (100_000 if is_pose else 900_000):
         assert (match.frame.pts, match.time_from) == (pts(60), "pts")
@@ -106,7 +105,7 @@ def test_a_pts_of_the_klv_s_own_exposes_small_offsets(skew_us, is_pose):
 
 @pytest.mark.parametrize("own_pts", [True, False])
 def test_packets_say_whose_pts_they_carry(own_pts):
-    events = Reader(Options(), 2**20).feed_bytes(b"".join(feed(own_pts=own_pts)))
+    events = SourceReader(Options(), 2**20).feed_bytes(b"".join(feed(own_pts=own_pts)))
     assert {e.has_own_pts for e in events if isinstance(e, KlvPacket)} == {own_pts}
 
 
@@ -173,7 +172,7 @@ def test_a_file_does_not_hold_frames_for_video_that_has_ended():
 @pytest.mark.parametrize("size", [188, 10**6])
 @pytest.mark.parametrize("padding", range(110, 210, 7))
 def test_h265_time_after_the_slices(size, padding):
-    mux, reader = Muxer(program(stream_type=0x24)), Reader(Options(), 2**20)
+    mux, reader = Muxer(program(stream_type=0x24)), SourceReader(Options(), 2**20)
     unit = H265_SLICE + b"\x9a" * padding + NANO_SUFFIX
     data = b"".join(mux.tables() + mux.video(0x100, unit, pts(n), None, 0) for n in range(4))
     events = [event for piece in cut(data, size) for event in reader.feed_bytes(piece)]
@@ -230,7 +229,7 @@ def test_a_pmt_that_changes_the_pid_the_codec_and_the_size(tmp_path):
 
 def test_a_key_frame_is_whole_when_its_time_comes_last(tmp_path):
     pictures = ffmpeg_pictures(tmp_path, *CODINGS[0x24])
-    mux, reader = Muxer(program(stream_type=0x24)), Reader(Options(), 2**20)
+    mux, reader = Muxer(program(stream_type=0x24)), SourceReader(Options(), 2**20)
     reader.transport.keep_key_frames = True
     data = mux.tables() + b"".join(
         mux.video(0x100, unit + NANO_SUFFIX, at, dts, 0) for at, dts, unit in pictures

@@ -23,7 +23,9 @@ HEADS = {
 class Feed:
     def __init__(self, stream_type=0x1B, first_pts=0, stamped=lambda index: True):
         self.mux = Muxer(
-            psi.Program(1, 0x1000, 0x100, (psi.Stream(0x100, stream_type), klv_stream(PID, True)))
+            psi.Program(
+                1, 0x1000, 0x100, (psi.ElementaryStream(0x100, stream_type), klv_stream(PID, True))
+            )
         )
         self.heads, self.first_pts, self.stamped = HEADS[stream_type], first_pts, stamped
 

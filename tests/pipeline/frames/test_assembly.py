@@ -5,7 +5,7 @@ from rangefeed.codecs import st1002
 from rangefeed.codecs.faults import Reason
 from rangefeed.codecs.limits import Limits
 from rangefeed.pipeline.events import Point
-from rangefeed.pipeline.frames.assembler import Dropped
+from rangefeed.pipeline.frames.assembler import DroppedFrame
 from rangefeed.pipeline.pipeline import Pipeline
 from tests.support.streams import Result, flight, frame_sets, pack, range_set, run, transport
 
@@ -42,12 +42,12 @@ def test_an_incomplete_frame_goes_out_flagged_after_the_timeout(vertical):
 
 def test_without_an_earlier_frame_it_is_dropped_and_counted():
     result = run(strips(0)[1:])
-    assert (result.frames, len(result.of(Dropped))) == ([], 1)
+    assert (result.frames, len(result.of(DroppedFrame))) == ([], 1)
 
 
 def test_sizes_from_another_layout_are_not_used():
     result = run([*strips(0), *frame_sets(1, (40, 32), set_per_strip=True)[1:]])
-    assert (result.indices, len(result.of(Dropped))) == ([0], 1)
+    assert (result.indices, len(result.of(DroppedFrame))) == ([0], 1)
 
 
 def test_sizes_may_be_pieced_together_from_incomplete_frames():
@@ -104,11 +104,11 @@ def test_a_bad_section_costs_only_its_strip():
 
 def test_open_frames_are_bounded_in_number_and_bytes():
     never_whole = [range_set([pack((1, 1), np.ones((10, 10)))], n, grid=(1, 2)) for n in range(100)]
-    assert len(Result(Pipeline().feed_datagrams(never_whole)).of(Dropped)) == 100 - 16
+    assert len(Result(Pipeline().feed_datagrams(never_whole)).of(DroppedFrame)) == 100 - 16
     assert (
         len(
             Result(Pipeline(limits=Limits(packet_bytes=1000)).feed_datagrams(never_whole)).of(
-                Dropped
+                DroppedFrame
             )
         )
         > 95

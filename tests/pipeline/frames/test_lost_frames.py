@@ -4,7 +4,7 @@ import pytest
 
 from rangefeed.pipeline.frames.encoder import Encoding
 from rangefeed.pipeline.pipeline import Pipeline
-from rangefeed.products.tally import Tally
+from rangefeed.products.event_counts import EventCounts
 from rangefeed.simulator.flight import Flight
 from rangefeed.simulator.stream import Simulation
 from tests.support.streams import cut, flight, transport
@@ -12,7 +12,7 @@ from tests.support.streams import cut, flight, transport
 
 def counts(datagrams):
     """The frames that are published or dropped, and those lost whole."""
-    pipeline, tally = Pipeline(), Tally()
+    pipeline, tally = Pipeline(), EventCounts()
     for batch in cut(datagrams, 20):
         for event in pipeline.feed_datagrams(batch):
             tally.add(event)

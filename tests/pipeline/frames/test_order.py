@@ -10,7 +10,7 @@ from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.codecs.limits import DEFAULT_LIMITS
 from rangefeed.files import playback
 from rangefeed.files.survey import Survey
-from rangefeed.pipeline.align import waiting
+from rangefeed.pipeline.align import sync_queue
 from rangefeed.pipeline.events import Frame, Point
 from rangefeed.pipeline.frames import frame_order
 from rangefeed.pipeline.frames.range_streams import Measurement, RangeStreams
@@ -72,7 +72,7 @@ def test_a_file_is_not_sorted_across_a_jump_or_a_loop(rounds):
 
 def test_sorting_holds_a_bounded_number_of_bytes(monkeypatch):
     monkeypatch.setattr(frame_order, "_MAX_HELD_BYTES", 3 * 2 * 24 * 32 * 4)
-    monkeypatch.setattr(waiting, "_FIRST_STREAM_WAIT_S", -1)  # or they wait for a first pose
+    monkeypatch.setattr(sync_queue, "_FIRST_STREAM_WAIT_S", -1)  # or they wait for a first pose
     result = Result(Pipeline(is_recording=True).feed_bytes(b"".join(holed(range(9), {1}))))
     assert result.indices == list(range(6))
 

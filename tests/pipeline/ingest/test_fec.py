@@ -8,7 +8,7 @@ from rangefeed.codecs import fec, rtp
 from rangefeed.codecs.faults import Reason
 from rangefeed.files.decoding import Decoding
 from rangefeed.files.recordings import Recording
-from rangefeed.pipeline.ingest.wrapping import RtpStripper
+from rangefeed.pipeline.ingest.encapsulation import RtpDepacketizer
 from rangefeed.pipeline.options import Options
 from rangefeed.pipeline.pipeline import Pipeline
 from tests.support.streams import Result, cut, flight, pcap, transport, udp_over_ipv4
@@ -19,11 +19,11 @@ def payloads(count, seed=0):
     return [b"G" + chance.randbytes(chance.choice([187, 375])) for _ in range(count)]
 
 
-def protected(media, first=65400, sender=1, matrix=(10, 10)):
+def protected(media, first=65400, ssrc=1, matrix=(10, 10)):
     """(port offset, index of the media datagram or None, datagram), as sent."""
-    encoder, sent = fec.Encoder(*matrix), []
+    encoder, sent = fec.FecEncoder(*matrix), []
     for index, payload in enumerate(media):
-        outgoing = encoder.add(rtp.encode(payload, first + index, 90 * index, sender))
+        outgoing = encoder.add(rtp.encode(payload, first + index, 90 * index, ssrc))
         sent += [(port, None if port else index, datagram) for port, datagram in outgoing]
     return sent + [(port, None, datagram) for port, datagram in encoder.flush()]
 
@@ -34,8 +34,8 @@ def without(sent, lost):
 
 class Receiver:
     def __init__(self):
-        self.stripper, self.came = RtpStripper(64, 0.1), []
-        self.order = self.stripper.reorderer
+        self.stripper, self.came = RtpDepacketizer(64, 0.1), []
+        self.order = self.stripper.jitter_buffer
 
     def take(self, items):
         self.came += [item for item in items if isinstance(item, bytes)]
@@ -55,7 +55,7 @@ SENT = protected(MEDIA)
 
 
 def test_the_fields_of_a_parity_packet():
-    encoder = fec.Encoder(4, 4)
+    encoder = fec.FecEncoder(4, 4)
     media = [b"\x01\x02", b"\x10", b"\x00\x00\x07", b"\x80"]
     *_, (port, row) = [
         out
@@ -134,14 +134,14 @@ def test_the_parity_of_another_stream_is_not_used():
     ours, theirs = same_sizes(0), same_sizes(1000)
     mixed = [b if b[0] else a for a, b in zip(protected(ours), protected(theirs), strict=True)]
     receiver = Receiver().feed(without(mixed, {3, 250}))
-    assert receiver.stripper.repairer.matches is False
+    assert receiver.stripper.fec_decoder.matches is False
     assert receiver.finish() == [data for n, data in enumerate(ours) if n not in {3, 250}]
 
 
 @pytest.mark.parametrize("has_fec", [False, True])
 def test_parity_from_before_a_restart_is_not_used(has_fec):
     before, after = same_sizes(0), same_sizes(1000)
-    again = [item for item in protected(after, sender=2) if has_fec or not item[0]]
+    again = [item for item in protected(after, ssrc=2) if has_fec or not item[0]]
     came = Receiver().feed(without(protected(before), ()) + without(again, {3, 250})).finish()
     assert came == before + [d for n, d in enumerate(after) if has_fec or n not in {3, 250}]
 

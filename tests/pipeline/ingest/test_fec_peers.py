@@ -46,15 +46,15 @@ def sent(request, tmp_path_factory):
     with contextlib.ExitStack() as stack:
         sockets = three_ports(stack)
         arguments = SENDERS[request.param].format(*(each.getsockname()[1] for each in sockets))
-        sender = subprocess.Popen([program(request.param), *arguments.split()], cwd=folder)
-        stack.callback(sender.kill)
+        ssrc = subprocess.Popen([program(request.param), *arguments.split()], cwd=folder)
+        stack.callback(ssrc.kill)
         while True:
-            has_ended = sender.poll() is not None
+            has_ended = ssrc.poll() is not None
             ready = select.select(sockets, [], [], 0.05)[0]
             came += [(2 * sockets.index(each), each.recv(2**16)) for each in ready]
             if has_ended and not ready:
                 break
-    assert sender.returncode == 0
+    assert ssrc.returncode == 0
     return came
 
 
@@ -76,7 +76,7 @@ def test_their_parity_repairs_single_losses_and_a_burst(sent):
 
 
 def test_our_parity_is_theirs_byte_for_byte_after_the_rtp_header(sent):
-    encoder = fec.Encoder(10, 10)
+    encoder = fec.FecEncoder(10, 10)
     ours = [out for port, datagram in sent if not port for out in encoder.add(datagram)]
     theirs = {(port, datagram[12:]) for port, datagram in sent if port}
     assert len(theirs) > 60

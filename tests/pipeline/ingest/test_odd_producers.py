@@ -9,7 +9,7 @@ from rangefeed.codecs import klv, rtp, st0601, st1002, st1107
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.codecs.mpegts import pes
 from rangefeed.pipeline.ingest.ingested import KlvPacket
-from rangefeed.pipeline.ingest.reader import Reader
+from rangefeed.pipeline.ingest.reader import SourceReader
 from rangefeed.pipeline.options import Options
 from rangefeed.pipeline.pipeline import Pipeline
 from tests.support.needs import program
@@ -32,7 +32,7 @@ def spoilt(packet):
 
 
 def read(datagrams, **options):
-    reader = Reader(Options(**options), 2**20)
+    reader = SourceReader(Options(**options), 2**20)
     items = [item for d in datagrams for item in reader.feed_datagrams([d], 0)]
     items += reader.finish()
     packets = [(bytes(i.data), i.is_unchecked) for i in items if isinstance(i, KlvPacket)]

@@ -4,16 +4,16 @@ from hypothesis import strategies as st
 
 from rangefeed.codecs import rtp
 from rangefeed.codecs.faults import Fault, Reason
-from rangefeed.pipeline.ingest.reorder import Reorderer
+from rangefeed.pipeline.ingest.jitter_buffer import JitterBuffer
 
 
 def reorder(sequences, window=4):
-    reorderer = Reorderer(window, 0.1)
+    jitter_buffer = JitterBuffer(window, 0.1)
     packets = [rtp.parse(rtp.encode(str(n).encode(), n, 0)) for n in sequences]
-    items = [item for packet in packets for item in reorderer.add(packet, 0)]
+    items = [item for packet in packets for item in jitter_buffer.add(packet, 0)]
     return [
         (i.reason, i.count) if isinstance(i, Fault) else int(i)
-        for i in [*items, *reorderer.restart()]
+        for i in [*items, *jitter_buffer.restart()]
     ]
 
 
@@ -51,34 +51,34 @@ def test_a_long_dropout_is_counted():
 
 
 def test_a_damaged_number_does_not_displace_the_datagram_that_owns_it():
-    reorderer = Reorderer(8, 0.1)
+    jitter_buffer = JitterBuffer(8, 0.1)
     arrivals = [(1, b"one"), (4, b"two, damaged"), (3, b"three"), (4, b"four")]
-    items = [i for n, data in arrivals for i in reorderer.add(rtp.Packet(33, n, 1, data), 0)]
-    payloads = [item for item in [*items, *reorderer.restart()] if isinstance(item, bytes)]
+    items = [i for n, data in arrivals for i in jitter_buffer.add(rtp.RtpPacket(33, n, 1, data), 0)]
+    payloads = [item for item in [*items, *jitter_buffer.restart()] if isinstance(item, bytes)]
     assert payloads == [b"one", b"three", b"four"]
 
 
 def test_the_wait_is_bounded_in_time():
-    reorderer = Reorderer(64, 0.1)
-    assert list(reorderer.add(rtp.Packet(33, 7, 1, b"x"), 5.0)) == []
-    assert (list(reorderer.expire(5.05)), list(reorderer.expire(5.11))) == ([], [b"x"])
+    jitter_buffer = JitterBuffer(64, 0.1)
+    assert list(jitter_buffer.add(rtp.RtpPacket(33, 7, 1, b"x"), 5.0)) == []
+    assert (list(jitter_buffer.expire(5.05)), list(jitter_buffer.expire(5.11))) == ([], [b"x"])
 
 
 @pytest.mark.parametrize("bit", range(16))
 @pytest.mark.parametrize("burst", [1, 7, 1000])
 @pytest.mark.parametrize("damaged", [0, 1, 69, 70, 100, 256])
 def test_a_flipped_number_costs_no_other_datagram(damaged, burst, bit):
-    reorderer, items = Reorderer(64, 0.1), []
+    jitter_buffer, items = JitterBuffer(64, 0.1), []
     for n in range(500):
         now = n // burst * 0.2
-        items += reorderer.add(rtp.Packet(33, n ^ (n == damaged) << bit, 1, b"%d" % n), now)
-        items += reorderer.expire(now + 0.15) if (n + 1) % burst == 0 else []
-    came = [int(item) for item in [*items, *reorderer.restart()] if isinstance(item, bytes)]
+        items += jitter_buffer.add(rtp.RtpPacket(33, n ^ (n == damaged) << bit, 1, b"%d" % n), now)
+        items += jitter_buffer.expire(now + 0.15) if (n + 1) % burst == 0 else []
+    came = [int(item) for item in [*items, *jitter_buffer.restart()] if isinstance(item, bytes)]
     assert came in (list(range(500)), [n for n in range(500) if n != damaged])
 
 
 def test_a_sequence_goes_on_after_a_silence_so_a_loss_there_is_counted():
-    reorderer = Reorderer(4, 0.1)
-    items = [*reorderer.add(rtp.Packet(33, 1, 1, b"a"), 0), *reorderer.restart()]
-    items += [*reorderer.add(rtp.Packet(33, 4, 1, b"b"), 5), *reorderer.restart()]
-    assert (items[::2], reorderer.lost_for_good) == ([b"a", b"b"], 2)
+    jitter_buffer = JitterBuffer(4, 0.1)
+    items = [*jitter_buffer.add(rtp.RtpPacket(33, 1, 1, b"a"), 0), *jitter_buffer.restart()]
+    items += [*jitter_buffer.add(rtp.RtpPacket(33, 4, 1, b"b"), 5), *jitter_buffer.restart()]
+    assert (items[::2], jitter_buffer.lost_for_good) == ([b"a", b"b"], 2)

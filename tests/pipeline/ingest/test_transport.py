@@ -73,7 +73,7 @@ def test_several_cells_in_one_pes_packet():
 @pytest.mark.parametrize("stream_id", [0xBD, 0xFC])
 @pytest.mark.parametrize("cells", [True, False])
 def test_the_bytes_outrank_the_headers(stream_type, stream_id, cells):
-    mux = Muxer(psi.Program(1, 0x1000, PID, (psi.Stream(PID, stream_type or 0),)))
+    mux = Muxer(psi.Program(1, 0x1000, PID, (psi.ElementaryStream(PID, stream_type or 0),)))
     payloads = [pes.encode_cell(0, 0, s, True, True) if cells else s for s in SETS]
     units = [mux.unit(PID, pes.encode(stream_id, payload, 0)) for payload in payloads]
     assert_whole((mux.tables() if stream_type else b"") + b"".join(units))
@@ -99,7 +99,7 @@ def test_programs_pids_and_services_are_separate_range_streams():
 
 
 def test_a_long_pmt_and_a_changed_one_are_followed():
-    streams = tuple(psi.Stream(0x200 + n, 0x03, bytes(20)) for n in range(30))
+    streams = tuple(psi.ElementaryStream(0x200 + n, 0x03, bytes(20)) for n in range(30))
     mux, pipeline = (
         Muxer(psi.Program(1, 0x1000, PID, (*streams, klv_stream(PID, False)))),
         Pipeline(),
@@ -118,7 +118,9 @@ def test_a_long_pmt_and_a_changed_one_are_followed():
 
 
 def test_asynchronous_klv_takes_the_latest_video_pts():
-    mux = Muxer(psi.Program(1, 0x1000, 0x100, (psi.Stream(0x100, 0x1B), klv_stream(PID, False))))
+    mux = Muxer(
+        psi.Program(1, 0x1000, 0x100, (psi.ElementaryStream(0x100, 0x1B), klv_stream(PID, False)))
+    )
     picture = mux.video(
         0x100, b"\0\0\0\1\x09\xf0\0\0\1\x41" + bytes(range(1, 200)), 2**33 - 5, None, 0
     )

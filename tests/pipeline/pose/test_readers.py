@@ -79,7 +79,7 @@ def test_st1107_boresight_and_interior():
 
 def test_st1107_cameras_that_cannot_be_trusted_are_refused():
     assert "lens" in pose_of(metric(0, METRIC | {"radial_1": -0.01})).camera(None).reason
-    sheared = st1202.Transformation((0, 0.1, 0, 0, 0, 0, 0, 0), st1202.Kind.CHIPPING)
+    sheared = st1202.Transformation((0, 0.1, 0, 0, 0, 0, 0, 0), st1202.TransformationType.CHIPPING)
     for item in (st1202.encode(sheared), b"\x01\x03abc"):
         pose = pose_of(metric(0, METRIC, klv.encode_item(33, item)))
         assert "tag 33" in pose.camera((9, 9)).reason
@@ -94,9 +94,13 @@ def test_st1107_tag_33_states_the_mapping_or_a_chip():
     # Row 100 and column 1800 of 1000 × 2000 are 4 mm up and 8 mm right, behind a lens of 50 mm.
     right = (1, 8 / 50, -4 / 50)
     default = (1, 0.01, -10, -0.01, 1, 5, 0, 0)
-    assert_allclose(rays(default, st1202.Kind.PIXEL_TO_IMAGE, None, (100, 1800)), right, atol=1e-6)
+    assert_allclose(
+        rays(default, st1202.TransformationType.PIXEL_TO_IMAGE, None, (100, 1800)), right, atol=1e-6
+    )
     zoomed = (0.5, 0, 50, 0, 0.5, 1500, 0, 0)  # twice enlarged, from row 50 and column 1500
-    assert_allclose(rays(zoomed, st1202.Kind.CHIPPING, (400, 800), (100, 600)), right, atol=1e-6)
+    assert_allclose(
+        rays(zoomed, st1202.TransformationType.CHIPPING, (400, 800), (100, 600)), right, atol=1e-6
+    )
 
 
 @pytest.mark.parametrize(("obliquity", "elevation"), [(-35, -35), (215, -35), (35, None)])

@@ -6,7 +6,7 @@ import contextlib
 import pytest
 
 from rangefeed.service.daemon import _cancel
-from rangefeed.service.mqtt.outbox import Message
+from rangefeed.service.mqtt.outbox import OutgoingMessage
 from rangefeed.service.mqtt.spool import Spool
 from tests.support.peers import Daemon, Mosquitto, Nats, SlowLink, Subscriber, send, wait_for
 from tests.support.streams import flight
@@ -17,7 +17,7 @@ TWIN = ["--set", "instance=twin"]
 def test_two_daemons_of_one_name_say_so_and_both_deliver(mosquitto, tmp_path):
     spool = Spool(tmp_path / "spool", 2**30)
     for number in range(4):
-        spool.append(Message("uav", "range", "old/preview", bytes([number]) * 2_000_000))
+        spool.append(OutgoingMessage("uav", "range", "old/preview", bytes([number]) * 2_000_000))
     spool.close()
     with (
         SlowLink(mosquitto.port, 20e6) as link,

@@ -28,7 +28,7 @@ def test_limits_are_found_among_all_the_properties_that_paho_can_write():
     sent.SubscriptionIdentifierAvailable = sent.MaximumQoS = 1
     sent.MaximumPacketSize, sent.ReceiveMaximum = 2_000_000, 20
     sent.RetainAvailable, sent.ServerKeepAlive = 0, 60
-    assert packets.read_connack(b"\0\0" + sent.pack()) == packets.Limits(
+    assert packets.read_connack(b"\0\0" + sent.pack()) == packets.BrokerLimits(
         2_000_000, 20, 1, False, 60
     )
 

@@ -2,11 +2,11 @@ import time
 
 import pytest
 
-from rangefeed.service.mqtt.outbox import Message, Outbox, Outcome
+from rangefeed.service.mqtt.outbox import Outbox, Outcome, OutgoingMessage
 
 
 def message(source, label, size=744, retain=False):
-    return Message(source, label, f"{source}/topic", bytes(size), retain)
+    return OutgoingMessage(source, label, f"{source}/topic", bytes(size), retain)
 
 
 def filled(max_bytes, *messages):
@@ -51,7 +51,7 @@ def test_a_message_larger_than_the_outbox_pushes_nothing_out():
 
 
 def bulky(source, label, waited_s=0):
-    return Message(
+    return OutgoingMessage(
         source, label, f"{source}/range", bytes(20_000), queued=time.monotonic() - waited_s
     )
 
@@ -64,7 +64,7 @@ def test_small_messages_pass_a_bulky_one_only_once_it_is_overdue(waited_s, order
 
 
 def test_small_messages_neither_starve_bulky_ones_nor_pass_their_own_topic():
-    ranges = [bulky("a", "R1", 2), bulky("a", "R2", 2), Message("a", "R3", "a/range", b"")]
+    ranges = [bulky("a", "R1", 2), bulky("a", "R2", 2), OutgoingMessage("a", "R3", "a/range", b"")]
     outbox, _ = filled(10**6, *ranges, *(message("a", "f") for _ in range(30)))
     order = emptied(outbox)
     assert order.index("R2") == 22 and order.index("R3") > 22

@@ -5,19 +5,19 @@ import asyncio
 import numpy as np
 import pytest
 
-from rangefeed.config.login import Login
+from rangefeed.config.credentials import Login
 from rangefeed.config.settings import Mqtt
 from rangefeed.config.urls import parse_broker
 from rangefeed.products.payload import gather
 from rangefeed.service.logs import RateLimitedLog
-from rangefeed.service.mqtt.outbox import Message, Outbox, Outcome
+from rangefeed.service.mqtt.outbox import Outbox, Outcome, OutgoingMessage
 from rangefeed.service.mqtt.publisher import Publisher
 from tests.support.peers import Mosquitto, Subscriber, wait_for
 
 
 async def connected(broker, outcomes, **settings):
     outbox = Outbox(2**26, lambda _, outcome: outcomes.append(outcome))
-    status = Message("_service", "status", "status", b"{}", retain=True)
+    status = OutgoingMessage("_service", "status", "status", b"{}", retain=True)
     login = Login(parse_broker(broker.url))
     publisher = Publisher(
         login, Mqtt(**settings), outbox, RateLimitedLog(), "test", lambda _: status
@@ -32,7 +32,7 @@ async def test_publishing_alone_moves_many_windows_of_messages(mosquitto):
     publisher, running = await connected(mosquitto, outcomes, in_flight=2)
 
     def publish_without_yielding():
-        publisher.publish(Message("uav", "range", "uav/range", bytes(1000)))
+        publisher.publish(OutgoingMessage("uav", "range", "uav/range", bytes(1000)))
         return len(outcomes) > 10
 
     wait_for(publish_without_yielding)
@@ -49,7 +49,7 @@ async def test_messages_in_pieces_arrive_whole_among_small_ones(mosquitto, qos):
     publisher, running = await connected(mosquitto, outcomes, qos=qos)
     with Subscriber(mosquitto.port, "pieces/preview") as subscriber:
         for parts in pieces:
-            publisher.publish(Message("uav", "range", "pieces/preview", gather(parts)))
+            publisher.publish(OutgoingMessage("uav", "range", "pieces/preview", gather(parts)))
         publisher.close_when_empty()
         await running
         assert subscriber.wait("pieces/preview", 4) == [b"".join(parts) for parts in pieces]
@@ -65,9 +65,9 @@ async def test_a_new_login_moves_to_another_broker_and_loses_nothing(mosquitto, 
         Subscriber(other.port, "a/preview") as after,
     ):
         publisher.renew(Login(parse_broker(mosquitto.url), "renewed", "password"))
-        publisher.publish(Message("uav", "range", "a/preview", b"1"))
+        publisher.publish(OutgoingMessage("uav", "range", "a/preview", b"1"))
         publisher.renew(Login(parse_broker(other.url)))
-        publisher.publish(Message("uav", "range", "a/preview", b"2"))
+        publisher.publish(OutgoingMessage("uav", "range", "a/preview", b"2"))
         publisher.close_when_empty()
         await running
         assert (before.wait("#"), after.wait("#")) == ([b"1"], [b"2"])

@@ -7,7 +7,7 @@ import pytest
 
 from rangefeed.config.errors import UserError
 from rangefeed.products.payload import gather
-from rangefeed.service.mqtt.outbox import Message, Outcome
+from rangefeed.service.mqtt.outbox import Outcome, OutgoingMessage
 from rangefeed.service.mqtt.spool import Spool
 from tests.support.needs import CORPUS
 from tests.support.peers import Daemon, Mosquitto, Subscriber, free_port, send, wait_for
@@ -15,7 +15,7 @@ from tests.support.streams import flight, time_of
 
 
 def message(number):
-    return Message("uav", "range", "rangefeed/uav/range", bytes([number]) * 3000)
+    return OutgoingMessage("uav", "range", "rangefeed/uav/range", bytes([number]) * 3000)
 
 
 def contents(spool):
@@ -46,7 +46,7 @@ def test_format_1_stays_readable(tmp_path):
 def test_a_message_in_pieces_is_kept_whole(tmp_path):
     parts = [b"head", memoryview(bytes(range(256)) * 2000), b"tail"]
     spool = Spool(tmp_path, 2**20)
-    assert spool.append(Message("uav", "range", "rangefeed/uav/range", gather(parts)))
+    assert spool.append(OutgoingMessage("uav", "range", "rangefeed/uav/range", gather(parts)))
     assert [read.payload for read in spool.read()] == [b"".join(parts)]
 
 
@@ -66,7 +66,7 @@ def test_at_the_cap_the_oldest_goes(tmp_path):
     assert [(lost.payload[0], outcome) for lost, outcome in spool.losses] == [
         (n, Outcome.SPOOL_FULL) for n in (0, 1)
     ]
-    assert not spool.append(Message("uav", "range", "t", bytes(20_000)))
+    assert not spool.append(OutgoingMessage("uav", "range", "t", bytes(20_000)))
     assert contents(spool) == [2, 3, 4]
 
 
@@ -154,7 +154,7 @@ def test_a_stop_spools_what_a_frozen_broker_has_not_acknowledged(mosquitto, tmp_
 def test_live_frames_overtake_the_spool(mosquitto, tmp_path):
     spool = Spool(tmp_path / "spool", 2**30)
     for _ in range(3000):
-        spool.append(Message("gone", "point", "rangefeed/gone/point", b"{}"))
+        spool.append(OutgoingMessage("gone", "point", "rangefeed/gone/point", b"{}"))
     spool.close()
     with (
         Subscriber(mosquitto.port) as subscriber,

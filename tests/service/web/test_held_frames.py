@@ -5,17 +5,17 @@ from types import SimpleNamespace
 
 from rangefeed.pipeline.events import Frame
 from rangefeed.service.web import history
-from rangefeed.service.web.held_frames import Shelf, Store
-from rangefeed.service.web.history import History
+from rangefeed.service.web.held_frames import CacheQueue, FrameCache
+from rangefeed.service.web.history import SourceHistory
 from tests.support.streams import frame_sets, run, time_of
 
 (FRAME,) = run(frame_sets(0)).of(Frame)
-SIZE = Store(0).wrap(None, FRAME).size
+SIZE = FrameCache(0).wrap(None, FRAME).size
 
 
 def source_on(store):
     """Its shelf, and a function that gives it a frame."""
-    kept = History(SimpleNamespace(observers=[]), store)
+    kept = SourceHistory(SimpleNamespace(observers=[]), store)
 
     def add(index):
         image = replace(FRAME.image, time_us=time_of(index))
@@ -26,7 +26,7 @@ def source_on(store):
 
 
 def test_a_fast_source_takes_no_frame_from_a_slow_one_and_one_in_use_has_more():
-    store = Store(20 * SIZE)
+    store = FrameCache(20 * SIZE)
     slow, fast, used = (source_on(store)[1] for _ in range(3))
     only = slow(0)
     used(0).want()
@@ -37,7 +37,7 @@ def test_a_fast_source_takes_no_frame_from_a_slow_one_and_one_in_use_has_more():
 
 
 def test_a_frame_on_two_shelves_counts_once_and_outlives_the_first():
-    store, aside = Store(2 * SIZE), Shelf()
+    store, aside = FrameCache(2 * SIZE), CacheQueue()
     kept, add = source_on(store)
     (held,) = add(0).frames
     store.put(aside, held)
@@ -51,7 +51,7 @@ def test_a_frame_on_two_shelves_counts_once_and_outlives_the_first():
 
 
 def test_old_frames_go_but_the_last_stays(monkeypatch):
-    kept, add = source_on(Store(10**9))
+    kept, add = source_on(FrameCache(10**9))
     for index in range(0, 201, 10):
         shelf = add(index)
     for now, count in [(20, 16), (1000, 1)]:

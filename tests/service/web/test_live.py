@@ -95,7 +95,7 @@ async def test_nothing_is_encoded_or_decoded_while_nobody_looks(daemon, client, 
     monkeypatch.setattr(wire, "part", lambda *_, **__: work.append("encode"))
     monkeypatch.setattr(key_frames, "decode", lambda _: work.append("decode"))
     await feed(source, flight(12))
-    await until(lambda: source.tally.frames_out == 12)
+    await until(lambda: source.counts.frames_out == 12)
     assert (work, keeps_key_frames(source)) == ([], False)
 
 

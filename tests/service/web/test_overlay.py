@@ -11,7 +11,7 @@ from rangefeed.pipeline.events import Frame
 from rangefeed.pipeline.ingest.ingested import KeyFrame
 from rangefeed.pipeline.pipeline import Pipeline
 from rangefeed.service.web import key_frames
-from rangefeed.service.web.held_frames import Store
+from rangefeed.service.web.held_frames import FrameCache
 from rangefeed.service.web.pairing import Pairing
 from rangefeed.service.web.sampling import sample
 from rangefeed.simulator.flight import Flight
@@ -31,7 +31,7 @@ def events_of(data):
 @pytest.fixture(scope="module")
 def flown():
     keys, frames = events_of(b"".join(chunk for _, chunk in SIMULATION.chunks(14)))
-    return keys[1], [sample(Store(0).wrap(None, frame)) for frame in frames]
+    return keys[1], [sample(FrameCache(0).wrap(None, frame)) for frame in frames]
 
 
 def test_the_matched_frame_is_paired_whichever_comes_first(flown):

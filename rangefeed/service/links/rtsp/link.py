@@ -12,7 +12,7 @@ from rangefeed.config.settings import SourceOptions
 from rangefeed.config.urls import Address
 from rangefeed.service.links import tcp
 from rangefeed.service.links.link import BATCH_BYTES, Batch, Link
-from rangefeed.service.links.rtsp.session import RefusalError, Session
+from rangefeed.service.links.rtsp.session import RtspStatusError, Session
 from rangefeed.service.links.udp.receiver import Receiver
 
 _LOOK_S = 0.1
@@ -75,7 +75,7 @@ class RtspLink(Link[RtspUrl]):
                     else:
                         await self._over_udp(session, ours, theirs)
                     break
-                except RefusalError as error:
+                except RtspStatusError as error:
                     is_last = transport == self.url.transports[-1]
                     if is_last or error.status != _UNSUPPORTED_TRANSPORT:
                         raise
@@ -112,7 +112,7 @@ class RtspLink(Link[RtspUrl]):
         raise OSError("there is no pair of free UDP ports")
 
     async def _follow(self, session: Session) -> None:
-        reminded = time.monotonic()
+        kept_alive_at = time.monotonic()
         while True:
             await asyncio.sleep(_LOOK_S)
             session.check()
@@ -121,6 +121,6 @@ class RtspLink(Link[RtspUrl]):
             if time.monotonic() - self._heard > _SILENCE_S:
                 hint = "; if a firewall stops UDP, use rtsp_transport=tcp" * bool(self._receivers)
                 raise OSError(f"the server has sent nothing for {_SILENCE_S:.0f} s{hint}")
-            if time.monotonic() - reminded > session.timeout_s / 3:
-                reminded = time.monotonic()
-                await session.remind()
+            if time.monotonic() - kept_alive_at > session.timeout_s / 3:
+                kept_alive_at = time.monotonic()
+                await session.keep_alive()

@@ -22,7 +22,7 @@ _ADVICE = {401: "; check the user and password", 404: "; check the path"}
 _SILENT = logging.Logger("aiortsp", logging.CRITICAL + 1)  # it would log passwords
 
 
-class RefusalError(OSError):
+class RtspStatusError(OSError):
     def __init__(self, method: str, status: int, phrase: str) -> None:
         advice = _ADVICE.get(status, "")
         super().__init__(f"the server answers {method} with {status} {phrase[:40]}{advice}")
@@ -70,12 +70,12 @@ class _Connection(RTSPConnection):  # type: ignore[misc]
         return bool(super().handle_401(response))
 
 
-class Track(NamedTuple):
+class MediaTrack(NamedTuple):
     url: str
     presentation: str
 
 
-def find_track(description: str, base: str) -> Track:
+def find_track(description: str, base: str) -> MediaTrack:
     """The MPEG-TS track of an SDP text."""
 
     def control(section: str) -> str:
@@ -87,7 +87,7 @@ def find_track(description: str, base: str) -> Track:
     session, *media = re.split(r"(?m)^m=", description)
     for section in media:
         if _TRANSPORT_STREAM.search(section):
-            return Track(control(section), control(session))
+            return MediaTrack(control(section), control(session))
     offered = ", ".join(re.findall(r"(?m)^a=rtpmap:\d+ ([\w.-]+)", description)) or "other media"
     raise OSError(f"the server offers no MPEG-TS at this path, only {offered}")
 
@@ -101,16 +101,16 @@ class Session:
         self.timeout_s = _DEFAULT_TIMEOUT_S
         self._url = f"rtsp://{url.address}{url.path}"
         self._connection = _Connection(url, on_packet)
-        self._track = Track(self._url, self._url)
+        self._track = MediaTrack(self._url, self._url)
         self._headers: dict[str, str] = {}
-        self._reminder = "OPTIONS"
+        self._keep_alive_method = "OPTIONS"
 
     async def describe(self, sock: socket.socket) -> None:
         loop = asyncio.get_running_loop()
         self.transport, _ = await loop.create_connection(lambda: self._connection, sock=sock)
-        with contextlib.suppress(RefusalError):
+        with contextlib.suppress(RtspStatusError):
             if "GET_PARAMETER" in _header(await self._ask("OPTIONS", self._url), "public"):
-                self._reminder = "GET_PARAMETER"
+                self._keep_alive_method = "GET_PARAMETER"
         answer = await self._ask("DESCRIBE", self._url, Accept="application/sdp")
         base = _header(answer, "content-base") or _header(answer, "content-location") or self._url
         self._track = find_track(answer.data.decode(errors="replace"), base)
@@ -127,11 +127,11 @@ class Session:
     async def play(self) -> None:
         await self._ask("PLAY", self._track.presentation, Range="npt=0.000-")
 
-    async def remind(self) -> None:
+    async def keep_alive(self) -> None:
         """Keeps the session from timing out. Any answer does that, unless it has ended already."""
         try:
-            await self._ask(self._reminder, self._track.presentation)
-        except RefusalError as error:
+            await self._ask(self._keep_alive_method, self._track.presentation)
+        except RtspStatusError as error:
             if error.status == 454:
                 raise
 
@@ -154,7 +154,7 @@ class Session:
             return await self._connection.send_request(method, url, self._headers | headers)
         except RTSPResponseError as error:
             answer = error.response
-            raise RefusalError(method, answer.status, answer.status_msg) from None
+            raise RtspStatusError(method, answer.status, answer.status_msg) from None
         except RTSPError:
             self.check()
             raise OSError(f"the server does not answer {method}") from None

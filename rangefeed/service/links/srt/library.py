@@ -30,7 +30,7 @@ class Option(IntEnum):
     PEERIDLETIMEO = 55
 
 
-class State(IntEnum):
+class SocketState(IntEnum):
     CONNECTING = 4
     CONNECTED = 5
 

@@ -12,7 +12,7 @@ from rangefeed.config.link_urls import SrtUrl
 from rangefeed.config.urls import Address
 from rangefeed.service.links.hosts import look_up
 from rangefeed.service.links.srt import library
-from rangefeed.service.links.srt.library import Failure, Option, Rejection, State
+from rangefeed.service.links.srt.library import Failure, Option, Rejection, SocketState
 
 MAX_PAYLOAD = 1456
 _LEAST_WINDOW = 25_600  # packets; libsrt's default
@@ -99,8 +99,8 @@ class Socket:
         """After `call`. Raises once it has failed."""
         state = self._srt.srt_getsockstate(self._handle)
         code = self._srt.srt_getrejectreason(self._handle)
-        if state == State.CONNECTED or (state == State.CONNECTING and not code):
-            return bool(state == State.CONNECTED)
+        if state == SocketState.CONNECTED or (state == SocketState.CONNECTING and not code):
+            return bool(state == SocketState.CONNECTED)
         if code == Rejection.BAD_SECRET:
             raise OSError("the passphrase is wrong")
         if code == Rejection.UNSECURE:
@@ -112,7 +112,7 @@ class Socket:
 
     @property
     def is_connected(self) -> bool:
-        return bool(self._srt.srt_getsockstate(self._handle) == State.CONNECTED)
+        return bool(self._srt.srt_getsockstate(self._handle) == SocketState.CONNECTED)
 
     def receive(self, most: int) -> list[bytes]:
         """The messages that are due."""

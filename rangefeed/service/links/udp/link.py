@@ -34,7 +34,7 @@ class UdpLink(Link[UdpUrl]):
                 self._add_parity(receiver, batch, None if batch.drained else newest)
         return batch
 
-    def _add_parity(self, receiver: Receiver, batch: Batch, newest: rtp.Packet | None) -> None:
+    def _add_parity(self, receiver: Receiver, batch: Batch, newest: rtp.RtpPacket | None) -> None:
         """Behind a backlog it keeps in step with the media, as only so much parity is stored."""
         for _ in range(16):
             base = self._parity_read_to.get(receiver)

@@ -27,11 +27,11 @@ def emit(timed: Iterable[Timed], url: UdpUrl, loses: Callable[[], bool] | None) 
 
 def _in_rtp(timed: Iterable[Timed], matrix: tuple[int, int] | None) -> Iterator[tuple[int, bytes]]:
     """Each datagram with the number to add to the port."""
-    encoder = fec.Encoder(*matrix) if matrix else None
+    encoder = fec.FecEncoder(*matrix) if matrix else None
     # A random start tells one run from the next. With FEC, other senders name themselves 0.
-    first, sender = secrets.randbits(16), 0 if matrix else secrets.randbits(32)
+    first, ssrc = secrets.randbits(16), 0 if matrix else secrets.randbits(32)
     pieces = (piece for seconds, data in timed for piece in cut(data, seconds))
     for sequence, (seconds, payload) in enumerate(pieces, first):
-        datagram = rtp.encode(payload, sequence, round(seconds * CLOCK_HZ), sender)
+        datagram = rtp.encode(payload, sequence, round(seconds * CLOCK_HZ), ssrc)
         yield from encoder.add(datagram) if encoder else [(0, datagram)]
     yield from encoder.flush() if encoder else ()

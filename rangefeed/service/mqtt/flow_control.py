@@ -2,14 +2,14 @@
 
 import math
 
-from rangefeed.service.mqtt.outbox import Message
+from rangefeed.service.mqtt.outbox import OutgoingMessage
 
 _MAX_WINDOW_BYTES = 16 * 2**20  # what is in flight can be neither dropped, spooled nor passed
 _MAX_QUEUEING_S = 1.0
 _MAX_STRETCH = 16
 
 
-class Pacing:
+class FlowControl:
     """One bulky message may always be in flight, and more while they take under a second."""
 
     def __init__(self) -> None:
@@ -20,17 +20,17 @@ class Pacing:
         self._round_trip_s = math.inf
         self._was_full = self._has_carried_bulk = False
 
-    def has_room(self, message: Message) -> bool:
+    def has_room(self, message: OutgoingMessage) -> bool:
         if not message.is_bulky or self.bulky_bytes <= self._window_bytes:
             return True
         self._was_full = True
         return False
 
-    def sent(self, message: Message) -> None:
+    def sent(self, message: OutgoingMessage) -> None:
         if message.is_bulky:
             self.bulky_bytes += message.size
 
-    def ended(self, message: Message, delivered_in_s: float | None) -> None:
+    def ended(self, message: OutgoingMessage, delivered_in_s: float | None) -> None:
         if message.is_bulky:
             self.bulky_bytes -= message.size
         if delivered_in_s is None:

@@ -9,9 +9,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from rangefeed.config import headings
 from rangefeed.config.errors import UserError
 from rangefeed.config.text_files import Report, read_text
+from rangefeed.files.tables import headings
 
 _DELIMITERS = ",;\t|"
 _MAX_TITLE_LINES = 100

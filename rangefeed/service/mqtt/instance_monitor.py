@@ -16,7 +16,7 @@ import aiomqtt
 from rangefeed.config.settings import SERVICE_LEVEL
 from rangefeed.service.logs import log
 from rangefeed.service.mqtt.listener import listen
-from rangefeed.service.mqtt.outbox import Message
+from rangefeed.service.mqtt.outbox import OutgoingMessage
 from rangefeed.service.mqtt.publisher import Publisher
 
 _LOOK_S = 2.0  # long enough for a source that is alive to renew its status
@@ -24,12 +24,12 @@ _MAX_BREAKS = 2  # of both connections at once, before we take it that each thro
 _OFFLINE = {"state": "offline", "frames_per_s": 0.0, "bits_per_s": 0.0, "faults_per_s": 0.0}
 
 
-class Lookout:
+class InstanceMonitor:
     def __init__(
         self, publisher: Publisher, prefix: str, instance: str, run: str, sources: Container[str]
     ) -> None:
         """`run` tells this daemon's status from a namesake's. `sources` may change."""
-        self.sees_namesake = False
+        self.has_name_clash = False
         self._publisher = publisher
         self._prefix, self._instance, self._run, self._sources = prefix, instance, run, sources
         self._abandoned: dict[str, dict[str, Any]] = {}  # statuses, by topic
@@ -45,20 +45,22 @@ class Lookout:
             except Exception as error:  # delivery does not depend on this
                 log.debug("cannot read this daemon's statuses from the broker: %s", error)
                 breaks += publisher.has_connected.is_set() or not publisher.connected
-            self.sees_namesake = False
+            self.has_name_clash = False
             self._abandoned.clear()
         log.info("the broker seems to allow one connection a user, so statuses are not read back")
 
     async def _look(self) -> None:
-        spell = self._publisher.dialect.spell
+        spell = self._publisher.negotiator.spell
         own = spell(f"{self._prefix}/{SERVICE_LEVEL}/{self._instance}/status")
         topics = [own, spell(f"{self._prefix}/+/status")]
         async with listen(self._publisher.login, topics) as messages:
             await self._read(messages, own)
             for topic, status in self._abandoned.items():
                 payload = json.dumps(status | _OFFLINE | {"id": secrets.token_hex(8)}).encode()
-                self._publisher.publish(Message(status["source"], "status", topic, payload, True))
-            while self.sees_namesake:
+                self._publisher.publish(
+                    OutgoingMessage(status["source"], "status", topic, payload, True)
+                )
+            while self.has_name_clash:
                 await self._read(messages, own)
 
     async def _read(self, messages: AsyncIterator[aiomqtt.Message], own: str) -> None:
@@ -82,12 +84,12 @@ class Lookout:
     def _note_daemon(self, state: str, run: str | None) -> None:
         if run == self._run:
             return
-        if state == "online" and not self.sees_namesake:
+        if state == "online" and not self.has_name_clash:
             log.error(
                 "another daemon is named %s on this broker; give each its own `instance`",
                 self._instance,
             )
             self._publisher.step_aside()
-        self.sees_namesake = state == "online"
-        if not self.sees_namesake:
+        self.has_name_clash = state == "online"
+        if not self.has_name_clash:
             self._publisher.announce()  # its last word has replaced ours

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.codecs.klv import Buffer
 from rangefeed.codecs.mpegts import pes, psi
-from rangefeed.codecs.splitter import Splitter
-from rangefeed.pipeline.ingest.ingested import Discarded, KlvPacket, StreamId
+from rangefeed.codecs.splitter import KlvSplitter
+from rangefeed.pipeline.ingest.ingested import DiscardedSet, KlvPacket, StreamId
 
 
 class Timing(NamedTuple):
@@ -23,7 +23,7 @@ _UNTIMED = Timing()
 class KlvReader:
     """One run of KLV bytes: a bare stream, a PID, or one metadata service of a PID."""
 
-    def __init__(self, stream: StreamId, splitter: Splitter, expected: bool) -> None:
+    def __init__(self, stream: StreamId, splitter: KlvSplitter, expected: bool) -> None:
         self.stream = stream
         self.splitter = splitter
         self.program: int | None = None
@@ -66,9 +66,9 @@ class KlvReader:
                 self._losses += 1
             self._timing = unit
 
-    def _placed(self, fault: Fault) -> Discarded:
+    def _placed(self, fault: Fault) -> DiscardedSet:
         reason, detail, count, head = fault.reason, fault.detail, fault.count, fault.head
-        return Discarded(reason, detail, count, head, stream=self.stream, losses=self._losses)
+        return DiscardedSet(reason, detail, count, head, stream=self.stream, losses=self._losses)
 
     def _starts_over(self, pts: int | None) -> bool:
         """Whether the PTS is back at its beginning: the only sign of a loop with a clean seam."""
@@ -83,7 +83,7 @@ class KlvReader:
 class MetadataStream:
     """Believes the bytes, not the headers, about whether cells wrap the KLV."""
 
-    def __init__(self, pid: int, new_splitter: Callable[[], Splitter]) -> None:
+    def __init__(self, pid: int, new_splitter: Callable[[], KlvSplitter]) -> None:
         self.pid = pid
         self.has_cells = False
         self.readers: dict[int, KlvReader] = {}
@@ -95,14 +95,14 @@ class MetadataStream:
         self._service = 0
         self._timing = _UNTIMED
 
-    def declare(self, stream: psi.Stream, program: int) -> None:
+    def declare(self, stream: psi.ElementaryStream, program: int) -> None:
         self._is_declared_metadata = stream.stream_type == psi.StreamType.METADATA
         self._is_declared_klv, self._program = stream.claims_klv, program
         for reader in self.readers.values():
             reader.program = program
 
     def feed(
-        self, header: pes.Header | None, data: Buffer, video_dts: int | None
+        self, header: pes.PesHeader | None, data: Buffer, video_dts: int | None
     ) -> Iterator[KlvPacket | Fault]:
         if header:
             self._start_packet(header, data, video_dts)
@@ -119,7 +119,7 @@ class MetadataStream:
         for reader in self.readers.values():
             yield from reader.abandon()
 
-    def _start_packet(self, header: pes.Header, data: Buffer, video_dts: int | None) -> None:
+    def _start_packet(self, header: pes.PesHeader, data: Buffer, video_dts: int | None) -> None:
         self._timing = Timing(video_dts) if header.pts is None else Timing(header.pts, True)
         verdict = pes.starts_with_cell(header, data, self._is_declared_metadata)
         self._cells.start_packet(shows_cell=verdict is not None)

@@ -8,8 +8,8 @@ from rangefeed.codecs import fec, rtp
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.codecs.klv import KEY_PREFIX, Buffer
 from rangefeed.codecs.mpegts import framing
-from rangefeed.pipeline.ingest.reorder import Reorderer
-from rangefeed.pipeline.ingest.repair import Repairer
+from rangefeed.pipeline.ingest.fec_decoder import FecDecoder
+from rangefeed.pipeline.ingest.jitter_buffer import JitterBuffer
 
 # A verdict on a key waits for this many bytes behind it.
 PROBE_BYTES = framing.LOOKAHEAD + framing.PACKET_BYTES
@@ -20,12 +20,12 @@ _MAX_STEP = 2048  # in sequence numbers, from one batch to the next
 _MAX_STRANGERS = 2  # datagrams in a row that are not RTP
 
 
-class Wrapping(StrEnum):
+class Encapsulation(StrEnum):
     TS = "MPEG-TS"
     KLV = "bare KLV"
 
 
-def sniff(data: bytes, keys: Iterable[bytes], final: bool) -> Wrapping | None:
+def sniff(data: bytes, keys: Iterable[bytes], final: bool) -> Encapsulation | None:
     """None while it cannot be told. A key with TS packets around it belongs to the TS."""
     found = [0] if data.startswith(KEY_PREFIX) else [data.find(key) for key in keys]
     key_at = min((at for at in found if at >= 0), default=None)
@@ -33,17 +33,17 @@ def sniff(data: bytes, keys: Iterable[bytes], final: bool) -> Wrapping | None:
     at = 0
     while isinstance(lock := framing.find_lock(window, at, final), framing.Lock):
         if lock.evidence:
-            return Wrapping.TS
+            return Encapsulation.TS
         at = lock.at + framing.LOOKAHEAD
     if key_at is not None and (key_at == 0 or final or len(data) - key_at >= PROBE_BYTES):
-        return Wrapping.KLV
+        return Encapsulation.KLV
     return None
 
 
 def starts_transport(data: Buffer) -> bool | None:
     """Whether TS packets begin about here; None if it looks so, but too little has come to tell."""
     head = bytes(data[: 2 * PROBE_BYTES])
-    if _FOUR_SYNCS.search(head, 0, PROBE_BYTES) and sniff(head, (), False) is Wrapping.TS:
+    if _FOUR_SYNCS.search(head, 0, PROBE_BYTES) and sniff(head, (), False) is Encapsulation.TS:
         return True
     syncs = set(head.lstrip(b"\x00\xff")[:: framing.PACKET_BYTES])
     return None if len(head) < 2 * PROBE_BYTES and syncs == {framing.SYNC} else False
@@ -58,10 +58,10 @@ def without_cut_packet(datagram: bytes) -> bytes:
 
 
 def _is_companion(datagram: bytes) -> bool:
-    return rtp.is_control(datagram) or fec.parse(datagram) is not None
+    return rtp.is_rtcp(datagram) or fec.parse(datagram) is not None
 
 
-def _carries_media(packet: rtp.Packet | None) -> bool:
+def _carries_media(packet: rtp.RtpPacket | None) -> bool:
     if packet is None:
         return False
     whole = len(packet.payload) % framing.PACKET_BYTES == 0
@@ -79,14 +79,14 @@ def could_be_media(datagram: bytes) -> bool:
     )
 
 
-class RtpStripper:
+class RtpDepacketizer:
     """Takes RTP off datagrams that have it, in order and repaired; passes others through."""
 
     def __init__(self, window: int, wait_s: float) -> None:
-        self.repairer = Repairer()
-        self.reorderer = Reorderer(window, wait_s, self.repairer)
+        self.fec_decoder = FecDecoder()
+        self.jitter_buffer = JitterBuffer(window, wait_s, self.fec_decoder)
         self.active = False
-        self._previous: rtp.Packet | None = None
+        self._previous: rtp.RtpPacket | None = None
         self._strangers = 0
 
     def media(self, datagrams: Sequence[bytes], plain_works: bool, now: float) -> Sequence[bytes]:
@@ -98,8 +98,8 @@ class RtpStripper:
             if datagram.startswith(_PLAIN_RTP):
                 media.append(datagram)
             elif parity := fec.parse(datagram):
-                self.repairer.add(parity, now)
-            elif not rtp.is_control(datagram):
+                self.fec_decoder.add(parity, now)
+            elif not rtp.is_rtcp(datagram):
                 media.append(datagram)
         return media
 
@@ -112,7 +112,7 @@ class RtpStripper:
                 continue
             in_sequence = (
                 previous is not None
-                and (packet.sender, packet.payload_type) == (previous.sender, previous.payload_type)
+                and (packet.ssrc, packet.payload_type) == (previous.ssrc, previous.payload_type)
                 and 0 < abs(rtp.distance(packet.sequence, previous.sequence)) < _MAX_STEP
             )
             self.active |= in_sequence + _carries_media(packet) + (not plain_works) >= 2
@@ -123,12 +123,12 @@ class RtpStripper:
             packet = rtp.parse(datagram)
             self._strangers = 0 if packet else self._strangers + 1
             if packet:
-                yield from self.reorderer.add(packet, now)
+                yield from self.jitter_buffer.add(packet, now)
             elif datagram.startswith(_MEDIA_STARTS) or self._strangers > _MAX_STRANGERS:
                 self.active = False
-                yield from self.reorderer.restart()
+                yield from self.jitter_buffer.restart()
                 yield from datagrams[index:]
                 return
             else:
                 yield Fault(Reason.UNRECOGNISED, "a datagram in an RTP stream is not RTP")
-        yield from self.reorderer.settle(now)
+        yield from self.jitter_buffer.settle(now)

@@ -13,7 +13,7 @@ _FIRST_WAIT_S, _FIRST_STREAM_WAIT_S = 0.1, 1.0
 Item = TypeVar("Item")
 
 
-class Need(Enum):
+class SyncState(Enum):
     MET = auto()
     COMING = auto()
     UNSEEN = auto()  # none has come yet, and perhaps none ever will
@@ -25,10 +25,10 @@ class _Entry(NamedTuple):
     size: int
 
 
-class WaitingRoom(Generic[Item]):
+class SyncQueue(Generic[Item]):
     def __init__(
         self,
-        need: Callable[[Item, float], Need],
+        need: Callable[[Item, float], SyncState],
         wait_s: float,
         stream_wait_s: float | None = None,
     ) -> None:
@@ -53,10 +53,10 @@ class WaitingRoom(Generic[Item]):
     def _is_over(self, now: float) -> bool:
         item, entry = self.queue[0]
         need = self._need(item, now)
-        if need is Need.MET or (need is Need.UNSEEN and not self._expects_unseen):
+        if need is SyncState.MET or (need is SyncState.UNSEEN and not self._expects_unseen):
             return True
         wait_s, stream_wait_s = self._wait_s, self._wait_s + _STREAM_SLACK_S
-        if need is Need.UNSEEN:
+        if need is SyncState.UNSEEN:
             wait_s, stream_wait_s = min(wait_s, _FIRST_WAIT_S), _FIRST_STREAM_WAIT_S
         stream_wait_s = self._stream_wait_s or stream_wait_s
         is_over = (
@@ -65,6 +65,6 @@ class WaitingRoom(Generic[Item]):
             or len(self.queue) > _MAX_WAITING
             or self._bytes > _MAX_WAITING_BYTES
         )
-        if is_over and need is Need.UNSEEN:
+        if is_over and need is SyncState.UNSEEN:
             self._expects_unseen = False
         return is_over

@@ -19,7 +19,7 @@ from websockets.typing import Subprotocol
 from websockets.uri import parse_uri
 
 from rangefeed.codecs.klv import Buffer
-from rangefeed.config.login import Login
+from rangefeed.config.credentials import Login
 from rangefeed.config.urls import Address
 
 _CHUNK_BYTES = 2**16  # smaller parts are gathered into one write
@@ -32,7 +32,7 @@ class HungUpError(ConnectionError):
         super().__init__("the broker closed the connection")
 
 
-class Stream:
+class BrokerTransport:
     """Only the coroutines wait. Any method may raise `OSError`."""
 
     def __init__(self, sock: socket.socket) -> None:
@@ -114,7 +114,7 @@ class Stream:
         self._chunks.append(data)
 
 
-class _WebSocketStream(Stream):
+class _WebSocketStream(BrokerTransport):
     def __init__(self, sock: socket.socket, url: str) -> None:
         super().__init__(sock)
         self._protocol = ClientProtocol(parse_uri(url), subprotocols=[Subprotocol("mqtt")])
@@ -182,7 +182,7 @@ async def _shake_hands(sock: ssl.SSLSocket) -> None:
             await _ready(sock, to_write=isinstance(wanted, ssl.SSLWantWriteError))
 
 
-async def open_stream(login: Login, timeout_s: float) -> Stream:
+async def open_stream(login: Login, timeout_s: float) -> BrokerTransport:
     url = login.url
     sock = await _dial(url.address, timeout_s)
     try:
@@ -193,7 +193,7 @@ async def open_stream(login: Login, timeout_s: float) -> Stream:
                 )
                 await _shake_hands(sock)
             if url.websocket_path is None:
-                return Stream(sock)
+                return BrokerTransport(sock)
             stream = _WebSocketStream(sock, f"{url.scheme}://{url.address}{url.websocket_path}")
             await stream.upgrade()
             return stream

@@ -10,33 +10,37 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from rangefeed.codecs import fec
-from rangefeed.codecs.fec import Parity
+from rangefeed.codecs.fec import FecPacket
 from rangefeed.codecs.rtp import distance
-from rangefeed.pipeline.ingest.reorder import MAX_REPAIR_WAIT_S, MAX_SPAN, Lookup
-from rangefeed.pipeline.ingest.rtp_slots import MAX_KEPT_BYTES
+from rangefeed.pipeline.ingest.jitter_buffer import (
+    MAX_KEPT_BYTES,
+    MAX_REPAIR_WAIT_S,
+    MAX_SPAN,
+    Lookup,
+)
 
 _MAX_PARITIES = 1024  # of each direction
 _MAX_ROWS = 20
 _MAX_TRIALS = 64  # parity packets that wait for their media, to be tried against it
 
 
-class Matrix(NamedTuple):
+class FecMatrix(NamedTuple):
     columns: int
     rows: int | None  # None while only row parity has come
 
 
 @dataclass(slots=True)
-class _Series:
+class _FecStream:
     """The parity of one direction, since it last started anew."""
 
-    newest: Parity
+    newest: FecPacket
     heard: float = 0.0
     count: int = 0
-    by_base: dict[int, Parity] = field(default_factory=dict)
-    untried: list[Parity] = field(default_factory=list)
+    by_base: dict[int, FecPacket] = field(default_factory=dict)
+    untried: list[FecPacket] = field(default_factory=list)
     matches: bool | None = None  # the media; None until that could be tried
 
-    def is_continued_by(self, parity: Parity) -> bool:
+    def is_continued_by(self, parity: FecPacket) -> bool:
         newest, ahead = self.newest, distance(parity.base, self.newest.base)
         return (
             (parity.step, parity.size) == (newest.step, newest.size)
@@ -45,7 +49,7 @@ class _Series:
             and self.by_base.get(parity.base, parity) == parity
         )
 
-    def add(self, parity: Parity, now: float) -> None:
+    def add(self, parity: FecPacket, now: float) -> None:
         self.by_base[parity.base], self.heard = parity, now
         self.count += 1
         if distance(parity.base, self.newest.base) > 0:
@@ -58,12 +62,12 @@ class _Series:
         ):
             del self.by_base[oldest]
 
-    def covering(self, sequence: int) -> list[Parity]:
+    def covering(self, sequence: int) -> list[FecPacket]:
         step, size = self.newest.step, self.newest.size
         bases = ((sequence - index * step) % 2**16 for index in range(size))
         return [self.by_base[base] for base in bases if base in self.by_base]
 
-    def is_in_place(self, parity: Parity) -> bool:
+    def is_in_place(self, parity: FecPacket) -> bool:
         """Whether its neighbours bear out its base. Rows are held to that as they come."""
         if any(len(self.covering(end)) > 1 for end in (parity.base, parity.members[-1])):
             return False
@@ -88,19 +92,19 @@ class _Series:
                 self.untried.append(parity)
 
 
-class Repairer:
+class FecDecoder:
     """The `reorder.Mender` for ST 2022-1."""
 
     def __init__(self) -> None:
         self.packets = 0
-        self._series: dict[bool, _Series] = {}  # by `is_row`
+        self._series: dict[bool, _FecStream] = {}  # by `is_row`
 
     @property
-    def matrix(self) -> Matrix | None:
+    def matrix(self) -> FecMatrix | None:
         """None while no parity is coming."""
         if columns := self._series.get(False):
-            return Matrix(columns.newest.step, columns.newest.size)
-        return Matrix(rows.newest.size, None) if (rows := self._series.get(True)) else None
+            return FecMatrix(columns.newest.step, columns.newest.size)
+        return FecMatrix(rows.newest.size, None) if (rows := self._series.get(True)) else None
 
     @property
     def matches(self) -> bool | None:
@@ -113,13 +117,13 @@ class Repairer:
     def reach(self) -> int:
         return max((s.newest.step * s.newest.size for s in self._series.values()), default=0)
 
-    def add(self, parity: Parity, now: float) -> None:
+    def add(self, parity: FecPacket, now: float) -> None:
         self.packets += 1
         if parity.step * parity.size > fec.MAX_MATRIX or len(parity.payload) > MAX_KEPT_BYTES:
             return
         series = self._series.get(parity.is_row)
         if series is None or not series.is_continued_by(parity):
-            series = self._series[parity.is_row] = _Series(parity)
+            series = self._series[parity.is_row] = _FecStream(parity)
         series.add(parity, now)
 
     def distrust(self) -> None:
@@ -136,7 +140,7 @@ class Repairer:
             elif series.untried:
                 series.try_out(lookup, newest)
 
-    def may_yet_mend(self, missing: int, newest: int) -> bool:
+    def may_yet_recover(self, missing: int, newest: int) -> bool:
         """Judged by how far the parity has got, as it may be read before or after the media."""
         if self.matches is False or not self._series:
             return False
@@ -149,7 +153,7 @@ class Repairer:
         columns_may_start = rows and not columns and rows.count <= 2 * _MAX_ROWS
         return bool(columns_may_start) or distance(newest, missing) < reach
 
-    def mend(self, missing: list[int], lookup: Lookup) -> Iterator[tuple[int, bytes]]:
+    def recover(self, missing: list[int], lookup: Lookup) -> Iterator[tuple[int, bytes]]:
         # A burst can spoil every column of the first matrix, so the rows may vouch for them.
         usable = [
             series
@@ -166,7 +170,7 @@ class Repairer:
                     missing.append(sequence)
 
 
-def _rebuilt(sequence: int, usable: list[_Series], lookup: Lookup) -> bytes | None:
+def _rebuilt(sequence: int, usable: list[_FecStream], lookup: Lookup) -> bytes | None:
     """Where both its row and its column give an answer, they must agree."""
     answers = set()
     for series in usable:

@@ -27,7 +27,7 @@ class _Finished:
     parts: set[Hashable]
 
 
-class History:
+class DuplicateDetector:
     def __init__(self) -> None:
         self._finished: dict[int, _Finished] = {}
         self._newest = 0
@@ -73,7 +73,7 @@ class LoopDetector:
     So the repeat of the oldest frame is kept, to be used after all.
     """
 
-    def __init__(self, history: History) -> None:
+    def __init__(self, history: DuplicateDetector) -> None:
         self._history = history
         self.forget()
 

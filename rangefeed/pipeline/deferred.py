@@ -9,7 +9,7 @@ HEAVY_PIXELS = 2**21
 T = TypeVar("T")
 
 
-class Chore(Generic[T]):
+class DeferredTask(Generic[T]):
     """The caller may `run` it in a thread before asking for the next event, or just ignore it."""
 
     def __init__(self, work: Callable[[], T]) -> None:

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from rangefeed.config.csv_tables import read_table
 from rangefeed.config.text_files import Report
+from rangefeed.files.tables.csv_tables import read_table
 from rangefeed.geometry import geodesy
 from rangefeed.geometry.rotation import from_angles
 from rangefeed.geometry.sensor import Floats

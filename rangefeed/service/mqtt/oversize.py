@@ -9,35 +9,35 @@ import math
 import time
 from collections.abc import Sequence
 
-from rangefeed.service.mqtt.outbox import Message, Outcome
+from rangefeed.service.mqtt.outbox import Outcome, OutgoingMessage
 
 _ATTEMPTS_IF_LARGEST, _ATTEMPTS_OTHERWISE = 3, 10
 _LIMIT_LASTS_S = 60.0
 _LIMIT_MARGIN = 0.99  # messages of one product differ by a few bytes
 
 
-class HangUps:
+class OversizeDetector:
     def __init__(self) -> None:
         self._largest_delivered = 0
         self._last_given_up = 0
         self._limit = self._stated_limit = (math.inf, 0.0)  # bytes, until
 
-    def broke_with(self, in_flight: Sequence[Message]) -> None:
+    def broke_with(self, in_flight: Sequence[OutgoingMessage]) -> None:
         if len(in_flight) == 1:
             in_flight[0].broken_connections += 1
         for message in in_flight:
             message.is_suspect = True
 
-    def said_too_large(self, message: Message) -> None:
+    def said_too_large(self, message: OutgoingMessage) -> None:
         self._stated_limit = (message.size, time.monotonic() + _LIMIT_LASTS_S)
         self._learn_limit(message.size)
 
-    def is_known_too_large(self, message: Message) -> bool:
+    def is_known_too_large(self, message: OutgoingMessage) -> bool:
         """Whether the broker has lately said so of a message no larger."""
         limit, until = self._stated_limit
         return message.size >= limit and time.monotonic() < until
 
-    def guess(self, message: Message) -> Outcome | None:
+    def guess(self, message: OutgoingMessage) -> Outcome | None:
         """Why the broker would probably not take this message, if there is a reason."""
         limit, until = self._limit
         if message.size >= limit and time.monotonic() < until:
@@ -51,7 +51,7 @@ class HangUps:
         self._last_given_up = message.size
         return Outcome.TOO_LARGE
 
-    def delivered(self, message: Message) -> None:
+    def delivered(self, message: OutgoingMessage) -> None:
         self._largest_delivered = max(self._largest_delivered, message.size)
 
     def _learn_limit(self, refused_size: int) -> None:

@@ -22,7 +22,9 @@ PoseSet = UasSet | MetricSet | PredatorSet
 # Not a tag: set by a packet whose checksum was waived, and held as long as its values are.
 IS_UNCHECKED = "is_unchecked"
 # ST 1107 tag 33, one for each type, in the order that they apply.
-TRANSFORMATIONS = {kind: f"transformation_{kind.name.lower()}" for kind in st1202.Kind}
+TRANSFORMATIONS = {
+    kind: f"transformation_{kind.name.lower()}" for kind in st1202.TransformationType
+}
 
 # Forms of one quantity, the preferred first.
 SENSOR_HEIGHT = ("sensor_hae_extended", "sensor_hae", "sensor_msl")
@@ -72,19 +74,19 @@ def report_of(found: PoseSet, faults: list[Fault], is_unchecked: bool = False) -
     if isinstance(found, MetricSet) and found.transformations is not None:
         values = {**values, **dict.fromkeys(TRANSFORMATIONS.values())}
         for each in found.transformations:
-            kind = each.kind if each.kind in TRANSFORMATIONS else st1202.Kind.UNSTATED
-            values[TRANSFORMATIONS[st1202.Kind(kind)]] = each
+            kind = each.kind if each.kind in TRANSFORMATIONS else st1202.TransformationType.UNSTATED
+            values[TRANSFORMATIONS[st1202.TransformationType(kind)]] = each
     # The errors have changed, to we know not what, so the older ones must not stand.
     return Report(values, usable, found.clears_covariances or unused > 0)
 
 
 @dataclass(frozen=True, slots=True)
-class State:
+class HeldValues:
     values: Values = field(default_factory=dict)
     sent_us: Mapping[str, int] = field(default_factory=dict)
     covariances: tuple[tuple[int, Covariance], ...] = ()  # each with its time, the newest first
 
-    def updated(self, time_us: int, report: Report) -> "State":
+    def updated(self, time_us: int, report: Report) -> "HeldValues":
         """A report that is older than a value leaves that value alone."""
         outdated = self._outdated_by(report)
         sent_us = {
@@ -105,21 +107,21 @@ class State:
         newest: dict[tuple[int, ...], tuple[int, Covariance]] = {}
         for at, pack in sorted(packs, key=lambda entry: -entry[0]):
             newest.setdefault(pack.tags, (at, pack))
-        return State(values, sent_us, tuple(newest.values())[:_MAX_COVARIANCES])
+        return HeldValues(values, sent_us, tuple(newest.values())[:_MAX_COVARIANCES])
 
-    def under(self, parent: "State") -> "State":
+    def under(self, parent: "HeldValues") -> "HeldValues":
         """A child's quantity overrides every form of it in the parent, even a preferred one."""
         hidden = {form for name in self.values for form in FORMS_OF.get(name, ())}
         if any(name in self.values for name in POSE):
             hidden |= _VIEW  # that was seen from another pose
         inherited = [name for name in parent.values if name not in hidden]
-        return State(
+        return HeldValues(
             {**{name: parent.values[name] for name in inherited}, **self.values},
             {**{name: parent.sent_us[name] for name in inherited}, **self.sent_us},
             (*self.covariances, *parent.covariances),
         )
 
-    def shifted(self, changes: Mapping[str, float]) -> "State":
+    def shifted(self, changes: Mapping[str, float]) -> "HeldValues":
         values = {name: (self.number(name) or 0) + change for name, change in changes.items()}
         if abs(latitude := values.get("sensor_latitude", 0)) > 90:
             values["sensor_latitude"] = 90 * latitude / abs(latitude)

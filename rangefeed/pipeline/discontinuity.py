@@ -5,7 +5,7 @@ from collections.abc import Hashable
 _LONGEST_STEP_S = 10.0  # a longer one is a cut in the recording
 
 
-class Clock:
+class StreamClock:
     """Stream time from several stamp series, each of which may start anywhere and jump."""
 
     def __init__(self) -> None:

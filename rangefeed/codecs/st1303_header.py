@@ -24,7 +24,7 @@ _PROBLEMS = {
 }
 
 
-class Head(NamedTuple):
+class ArrayHeader(NamedTuple):
     """Its offsets are those of the bytes that it was read from."""
 
     problem: int  # for `error`; 0 if there is none
@@ -47,8 +47,8 @@ def error(problem: int, number: int) -> DecodeError:
 
 
 @kernel_part
-def no_head(problem: int, number: int) -> Head:
-    return Head(problem, number, 0, 0, 0, 0, 0, 0, 0, 0, 0.0, 0.0)
+def no_head(problem: int, number: int) -> ArrayHeader:
+    return ArrayHeader(problem, number, 0, 0, 0, 0, 0, 0, 0, 0, 0.0, 0.0)
 
 
 @kernel_part
@@ -63,7 +63,7 @@ def _has_numbers(data: Octets, start: int, end: int, length: int) -> bool:
 
 
 @kernel("uint8[1] int64 int64 int64")
-def read_head(data: Octets, start: int, end: int, max_elements: int) -> Head:
+def read_head(data: Octets, start: int, end: int, max_elements: int) -> ArrayHeader:
     """Of the array in `data[start:end]`."""
     # Some producers repeat the length. It cannot be mistaken: n dimensions take over n bytes.
     length, at = length_at(data, start, end)
@@ -103,4 +103,6 @@ def read_head(data: Octets, start: int, end: int, max_elements: int) -> Head:
             if _has_numbers(data, at, end, element_bytes):
                 return no_head(_BOUNDS, 0)
             origin = step = 0.0
-    return Head(0, 0, rank, start + 1, rows, count, element_bytes, algorithm, at, end, origin, step)
+    return ArrayHeader(
+        0, 0, rank, start + 1, rows, count, element_bytes, algorithm, at, end, origin, step
+    )

@@ -19,7 +19,7 @@ from rangefeed.pipeline.pose.camera_pose import (
     Method,
     swerve_m,
 )
-from rangefeed.pipeline.pose.held_values import (
+from rangefeed.pipeline.pose.report_on_change import (
     BODY,
     CENTRE,
     ECEF,
@@ -30,9 +30,9 @@ from rangefeed.pipeline.pose.held_values import (
     POINTING,
     ROLL,
     SENSOR_HEIGHT,
-    State,
+    HeldValues,
 )
-from rangefeed.pipeline.pose.samples import TIME_OF, Sample
+from rangefeed.pipeline.pose.samples import TIME_OF, PoseSample
 from rangefeed.pipeline.pose.substreams import Path
 
 _METRES_PER_DEGREE = 111_000
@@ -51,7 +51,7 @@ class Quantity(NamedTuple):
     def is_place(self) -> bool:
         return self.names in (GEODETIC, ECEF, CENTRE)
 
-    def change(self, start: State, end: State) -> dict[str, float] | None:
+    def change(self, start: HeldValues, end: HeldValues) -> dict[str, float] | None:
         """By the names that `start` uses. None if the two cannot be compared."""
         changes = {}
         for forms in [(name,) for name in self.names] if self.is_place else [self.names]:
@@ -75,7 +75,7 @@ _CENTRE = Quantity(CENTRE, 1 / _METRES_PER_DEGREE)
 
 
 @dataclass(slots=True)
-class Filling:
+class GapFill:
     """What to add to a node's held values at one packet's time."""
 
     changes: dict[str, float] = field(default_factory=dict)
@@ -89,11 +89,11 @@ class Filling:
 class _Send(NamedTuple):
     number: int  # of its sample
     time_us: int
-    state: State
+    state: HeldValues
 
 
-def fill(samples: Sequence[Sample], index: int, path: Path, max_age_us: int) -> Filling:
-    filling, sample = Filling(), samples[index]
+def fill(samples: Sequence[PoseSample], index: int, path: Path, max_age_us: int) -> GapFill:
+    filling, sample = GapFill(), samples[index]
     own = sample.tree.nodes[path].own
     is_whole = min(own.sent_us.values(), default=0) >= sample.time_us
     for quantity in () if is_whole else QUANTITIES:
@@ -116,7 +116,7 @@ class _Gap:
 
     def __init__(
         self,
-        samples: Sequence[Sample],
+        samples: Sequence[PoseSample],
         index: int,
         path: Path,
         quantity: Quantity,
@@ -138,11 +138,11 @@ class _Gap:
         motion = self._now.views[path].motion
         self._speed = ((motion and motion.speed) or 0) if quantity.is_place else 0
 
-    def fill(self, filling: Filling) -> None:
+    def fill(self, filling: GapFill) -> None:
         if not (self._after and self._interpolate(self._after[0], filling)):
             self._carry_on(filling)
 
-    def judge_centre(self, filling: Filling) -> None:
+    def judge_centre(self, filling: GapFill) -> None:
         """A sensor that stares leaves its centre out; one that sends it slowly does so too."""
         if self._cadence_us is not None:
             steps = [_CENTRE.change(self._held, s.state) for s in (*self._before, *self._after)]
@@ -153,7 +153,7 @@ class _Gap:
             filling.centre_stands = self._waited_us > self._max_age_us
             filling.is_open |= not filling.centre_stands
 
-    def _interpolate(self, after: _Send, filling: Filling) -> bool:
+    def _interpolate(self, after: _Send, filling: GapFill) -> bool:
         change = self._quantity.change(self._held, after.state)
         if change is None:
             return False
@@ -174,7 +174,7 @@ class _Gap:
             self._apply(filling, change, share, Method.INTERPOLATED)
         return True
 
-    def _carry_on(self, filling: Filling) -> None:
+    def _carry_on(self, filling: GapFill) -> None:
         age_us, cadence_us, is_place = self._age_us, self._cadence_us, self._quantity.is_place
         is_awaited = age_us <= (self._patience * cadence_us if cadence_us else self._max_age_us)
         if self._waited_us <= self._max_age_us and not self._after:
@@ -209,14 +209,14 @@ class _Gap:
         return len(sent) > 1
 
     def _apply(
-        self, filling: Filling, change: dict[str, float], share: float, method: Method
+        self, filling: GapFill, change: dict[str, float], share: float, method: Method
     ) -> None:
         if any(change.values()):
             filling.changes |= {name: share * amount for name, amount in change.items()}
         if any(change.values()) or method is Method.INTERPOLATED:
             filling.methods |= dict.fromkeys(change, method)
 
-    def _doubt(self, filling: Filling, change: dict[str, float], share: float) -> None:
+    def _doubt(self, filling: GapFill, change: dict[str, float], share: float) -> None:
         if math.hypot(*change.values()) * share > self._quantity.slack:
             name = "position" if self._quantity.is_place else self._quantity.names[-1]
             filling.unsure = name.replace("_", " ")
@@ -241,7 +241,7 @@ class _Gap:
             if own.last_sent_us(self._quantity.names) == time_us:
                 yield _Send(number, time_us, own)
 
-    def _own(self, number: int) -> State | None:
+    def _own(self, number: int) -> HeldValues | None:
         """None across a break in the record."""
         sample = self._samples[number]
         if self._path not in sample.views or sample.leg(self._path) != self._now.leg(self._path):

@@ -4,8 +4,8 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from rangefeed.codecs.faults import Fault, Reason
-from rangefeed.pipeline.events import Event, Frame, Located, Point
-from rangefeed.pipeline.frames.assembler import Dropped
+from rangefeed.pipeline.events import Event, Frame, LocatedFrame, Point
+from rangefeed.pipeline.frames.assembler import DroppedFrame
 from rangefeed.pipeline.ingest.ingested import VideoFrame
 from rangefeed.pipeline.pose import Platform
 from rangefeed.pipeline.quality import WarningCode
@@ -14,7 +14,7 @@ FRAME_OUTCOMES = ("complete", "incomplete", "dropped")
 
 
 @dataclass(slots=True)
-class Tally:
+class EventCounts:
     frames: Counter[str] = field(default_factory=Counter)
     faults: Counter[Reason] = field(default_factory=Counter)
     first_faults: dict[Reason, str] = field(default_factory=dict)
@@ -29,7 +29,7 @@ class Tally:
         return self.frames["complete"] + self.frames["incomplete"]
 
     def add(self, event: Event) -> None:
-        if isinstance(event, (Frame, Located, Point, Platform)):
+        if isinstance(event, (Frame, LocatedFrame, Point, Platform)):
             for warning in event.warnings:
                 self.warnings[warning.code] += 1
                 self.first_warnings.setdefault(warning.code, warning.detail)
@@ -38,7 +38,7 @@ class Tally:
         elif isinstance(event, Fault):
             self.faults[event.reason] += event.count
             self.first_faults.setdefault(event.reason, event.detail)
-            self.frames["dropped"] += isinstance(event, Dropped)
+            self.frames["dropped"] += isinstance(event, DroppedFrame)
         elif isinstance(event, Frame):
             self.frames["incomplete" if event.image.missing_sections else "complete"] += 1
             self.last_frame_time_us = event.image.time_us

@@ -13,11 +13,11 @@ from pydantic import (
     model_validator,
 )
 
-from rangefeed.config import headings
 from rangefeed.config.errors import UserError, explain
-from rangefeed.config.pose_tables import read_poses, to_ecef
-from rangefeed.config.rsm_files import read_rsm
 from rangefeed.config.text_files import Report, read_toml
+from rangefeed.files.rsm_files import read_rsm
+from rangefeed.files.tables import headings
+from rangefeed.files.tables.pose_tables import read_poses, to_ecef
 from rangefeed.geometry.frame_camera import FrameCamera, Interior
 from rangefeed.geometry.line_scanner import LineScanner
 from rangefeed.geometry.rotation import from_angles

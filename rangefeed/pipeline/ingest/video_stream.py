@@ -11,15 +11,15 @@ from rangefeed.pipeline.ingest.ingested import KeyFrame, VideoFrame
 _MAX_PICTURE_HEAD = 2**16
 _MAX_KEY_FRAME = 8 * 2**20
 _SUFFIX_LASTS_PICTURES = 256  # some encoders stamp only key frames
-_UNREAD = video.Picture()
+_UNREAD = video.PictureHeader()
 
 
 @dataclass(slots=True)
 class _Arriving:
-    header: pes.Header
+    header: pes.PesHeader
     listed_pids: frozenset[int]
     head: bytes | None = b""  # None once the first slice is reached
-    picture: video.Picture = _UNREAD
+    picture: video.PictureHeader = _UNREAD
     suffix: video.SuffixScanner | None = None
     key_data: bytearray | None = None
     frame: VideoFrame | None = None  # once it is announced
@@ -36,12 +36,12 @@ class VideoStream:
         self._arriving: _Arriving | None = None
         self._suffixes_awaited = 1  # the first picture shows where this encoder puts the time
 
-    def declare(self, stream: psi.Stream, program: int) -> None:
+    def declare(self, stream: psi.ElementaryStream, program: int) -> None:
         self.codec, self._program = video.STREAM_TYPES.get(stream.stream_type), program
 
     def feed(
         self,
-        header: pes.Header | None,
+        header: pes.PesHeader | None,
         data: Buffer,
         keep_key_frames: bool,
         listed_pids: frozenset[int],
