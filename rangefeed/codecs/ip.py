@@ -4,6 +4,7 @@ import struct
 from functools import lru_cache
 from typing import NamedTuple
 
+from rangefeed.bounded import BoundedDict
 from rangefeed.codecs.faults import DecodeError, Reason
 
 _ETHERNET, RAW_IP = 1, 101
@@ -67,7 +68,7 @@ def _ipv6(packet: bytes) -> _Piece | None:
 
 class UdpReader:
     def __init__(self) -> None:
-        self._unfinished: dict[bytes, dict[int, _Piece]] = {}
+        self._unfinished = BoundedDict[bytes, dict[int, _Piece]](_MAX_UNFINISHED)
 
     def feed(self, link_type: int, frame: bytes) -> Datagram | None:
         packet = _ip_packet(link_type, frame)
@@ -97,8 +98,6 @@ class UdpReader:
                 return b"".join(ordered)
         if len(pieces) < _MAX_FRAGMENTS:
             self._unfinished[key] = pieces
-        if len(self._unfinished) > _MAX_UNFINISHED:
-            del self._unfinished[next(iter(self._unfinished))]
         return b""
 
 

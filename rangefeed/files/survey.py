@@ -14,6 +14,10 @@ from rangefeed.config.urls import Address
 from rangefeed.files import summaries
 from rangefeed.files.decoding import Decoding
 from rangefeed.files.recordings import Recording
+from rangefeed.pipeline.discontinuity import (
+    MAX_GAP_US,
+    is_elapsed_time,
+)
 from rangefeed.pipeline.events import Event, Frame, Point
 from rangefeed.pipeline.ingest import klv_sets
 from rangefeed.pipeline.ingest.encapsulation import Encapsulation
@@ -31,7 +35,6 @@ _CODEC_NAMES: dict[Codec | None, str] = {
     Codec.H265: "H.265",
     Codec.MPEG2: "MPEG-2",
 }
-_LONGEST_STEP_S = 10.0
 _TABLE_PIDS = {0: "program list (PAT)", 0x11: "service names (SDT)", NULL_PID: "padding"}
 
 
@@ -53,7 +56,7 @@ class _Series:
             self.steps += 1
             return
         self.first, self.last = stamp if self.first is None else self.first, stamp
-        if step_s is not None and -1 < step_s <= _LONGEST_STEP_S:
+        if step_s is not None and is_elapsed_time(step_s):
             self.seconds, self.steps = self.seconds + step_s, self.steps + 1
 
     def add_time(self, time_us: int, late_us: float = 0) -> None:
@@ -79,7 +82,7 @@ def _length_s(every: Iterable[_Series], ticks_per_s: int) -> float:
         if series.first is not None and series.last is not None:
             gaps = ((series.first - last, length_s) for last, length_s in ends)
             before = (
-                length_s for gap, length_s in gaps if 0 < gap <= _LONGEST_STEP_S * ticks_per_s
+                length_s for gap, length_s in gaps if gap > 0 and is_elapsed_time(gap / ticks_per_s)
             )
             ends.append((series.last, max(before, default=0.0) + series.length_s))
     return max((length_s for _, length_s in ends), default=0.0)
@@ -88,7 +91,7 @@ def _length_s(every: Iterable[_Series], ticks_per_s: int) -> float:
 class Survey:
     def __init__(self, is_live: bool = False) -> None:
         # Live, a frame with holes may have waited for its sections. A file's are in order.
-        self._late_us = _LONGEST_STEP_S * 1e6 if is_live else 0
+        self._late_us = MAX_GAP_US if is_live else 0
         self._points: defaultdict[StreamId, _Series] = defaultdict(_Series)
         self._tally = EventCounts()
         self._video: defaultdict[int, _Series] = defaultdict(_Series)

@@ -15,12 +15,17 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from rangefeed.bounded import bounded
+from rangefeed.bounded import BoundedDict
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.codecs.mpegts import pes
 from rangefeed.geometry.projective import Shape
 from rangefeed.pipeline.align.sync_queue import SyncQueue, SyncState
-from rangefeed.pipeline.discontinuity import StreamClock
+from rangefeed.pipeline.discontinuity import (
+    MAX_REORDER_US,
+    StreamClock,
+    is_continuous,
+    went_back,
+)
 from rangefeed.pipeline.frames.assembler import AssembledFrame
 from rangefeed.pipeline.frames.measurement import Measurement
 from rangefeed.pipeline.ingest.ingested import VideoFrame
@@ -31,7 +36,6 @@ OTHER_CLOCK_US = 60_000_000  # no muxer puts a picture this far from its metadat
 _REMEMBERED = 2048  # of each kind: a minute at 30 a second
 _NEAR_US, _CLOSE_US = 2_000_000, 100_000
 _COMPARED = 16  # of those near, to judge their jitter
-_STEP_US = 1_000_000  # more than jitter: one of the two clocks has jumped
 # How far ST 0604 may differ from the KLV before it is on another clock. A pose with its own PTS
 # is held to video_tolerance_s, as more would match the wrong picture.
 _RANGE_SLACK_US = 900_000  # its PTS may be of when it was ready; but one leap second must show
@@ -125,7 +129,7 @@ def _steady(nearest: TimePair, near: list[TimePair]) -> list[tuple[int, TimePair
     """A sample of anchors, sorted, each after its error as judged by the nearest."""
     compared = {nearest, *near[:: len(near) // _COMPARED + 1]}
     errors = ((anchor.time_us - nearest.time_at(anchor.pts), anchor) for anchor in compared)
-    return sorted(pair for pair in errors if abs(pair[0]) < _STEP_US)
+    return sorted(pair for pair in errors if abs(pair[0]) < MAX_REORDER_US)
 
 
 def _nearest(anchors: deque[TimePair], time_us: int) -> TimePair | None:
@@ -144,7 +148,7 @@ def _around(anchors: deque[TimePair], time_us: int) -> Iterator[TimePair]:
     later = None
     for anchor in reversed(anchors):
         if abs(anchor.time_us - time_us) <= _NEAR_US:
-            if later and anchor.time_us - later.time_us > _STEP_US:
+            if later and went_back(later.time_us - anchor.time_us):
                 return  # of the round before, in a loop
             yield (later := anchor)
         elif later:
@@ -156,7 +160,6 @@ __all__ = ["Search", "TimePair", "VideoMatch", "VideoTrack"]
 _REMEMBERED_FRAMES = 4096  # a minute at 60 a second
 _STAMP_LASTS_FRAMES = 256  # some encoders stamp only key frames; those then date the others
 _PTS_ROUNDING_US = 12
-_REORDERING_US = 1_000_000  # no picture is shown this long after one that is decoded later
 
 
 class VideoMatch(NamedTuple):
@@ -210,7 +213,7 @@ class VideoTrack:
         before, after = self.latest.decoding_ticks, frame.decoding_ticks
         if before is None or after is None:
             return True
-        return -_REORDERING_US <= microseconds(before, after) <= OTHER_CLOCK_US
+        return is_continuous(microseconds(before, after), OTHER_CLOCK_US)
 
     def add(self, frame: VideoFrame, now: float, stream_s: float) -> None:
         self._frames.append(frame)
@@ -279,9 +282,9 @@ class VideoTrack:
                 )
             if abs(offset) <= _PTS_ROUNDING_US:
                 return Search(best, True, lead_us)
-            if offset < -tolerance_us - _REORDERING_US:
+            if offset < -tolerance_us - MAX_REORDER_US:
                 break
-        if best is None and (clock.time_of(self._frames[0]) or 0) > time_us + _REORDERING_US:
+        if best is None and went_back(time_us - (clock.time_of(self._frames[0]) or 0)):
             return Search(None, is_final=False)  # the video may be about to go back too
         reach = abs(best.offset_us) if best else tolerance_us
         return Search(best, reach <= lead_us, lead_us)
@@ -297,7 +300,7 @@ class VideoTrack:
 
 
 _STOPPED_S = 1.0  # without a picture, while another video runs on
-_FORMER_TRACKS = 4
+_MAX_TRACKS, _MAX_PROGRAMS, _FORMER_TRACKS = 16, 16, 4
 
 Program = int | None
 
@@ -308,9 +311,9 @@ class VideoTimeline:
         self._source = source
         self._options = options
         self._tolerance_us = round(options.video_tolerance_s * 1e6)
-        self._tracks: dict[int, VideoTrack] = {}
+        self._tracks = BoundedDict[int, VideoTrack](_MAX_TRACKS, evicts_newest=True)
         self._former: deque[VideoTrack] = deque(maxlen=_FORMER_TRACKS)  # from before clock jumps
-        self._anchors: dict[Program, ClockMapper] = {}
+        self._anchors = BoundedDict[Program, ClockMapper](_MAX_PROGRAMS, evicts_newest=True)
         self._clock = StreamClock()  # a file has no other
         self._last_arrival = 0.0
 
@@ -323,7 +326,7 @@ class VideoTimeline:
         if (ticks := frame.decoding_ticks) is not None:
             self._clock.advance(frame.pid, ticks / pes.CLOCK_HZ)
         self._last_arrival = now
-        track = bounded(self._tracks, frame.pid, lambda: VideoTrack(self._source, frame))
+        track = self._tracks.get_or_add(frame.pid, lambda: VideoTrack(self._source, frame))
         if has_stopped:
             track.resumed_s = self._clock.seconds
         track.add(frame, now, self._clock.seconds)
@@ -332,7 +335,7 @@ class VideoTimeline:
                 other.is_unlisted = other.latest.pid not in frame.listed_pids
 
     def add_time_pair(self, program: Program, anchor: TimePair) -> None:
-        bounded(self._anchors, program, lambda: ClockMapper(anchor)).add(anchor)
+        self._anchors.get_or_add(program, lambda: ClockMapper(anchor)).add(anchor)
 
     def video(self, program: Program) -> VideoTrack | None:
         """One that is still running, of the same program if there is a choice."""

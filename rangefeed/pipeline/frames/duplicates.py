@@ -5,12 +5,15 @@ from collections.abc import Hashable, Set
 from dataclasses import dataclass
 from enum import Enum, auto
 
+from rangefeed.bounded import BoundedDict
 from rangefeed.codecs.st1002 import RangeSet
+from rangefeed.pipeline.discontinuity import (
+    went_back,
+)
 
 _REMEMBERED = 256
 _REPEAT_WINDOW_S = 2.0  # a network does not deliver a copy later than this
 _REPEAT_WINDOW_US = 5_000_000  # nor this far behind in the stream
-JUMP_US = 1_000_000  # a smaller step back is only reordering
 _MAX_PARTS = 8192
 
 
@@ -29,7 +32,7 @@ class _Finished:
 
 class DuplicateDetector:
     def __init__(self) -> None:
-        self._finished: dict[int, _Finished] = {}
+        self._finished = BoundedDict[int, _Finished](_REMEMBERED)
         self._newest = 0
 
     def record(self, time_us: int, parts: Set[Hashable], now: float) -> None:
@@ -38,8 +41,6 @@ class DuplicateDetector:
             finished.parts.clear()
         finished.at = now
         finished.parts |= parts
-        if len(self._finished) > _REMEMBERED:
-            del self._finished[next(iter(self._finished))]
 
     def forget(self, newest_us: int = 0) -> None:
         self._finished.clear()
@@ -53,7 +54,7 @@ class DuplicateDetector:
         behind = self._newest - time_us
         finished = self._finished.get(time_us)
         if finished is None:
-            jumped = behind > JUMP_US
+            jumped = went_back(-behind)
         elif not parts <= finished.parts:
             return Verdict.OTHER_DATA
         else:

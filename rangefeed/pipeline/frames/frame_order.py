@@ -3,8 +3,10 @@
 from collections import deque
 from collections.abc import Callable, Iterator
 
+from rangefeed.pipeline.discontinuity import (
+    MAX_REORDER_US,
+)
 from rangefeed.pipeline.frames.assembler import AssembledFrame
-from rangefeed.pipeline.frames.duplicates import JUMP_US
 from rangefeed.pipeline.frames.measurement import Measurement
 from rangefeed.pipeline.ingest.ingested import StreamId
 
@@ -48,7 +50,7 @@ class FrameOrder:
         while self._held:
             first = self._held[0]
             if isinstance(first.content, AssembledFrame) and not self.overflowing:
-                is_recent = abs(self._latest_us - first.content.time_us) <= JUMP_US
+                is_recent = abs(self._latest_us - first.content.time_us) <= MAX_REORDER_US
                 if is_recent or awaits_older(first):
                     return
             yield self._take()

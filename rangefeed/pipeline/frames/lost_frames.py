@@ -9,8 +9,12 @@ import re
 from collections import deque
 from dataclasses import dataclass, field
 
+from rangefeed.bounded import BoundedDict
 from rangefeed.codecs import st1002
 from rangefeed.codecs.splitter import key_of
+from rangefeed.pipeline.discontinuity import (
+    MAX_GAP_US,
+)
 from rangefeed.pipeline.ingest.ingested import DiscardedSet, StreamId
 
 # A length that no single point has, and the time stamp as the first item.
@@ -18,7 +22,6 @@ _FRAME_HEAD = re.compile(rb".{16}(?:\x82(..)|\x83(...)|\x84(....))\x01\x08(.{8})
 _LEAST_FRAME_BYTES = 512
 _MAX_STREAMS = 32
 _MAX_OPEN = 4  # frames whose other sets may yet come
-_LONGEST_HOLE_US = 10_000_000  # after a longer one, the sender has as likely started anew
 _JITTER = 0.2  # of a frame interval
 
 
@@ -52,7 +55,7 @@ class _FrameCadence:
         if len(self.steps) < 2 or max(self.steps) >= (1 + _JITTER) * min(self.steps):
             return 0
         intervals = 2 * step_us / sum(self.steps)
-        is_on_beat = abs(intervals - round(intervals)) < _JITTER and step_us <= _LONGEST_HOLE_US
+        is_on_beat = abs(intervals - round(intervals)) < _JITTER and step_us <= MAX_GAP_US
         return max(round(intervals) - 1, 0) if is_on_beat else 0
 
 
@@ -60,7 +63,7 @@ class LostFrameCounter:
     def __init__(self, timeout_s: float) -> None:
         self.count = 0
         self._timeout_s = timeout_s
-        self._streams: dict[StreamId, _FrameCadence] = {}
+        self._streams = BoundedDict[StreamId, _FrameCadence](_MAX_STREAMS)
 
     def add_valid(self, stream_id: StreamId, time_us: int, losses: int, now: float) -> None:
         self._add(stream_id, time_us, losses, now, is_valid=True)
@@ -76,11 +79,7 @@ class LostFrameCounter:
                 self.count += stream.close_oldest()
 
     def _add(self, name: StreamId, time_us: int, losses: int, now: float, is_valid: bool) -> None:
-        if name not in self._streams:
-            if len(self._streams) >= _MAX_STREAMS:
-                del self._streams[next(iter(self._streams))]
-            self._streams[name] = _FrameCadence(losses)
-        stream = self._streams[name]
+        stream = self._streams.get_or_add(name, lambda: _FrameCadence(losses))
         if time_us != stream.last_us:
             seen = stream.open.setdefault(time_us, _Seen(now, losses != stream.losses))
             seen.at, seen.is_valid = now, seen.is_valid or is_valid

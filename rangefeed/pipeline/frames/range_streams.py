@@ -4,10 +4,14 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
+from rangefeed.bounded import BoundedDict
 from rangefeed.codecs import st1002
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.codecs.limits import Limits
 from rangefeed.pipeline.deferred import DeferredTask
+from rangefeed.pipeline.discontinuity import (
+    MAX_GAP_US,
+)
 from rangefeed.pipeline.frames.assembler import AssembledFrame, Assembler, Step
 from rangefeed.pipeline.frames.duplicates import DuplicateDetector, Verdict
 from rangefeed.pipeline.frames.frame_order import FrameOrder
@@ -20,7 +24,6 @@ __all__ = ["Gathered", "Measurement", "RangeStreams"]
 
 _MAX_STREAMS = 32
 _MAX_HELD_PACKETS = 4  # unfinished frames together hold this many packets of the largest size
-_SAME_CLOCK_US = 10_000_000  # streams further apart than this are not sorted together
 
 Gathered = Measurement | DeferredTask[Images] | Fault
 
@@ -40,7 +43,7 @@ class RangeStreams:
         self.versions: Counter[int | None] = Counter()
         self._options = options
         self._limits = limits
-        self._streams: dict[StreamId, _RangeStream] = {}
+        self._streams = BoundedDict[StreamId, _RangeStream](_MAX_STREAMS)
         self._order = FrameOrder() if is_recording else None
 
     @property
@@ -58,11 +61,11 @@ class RangeStreams:
 
     def expire(self, now: float) -> Iterator[Gathered]:
         for stream_id, stream in self._streams.items():
-            yield from self._in_order(self._label(stream_id, stream.assembler.expire(now)), now)
+            yield from self._in_order(_label(stream_id, stream, stream.assembler.expire(now)), now)
 
     def finish(self, now: float) -> Iterator[Gathered]:
-        for stream_id in self._streams:
-            yield from self._in_order(self._finish(stream_id, now), now)
+        for stream_id, stream in self._streams.items():
+            yield from self._in_order(_finish(stream_id, stream, now), now)
         if self._order:
             yield from self._order.flush()
 
@@ -70,12 +73,10 @@ class RangeStreams:
         self.versions[range_set.version if range_set.version in st1002.VERSIONS else None] += 1
         yield from range_set.faults
         stream_id = packet.stream
-        if stream_id not in self._streams and len(self._streams) >= _MAX_STREAMS:
-            stalest = next(iter(self._streams))
-            yield from self._finish(stalest, now)
-            del self._streams[stalest]
-        stream = self._streams.pop(stream_id) if stream_id in self._streams else self._new_stream()
-        self._streams[stream_id] = stream
+        if evicted := self._streams.make_room(stream_id):
+            yield from _finish(*evicted, now)
+        stream = self._streams.get_or_add(stream_id, self._new_stream)
+        self._streams.move_to_end(stream_id)
         stream.program = packet.program
 
         if range_set.point:
@@ -90,7 +91,7 @@ class RangeStreams:
             after_break, stream.frame_after_break = stream.frame_after_break, False
             after_loss, stream.losses = packet.losses != stream.losses, packet.losses
             frames = stream.assembler.add(range_set, len(packet.data), now, after_break, after_loss)
-            for item in self._label(stream_id, frames):
+            for item in _label(stream_id, stream, frames):
                 if _is_clock_jump(item):  # frames can show a short loop, which points cannot
                     stream.points.forget()
                 yield item
@@ -103,13 +104,13 @@ class RangeStreams:
         yield from _held_back(order, items)
         if (first := order.overflowing) and (stream := self._streams.get(first.stream)):
             older = stream.assembler.close_before(first.content.time_us, now)
-            yield from _held_back(order, self._label(first.stream, older))
+            yield from _held_back(order, _label(first.stream, stream, older))
         yield from order.release(self._awaits_older)
 
     def _awaits_older(self, frame: Measurement) -> bool:
         time_us = frame.content.time_us
         return any(
-            open_us < time_us and (stream_id == frame.stream or time_us - open_us < _SAME_CLOCK_US)
+            open_us < time_us and (stream_id == frame.stream or time_us - open_us < MAX_GAP_US)
             for stream_id, stream in self._streams.items()
             for open_us in stream.assembler.open_times
         )
@@ -118,21 +119,23 @@ class RangeStreams:
         timeout_s, swap = self._options.frame_timeout_s, self._options.swap_plane_axes
         return _RangeStream(Assembler(self._limits, timeout_s, swap, is_live=self._order is None))
 
-    def _finish(self, stream_id: StreamId, now: float) -> Iterator[Gathered]:
-        return self._label(stream_id, self._streams[stream_id].assembler.finish(now))
-
     def _bound_memory(self, now: float) -> Iterator[Gathered]:
         held = {name: stream.assembler.held_bytes for name, stream in self._streams.items()}
         if sum(held.values()) > _MAX_HELD_PACKETS * self._limits.packet_bytes:
-            yield from self._finish(max(held, key=held.__getitem__), now)
+            largest = max(held, key=held.__getitem__)
+            yield from _finish(largest, self._streams[largest], now)
 
-    def _label(self, stream_id: StreamId, items: Iterator[Step]) -> Iterator[Gathered]:
-        program = self._streams[stream_id].program
-        for item in items:
-            if isinstance(item, AssembledFrame):
-                yield Measurement(item, stream_id, program, item.arrived)
-            else:
-                yield item
+
+def _finish(stream_id: StreamId, stream: _RangeStream, now: float) -> Iterator[Gathered]:
+    return _label(stream_id, stream, stream.assembler.finish(now))
+
+
+def _label(stream_id: StreamId, stream: _RangeStream, items: Iterator[Step]) -> Iterator[Gathered]:
+    for item in items:
+        if isinstance(item, AssembledFrame):
+            yield Measurement(item, stream_id, stream.program, item.arrived)
+        else:
+            yield item
 
 
 def _is_clock_jump(item: Gathered) -> bool:

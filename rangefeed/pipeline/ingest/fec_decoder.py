@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from rangefeed.bounded import BoundedDict
 from rangefeed.codecs import fec
 from rangefeed.codecs.fec import FecPacket
 from rangefeed.codecs.rtp import distance
@@ -36,7 +37,7 @@ class _FecStream:
     newest: FecPacket
     heard: float = 0.0
     count: int = 0
-    by_base: dict[int, FecPacket] = field(default_factory=dict)
+    by_base: dict[int, FecPacket] = field(default_factory=lambda: BoundedDict(_MAX_PARITIES))
     untried: list[FecPacket] = field(default_factory=list)
     matches: bool | None = None  # the media; None until that could be tried
 
@@ -56,10 +57,7 @@ class _FecStream:
             self.newest = parity
         if not self.matches and len(self.untried) < _MAX_TRIALS:
             self.untried.append(parity)
-        while (
-            distance(self.newest.base, oldest := next(iter(self.by_base))) > MAX_SPAN
-            or len(self.by_base) > _MAX_PARITIES
-        ):
+        while distance(self.newest.base, oldest := next(iter(self.by_base))) > MAX_SPAN:
             del self.by_base[oldest]
 
     def covering(self, sequence: int) -> list[FecPacket]:

@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, Protocol
 
+from rangefeed.bounded import BoundedDict
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.codecs.rtp import RtpPacket, distance
 
@@ -28,7 +29,7 @@ class PacketStore:
     def __init__(self) -> None:
         self.held: dict[int, BufferedPacket] = {}
         self.held_bytes = 0
-        self.aliases: dict[int, int] = {}  # by number: whose turn it took, if one bit away
+        self.aliases = BoundedDict[int, int](KEPT)  # by number: whose turn it took, one bit away
         self.passed: deque[bytes | None] = deque(maxlen=KEPT)  # those just before `next`
         self.next = 0
         self.top = 0  # the highest number held, if any is
@@ -74,8 +75,6 @@ class PacketStore:
         near = {turn % 2**16 for turn in turns if one_bit_apart(sequence, turn)}
         if len(awaited := list(filter(self.is_awaited, near))) == 1:
             self.aliases[sequence] = awaited[0]
-        if len(self.aliases) > KEPT:
-            del self.aliases[next(iter(self.aliases))]
 
     def drop_impostors(self, sequence: int, payload: bytes) -> None:
         """A repair can show that its datagram did come, under another number."""

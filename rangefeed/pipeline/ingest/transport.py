@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
+from rangefeed.bounded import BoundedDict
 from rangefeed.codecs import video
 from rangefeed.codecs.faults import Fault
 from rangefeed.codecs.klv import KEY_PREFIX, Buffer
@@ -35,7 +36,7 @@ class TransportReader:
         self.framer = Framer()
         self.demuxer = Demuxer()
         self.tables = psi.ProgramTables()
-        self.tracks: dict[int, PidState] = {}
+        self.tracks = BoundedDict[int, PidState](_MAX_TRACKS)
         self.keep_key_frames = False
         self._new_splitter = new_splitter
         self._latest_dts: dict[int | None, int] = {}  # of the video, by program
@@ -56,18 +57,18 @@ class TransportReader:
                     is_table = event.pid in self.tables
                     yield from self._feed_table(event) if is_table else self._feed_track(event)
                 elif isinstance(event, ContinuityGap):
-                    yield from self._abandon(event.pid)
+                    yield from self._abandon(event.pid, self.tracks.get(event.pid))
                 else:
                     yield event
 
     def abandon(self) -> Iterator[Ingested]:
-        for pid in self.tracks:
-            yield from self._abandon(pid)
+        for pid, track in self.tracks.items():
+            yield from self._abandon(pid, track)
 
-    def _abandon(self, pid: int) -> Iterator[Ingested]:
+    def _abandon(self, pid: int, track: PidState | None) -> Iterator[Ingested]:
         if pid in self.tables:
             self.tables.drop_partial(pid)
-        elif track := self.tracks.get(pid):
+        elif track:
             track.reader.lose_place()
             if track.content:
                 yield from track.content.abandon()
@@ -86,7 +87,7 @@ class TransportReader:
                 yield from self._make_room(stream.pid)
                 track = self.tracks.setdefault(stream.pid, PidState())
                 if track.declared and track.declared.stream_type != stream.stream_type:
-                    yield from self._abandon(stream.pid)
+                    yield from self._abandon(stream.pid, track)
                     track.content = None
                 track.declared, track.program = stream, program.number
                 track.listed_pids = listed
@@ -94,19 +95,17 @@ class TransportReader:
                     track.content.declare(stream, program.number)
 
     def _make_room(self, pid: int) -> Iterator[Ingested]:
-        if pid not in self.tracks and len(self.tracks) >= _MAX_TRACKS:
-            stalest = next(iter(self.tracks))
-            yield from self._abandon(stalest)
-            del self.tracks[stalest]
+        if evicted := self.tracks.make_room(pid):
+            yield from self._abandon(*evicted)
 
     def _feed_track(self, payload: Payload) -> Iterator[Ingested]:
         pid, piece, starts_unit = payload
-        if (track := self.tracks.pop(pid, None)) is None:
+        if (track := self.tracks.get(pid)) is None:
             if not (starts_unit and piece[:3] == pes.START_CODE) and KEY_PREFIX not in bytes(piece):
                 return
             yield from self._make_room(pid)
-            track = PidState()
-        self.tracks[pid] = track  # at the end, so that PIDs made up by bit errors go first
+            track = self.tracks[pid] = PidState()
+        self.tracks.move_to_end(pid)  # so that PIDs made up by bit errors are evicted first
         header, data = track.reader.feed(piece, starts_unit)
         if (kind := _new_kind(track, header, data)) and not isinstance(track.content, kind):
             yield from self._change_content(pid, track, kind is VideoStream)

@@ -11,13 +11,16 @@ from rangefeed.codecs.limits import DEFAULT_LIMITS, Limits
 from rangefeed.codecs.st0601 import UasSet
 from rangefeed.codecs.st1107 import MetricSet
 from rangefeed.codecs.st1601 import GeoRegistration
+from rangefeed.pipeline.discontinuity import (
+    went_back,
+)
 from rangefeed.pipeline.pose import interpolation, readers
 from rangefeed.pipeline.pose.camera_pose import NoPose, Pose, PoseChoice, Shape, Standard
 from rangefeed.pipeline.pose.motion import Motion
 from rangefeed.pipeline.pose.platform import Platform, Scene
 from rangefeed.pipeline.pose.registration import NO_AMENDMENT, Registration
 from rangefeed.pipeline.pose.report_on_change import IS_UNCHECKED, POSE, PoseSet
-from rangefeed.pipeline.pose.samples import REORDER_US, TIME_OF, NodePose, PoseSample, SampleHistory
+from rangefeed.pipeline.pose.samples import TIME_OF, NodePose, PoseSample, SampleHistory
 from rangefeed.pipeline.pose.substreams import (
     ROOT,
     Branch,
@@ -122,7 +125,7 @@ class PoseTimeline:
     def is_past(self, time_us: int) -> bool:
         """Whether every standard's samples have gone on further than a late set lags."""
         latest = [h.samples[-1].time_us for h in self._histories.values() if h.samples]
-        return bool(latest) and time_us < min(latest) - REORDER_US
+        return bool(latest) and went_back(time_us - min(latest))
 
     @property
     def is_empty(self) -> bool:

@@ -7,12 +7,15 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from rangefeed.codecs.faults import Fault, Reason
+from rangefeed.pipeline.discontinuity import (
+    MAX_REORDER_US,
+    is_continuous,
+)
 from rangefeed.pipeline.pose.camera_pose import NoPose, Pose
 from rangefeed.pipeline.pose.motion import Motion
 from rangefeed.pipeline.pose.substreams import Branch, Path, Tree, is_passing, parent_of
 from rangefeed.pipeline.quality import QualityWarnings
 
-REORDER_US = 1_000_000
 _MIN_LEAP_US = 5_000_000
 TIME_OF = attrgetter("time_us")
 
@@ -61,7 +64,7 @@ class SampleHistory:
         """Each list of samples that share one clock, the likelier to be that of `time_us` first."""
         if not self._stray:
             return [self._samples]
-        is_of_stray = abs(time_us - self._stray.time_us) < REORDER_US // 2
+        is_of_stray = abs(time_us - self._stray.time_us) < MAX_REORDER_US // 2
         return [[self._stray], self._samples] if is_of_stray else [self._samples, [self._stray]]
 
     def previous(self, time_us: int) -> PoseSample | None:
@@ -103,7 +106,7 @@ class SampleHistory:
 
     def _fits(self, time_us: int) -> bool:
         step_us = time_us - self._samples[-1].time_us if self._samples else 0
-        return -REORDER_US <= step_us <= self._leap_us
+        return is_continuous(step_us, self._leap_us)
 
     def _continues_stray(self, time_us: int) -> bool:
         if not self._stray or self._fits(time_us):

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from rangefeed.bounded import bounded
+from rangefeed.bounded import BoundedDict
 from rangefeed.codecs.limits import Limits
 from rangefeed.codecs.st0102 import Marking, strictest
 from rangefeed.codecs.st0601 import UasSet
@@ -24,6 +24,7 @@ from rangefeed.pipeline.quality import QualityWarning, WarningCode
 
 # Longer than a frame can wait for its video.
 _LIVE_HISTORY_US, _RECORDING_HISTORY_US = 15_000_000, 75_000_000
+_MAX_SENSORS = 16
 _OF_AIRCRAFT = (*PLACE, *SENSOR_HEIGHT, *BODY)
 
 
@@ -70,7 +71,7 @@ class Sensors:
         self.ground_hae: float | None = None  # where the last range frame fell
         self._options, self._limits = options, limits
         self._history_us = _RECORDING_HISTORY_US if is_recording else _LIVE_HISTORY_US
-        self._sensors: dict[StreamId, _Sensor] = {}
+        self._sensors = BoundedDict[StreamId, _Sensor](_MAX_SENSORS, evicts_newest=True)
         self._markings = Markings()
 
     def add(
@@ -87,7 +88,7 @@ class Sensors:
         if isinstance(found, GeoRegistration):
             timelines = self.poses(packet.stream, packet.program).timelines
             return next(iter(timelines), PoseTimeline()).add(found, time_us=time_us)
-        sensor = bounded(self._sensors, packet.stream, self._new_sensor)
+        sensor = self._sensors.get_or_add(packet.stream, self._new_sensor)
         update = sensor.timeline.add(
             found,
             time_us=time_us,

@@ -9,6 +9,7 @@ from typing import Literal
 
 import aiomqtt
 
+from rangefeed.bounded import BoundedDict
 from rangefeed.config import urls
 from rangefeed.config.credentials import Login
 from rangefeed.pipeline.frames.range_frame import RangeFrame
@@ -46,7 +47,7 @@ class _Frames:
     """A daemon may publish a frame as both products."""
 
     def __init__(self) -> None:
-        self._first_topics: dict[tuple[object, ...], str] = {}
+        self._first_topics = BoundedDict[tuple[object, ...], str](_REMEMBERED_FRAMES)
 
     def new_in(self, message: aiomqtt.Message) -> RangeFrame | None:
         topic = str(message.topic)
@@ -58,8 +59,6 @@ class _Frames:
         except Exception as error:  # anyone may publish anything on the topic
             log.warning("a message on %r is no range frame: %r", topic, error)
             return None
-        if len(self._first_topics) > _REMEMBERED_FRAMES:
-            del self._first_topics[next(iter(self._first_topics))]
         return frame
 
 

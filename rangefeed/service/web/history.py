@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from rangefeed.bounded import bounded
+from rangefeed.bounded import BoundedDict
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.pipeline.events import Event, Frame, LocatedFrame, Point
 from rangefeed.pipeline.ingest.ingested import StreamId
@@ -18,7 +18,7 @@ from rangefeed.service.web.progress import Progress
 
 HELD_S = 15.0  # before a stream's last frame; poses are kept as long
 _SILENT_HELD_S = 120.0
-_MAX_FRAMES, _MAX_STREAMS = 1024, 32
+_MAX_FRAMES, _MAX_STREAMS, _MAX_TRACKS = 1024, 32, 16
 _TRACK_POINTS, _TRACK_STEP_S = 600, 1.0
 _MAX_DETAIL = 300
 
@@ -56,7 +56,7 @@ class SourceHistory:
         self.is_closed = False
         self.faults: dict[Reason, RecentFault] = {}  # the last of each reason
         self.warnings: dict[WarningCode, RecentFault] = {}
-        self.tracks: dict[StreamId, FlightTrack] = {}
+        self.tracks = BoundedDict[StreamId, FlightTrack](_MAX_TRACKS, evicts_newest=True)
         self.streams: dict[StreamId, RangeStream] = {}
         self.point: Point | None = None
         self.listeners: list[
@@ -99,7 +99,7 @@ class SourceHistory:
         elif isinstance(event, Point):
             self.point = event
         elif isinstance(event, Platform):
-            bounded(self.tracks, event.stream, lambda: FlightTrack(event)).add(event)
+            self.tracks.get_or_add(event.stream, lambda: FlightTrack(event)).add(event)
         elif isinstance(event, Fault):
             self.faults[event.reason] = RecentFault(event.detail[:_MAX_DETAIL], time.monotonic())
             for stream in self.streams.values() if event.reason is Reason.CLOCK_JUMP else ():

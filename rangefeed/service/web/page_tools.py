@@ -9,6 +9,7 @@ from aiohttp import web
 from pydantic import BaseModel, Field
 from pydantic_core import to_json
 
+from rangefeed.bounded import BoundedDict
 from rangefeed.geometry import separation
 from rangefeed.geometry.range_camera import LocatedPixel
 from rangefeed.service.web import api, late_pose, locating, wire
@@ -43,18 +44,20 @@ class _Pause:
 class PageTools:
     def __init__(self, histories: Histories) -> None:
         self._histories, self._store = histories, histories.store
-        self._pauses: dict[str, _Pause] = {}
-        self._marks: dict[str, tuple[int, LocatedPixel]] = {}  # with the frame's id
+        self._pauses = BoundedDict[str, _Pause](MAX_VIEWERS)
+        self._marks = BoundedDict[str, tuple[int, LocatedPixel]](_MAX_MARKS)  # with the frame's id
         histories.chores.append(self._end_forgotten_pauses)
 
     async def pause(self, request: web.Request) -> web.Response:
         """Sets the stream's frames aside, or renews that. Answers with the ids still held."""
         asked = _parse(request)
         if (pause := self._pauses.get(asked.viewer)) is None:
-            if len(self._pauses) >= MAX_VIEWERS:
-                self._end(min(self._pauses, key=lambda viewer: self._pauses[viewer].renewed))
+            if evicted := self._pauses.make_room(asked.viewer):
+                self._store.clear(evicted[1].shelf)
             pause = self._pauses[asked.viewer] = _Pause(CacheQueue(), time.monotonic())
             await self._set_aside(pause.shelf, asked)
+        else:
+            self._pauses.move_to_end(asked.viewer)
         pause.renewed = time.monotonic()
         ids = sorted({held.id for held in pause.shelf.frames})
         return web.json_response(ids, headers=api.HEADERS)
@@ -83,8 +86,6 @@ class PageTools:
             frame_id, start = previous
             mark["from_previous"] = asdict(separation.between(start, sight, frame_id == held.id))
         self._marks[mark["id"]] = (held.id, sight)
-        if len(self._marks) > _MAX_MARKS:
-            del self._marks[next(iter(self._marks))]
         return web.json_response(body=to_json(mark, inf_nan_mode="null"), headers=api.HEADERS)
 
     def _find(self, frame_id: int | None) -> CachedFrame:

@@ -1,7 +1,9 @@
 """Keeps the page from stepping back to a late frame, yet lets it follow a sender's restart."""
 
+from rangefeed.pipeline.discontinuity import (
+    went_back,
+)
 from rangefeed.pipeline.events import Frame
-from rangefeed.pipeline.frames.duplicates import JUMP_US
 
 
 class Progress:
@@ -21,7 +23,7 @@ class Progress:
         if behind_us > 0:
             # A frame that waited for its sections got its last before the one on show did.
             has_waited = frame.image.missing_sections and frame.arrived <= self._arrived
-            if has_waited or not (self._has_jumped or behind_us > JUMP_US):
+            if has_waited or not (self._has_jumped or went_back(-behind_us)):
                 return False
             self._has_jumped = False
         self._time_us, self._arrived = frame.image.time_us, frame.arrived
