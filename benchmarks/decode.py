@@ -13,16 +13,21 @@ from benchmarks import reference
 from benchmarks.timing import compare, medians
 from rangefeed.codecs import klv, st1002
 from rangefeed.codecs.limits import DEFAULT_LIMITS
-from rangefeed.pipeline.frames.assembler import AssembledFrame, Assembler
+from rangefeed.pipeline.frames.assembler import Assembler
+from rangefeed.pipeline.frames.measurement import AssembledFrame
 from rangefeed.pipeline.frames.strips import Images
+from rangefeed.pipeline.ingest.ingested import StreamId
+from rangefeed.pipeline.options import Options
 
 _FILE_FRAMES = 100
+
+OPTIONS = Options()
 
 
 def ours(packet: bytes) -> Images:
     assert st1002.check_crc(memoryview(packet)) is None
     range_set = st1002.decode(klv.packet_value(packet))
-    (frame,) = Assembler(DEFAULT_LIMITS, 1.0, False, True).add(range_set, len(packet), 0.0)
+    (frame,) = Assembler(StreamId(), OPTIONS, DEFAULT_LIMITS, True).add(range_set, len(packet), 0.0)
     assert isinstance(frame, AssembledFrame)
     return frame.images.run()
 

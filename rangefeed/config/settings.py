@@ -23,7 +23,8 @@ from rangefeed.codecs.limits import DEFAULT_LIMITS, Limits
 from rangefeed.config import link_urls, urls
 from rangefeed.config.link_urls import LinkUrl
 from rangefeed.config.urls import Address, BrokerUrl
-from rangefeed.pipeline.options import Options, Seconds, Settings
+from rangefeed.pipeline.options import Options, Seconds
+from rangefeed.pipeline.sensor_descriptions import Settings
 from rangefeed.products import maker
 
 SERVICE_LEVEL = "_service"

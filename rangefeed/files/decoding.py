@@ -7,10 +7,11 @@ from dataclasses import replace
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.codecs.limits import DEFAULT_LIMITS, Limits
 from rangefeed.files.recordings import Captured, Flow, Recording
+from rangefeed.pipeline.deferred import DeferredTask
 from rangefeed.pipeline.events import Event
 from rangefeed.pipeline.frames.assembler import DroppedFrame
 from rangefeed.pipeline.options import Options
-from rangefeed.pipeline.pipeline import Pipeline
+from rangefeed.pipeline.pipeline import Pipeline, Step
 
 _BATCH_DATAGRAMS = 256
 _LINK_LOSSES = (Reason.CONTINUITY, Reason.RTP_LOSS)
@@ -48,10 +49,11 @@ class Decoding:
     def __iter__(self) -> Iterator[tuple[Pipeline, Event]]:
         for pipeline, events in self._runs():
             for event in events:
-                if not isinstance(event, Fault):
+                if isinstance(event, Fault):
+                    if fault := self._attributed(pipeline, event):
+                        yield pipeline, fault
+                elif not isinstance(event, DeferredTask):  # which the pipeline then runs itself
                     yield pipeline, event
-                elif fault := self._attributed(pipeline, event):
-                    yield pipeline, fault
 
     def _attributed(self, pipeline: Pipeline, fault: Fault) -> Fault | None:
         """The file's own fault is reported, so its symptoms must not send anyone to the link."""
@@ -75,7 +77,7 @@ class Decoding:
             )
         return self.pipelines[flow]
 
-    def _runs(self) -> Iterator[tuple[Pipeline, Iterator[Event]]]:
+    def _runs(self) -> Iterator[tuple[Pipeline, Iterator[Step]]]:
         batches: dict[Flow | None, list[bytes]] = {}
         ending: Fault | None = None
         faults = []

@@ -14,7 +14,8 @@ from rangefeed.config.errors import UserError
 from rangefeed.geometry.ground_systems import Geodetic, GroundSystem, LocalFrame
 from rangefeed.geometry.rsm_grid import RsmGrid
 from rangefeed.geometry.rsm_sensor import RsmSensor, Sections
-from rangefeed.pipeline.options import Options, RsmOptions
+from rangefeed.pipeline.options import Options
+from rangefeed.pipeline.sensor_descriptions import RsmOptions
 
 log = logging.getLogger(__name__)
 

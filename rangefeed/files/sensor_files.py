@@ -4,14 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-import numpy as np
-from pydantic import (
-    Field,
-    PositiveFloat,
-    PositiveInt,
-    ValidationError,
-    model_validator,
-)
+from pydantic import Field, PositiveFloat, PositiveInt, ValidationError, model_validator
 
 from rangefeed.config.errors import UserError, explain
 from rangefeed.config.text_files import Report, read_toml
@@ -19,11 +12,9 @@ from rangefeed.files.rsm_files import read_rsm
 from rangefeed.files.tables import headings
 from rangefeed.files.tables.pose_tables import read_poses, to_ecef
 from rangefeed.geometry.frame_camera import FrameCamera, Interior
-from rangefeed.geometry.line_scanner import LineScanner
-from rangefeed.geometry.rotation import from_angles
 from rangefeed.geometry.sensor import SensorModel
 from rangefeed.geometry.trajectory import Trajectory
-from rangefeed.pipeline.options import Settings
+from rangefeed.pipeline.sensor_descriptions import LineScannerDescription, Settings
 
 
 class _Description(Settings):
@@ -63,31 +54,14 @@ class _Frame(_Description):
         return FrameCamera(*pose, Interior(shape, focal, principal))
 
 
-class _Scanner(_Description):
+class _Scanner(_Description, LineScannerDescription):
     trajectory: Path
     first_line_time: float
-    line_period: PositiveFloat
-    columns: PositiveInt
-    focal_px: PositiveFloat
     lines: PositiveInt | None = None
-    principal_column: float | None = None
-    tilt_deg: Annotated[float, Field(gt=-90, lt=90)] = 0.0
-    lever_arm: tuple[float, float, float] = (0.0, 0.0, 0.0)
-    mounting_deg: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
     def build(self, path: Path, report: Report) -> SensorModel:
-        scanner = LineScanner(
-            _read_trajectory(path.parent / self.trajectory, report),
-            self.first_line_time,
-            self.line_period,
-            self.columns,
-            self.focal_px,
-            self.lines,
-            self.principal_column,
-            self.tilt_deg,
-            np.array(self.lever_arm),
-            from_angles(*self.mounting_deg),
-        )
+        trajectory = _read_trajectory(path.parent / self.trajectory, report)
+        scanner = self.on(trajectory, self.first_line_time, self.lines)
         if scanner.row_range[0] >= scanner.row_range[1]:
             first, last = scanner.trajectory.times[[0, -1]]
             raise UserError(

@@ -14,13 +14,10 @@ from rangefeed.config.urls import Address
 from rangefeed.files import summaries
 from rangefeed.files.decoding import Decoding
 from rangefeed.files.recordings import Recording
-from rangefeed.pipeline.discontinuity import (
-    MAX_GAP_US,
-    is_elapsed_time,
-)
+from rangefeed.pipeline.discontinuity import MAX_GAP_US, is_elapsed_time
 from rangefeed.pipeline.events import Event, Frame, Point
 from rangefeed.pipeline.ingest import klv_sets
-from rangefeed.pipeline.ingest.encapsulation import Encapsulation
+from rangefeed.pipeline.ingest.encapsulation import Encapsulation, RtpDepacketizer
 from rangefeed.pipeline.ingest.ingested import StreamId, VideoFrame
 from rangefeed.pipeline.ingest.metadata_stream import MetadataStream
 from rangefeed.pipeline.ingest.video_stream import VideoStream
@@ -110,16 +107,20 @@ class Survey:
             series.add(stamp, step)
             self._stamped.update([event.pid] if event.time_us is not None else [])
         elif isinstance(event, Point):
-            self._points[event.stream].add_time(event.time_us)
+            self._points[event.content.stream].add_time(event.content.time_us)
         elif isinstance(event, Frame):
-            series, image = self._ranges[event.stream], event.image
+            series, image = self._ranges[event.content.stream], event.image
             series.add_time(image.time_us, self._late_us if image.missing_sections else 0)
             extras = ["sigma"] * (image.sigma is not None) + ["transform"] * (
                 image.transform is not None
             )
             size = "{}x{}".format(*image.range.shape)
             form = ", ".join(
-                [f"{size} {image.kind}", summaries.counted(event.sections, "section"), *extras]
+                [
+                    f"{size} {image.kind}",
+                    summaries.counted(event.content.sections, "section"),
+                    *extras,
+                ]
             )
             if form not in series.forms and len(series.forms) < _MAX_FORMS:
                 series.forms.append(form)
@@ -135,7 +136,7 @@ class Survey:
             "bits_per_s": seconds and round(8 * size / seconds),
             "wrapping": reader.encapsulation,
             "rtp": reader.rtp.active,
-            "link": reader.link._asdict() if reader.rtp.active else {},
+            "link": _rtp_findings(reader.rtp) if reader.rtp.active else {},
             "packet_bytes": reader.transport.framer.stride if is_ts else None,
             "programs": sorted(reader.transport.tables.programs),
             "pids": [self._pid(pipeline, pid) for pid in _pids(pipeline)],
@@ -220,6 +221,12 @@ class Survey:
             f"{'with' if stream.pid in self._stamped else 'no'} ST 0604 times",
         ]
         return ", ".join(str(part) for part in parts if part)
+
+
+def _rtp_findings(rtp: RtpDepacketizer) -> Findings:
+    fec = rtp.fec_decoder
+    of_fec = {"fec_packets": fec.packets, "fec_matrix": fec.matrix, "fec_matches": fec.matches}
+    return rtp.jitter_buffer.loss.as_dict() | of_fec
 
 
 def _pids(pipeline: Pipeline) -> list[int]:

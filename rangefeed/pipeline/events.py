@@ -1,18 +1,17 @@
 """What the pipeline yields."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from rangefeed.codecs.faults import Fault
-from rangefeed.codecs.st1002 import RangeKind, SinglePoint
+from rangefeed.codecs.st1002 import SinglePoint
 from rangefeed.geometry.accuracy import Accuracy
 from rangefeed.geometry.frame_camera import FrameCamera
 from rangefeed.geometry.projective import Shape
 from rangefeed.geometry.sensor import Floats
-from rangefeed.pipeline.align.video_matching import VideoMatch
-from rangefeed.pipeline.deferred import DeferredTask
+from rangefeed.pipeline.align.video_matching import Matched
+from rangefeed.pipeline.frames.measurement import AssembledFrame, PointMeasurement
 from rangefeed.pipeline.frames.range_frame import RangeFrame
-from rangefeed.pipeline.ingest.ingested import KeyFrame, StreamId, VideoFrame
+from rangefeed.pipeline.ingest.ingested import KeyFrame, VideoFrame
 from rangefeed.pipeline.pose import NoPose, Platform, Pose, Registration
 from rangefeed.pipeline.quality import QualityWarnings
 
@@ -28,18 +27,11 @@ class GroundView:
     warnings: QualityWarnings = ()
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Frame:
-    """A range frame, as soon as its video frame is known. `view` is as known by then."""
+@dataclass(slots=True, eq=False)
+class Frame(Matched[AssembledFrame]):
+    """A range frame, as soon as its video frame is known. `view` uses the poses known by then."""
 
     image: RangeFrame
-    stream: StreamId
-    program: int | None
-    sections: int
-    steps: tuple[float | None, float | None]  # the producer's own, of range and of sigma
-    arrived: float
-    parent_shape: Shape | None
-    video: VideoMatch | None
     view: GroundView | NoPose
     warnings: QualityWarnings = ()
 
@@ -62,16 +54,11 @@ class GroundPoint:
     warnings: QualityWarnings = ()
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Point:
-    time_us: int
-    measurement: SinglePoint
-    kind: RangeKind
-    from_sensor: bool | None
-    stream: StreamId
-    program: int | None
-    arrived: float
-    video: VideoMatch | None
+@dataclass(slots=True, eq=False)
+class Point(Matched[PointMeasurement]):
+    """A single-point measurement and its place on the ground."""
+
+    measurement: SinglePoint  # with the image's centre for a coordinate that was not sent
     fix: GroundPoint | NoPose
     warnings: QualityWarnings = ()
 
@@ -82,14 +69,4 @@ class RegistrationEvent:
     video_shape: Shape | None
 
 
-Event = (
-    Frame
-    | LocatedFrame
-    | Point
-    | Platform
-    | RegistrationEvent
-    | VideoFrame
-    | KeyFrame
-    | DeferredTask[Any]
-    | Fault
-)
+Event = Frame | LocatedFrame | Point | Platform | RegistrationEvent | VideoFrame | KeyFrame | Fault

@@ -1,58 +1,12 @@
 """How to read one source. `rangefeed.example.toml` explains each key."""
 
-from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import (
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    NonNegativeInt,
-    PositiveFloat,
-    model_validator,
-)
+from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveFloat, model_validator
+
+from rangefeed.pipeline.sensor_descriptions import Collaborative, Settings, Side
 
 Seconds = Annotated[float, Field(gt=0, le=60)]
-Metres = Annotated[float, Field(ge=-1e6, le=1e6)]
-FieldOfView = Annotated[float, Field(ge=0.001, lt=180)]
-Side = Annotated[int, Field(gt=0, le=10**7)]
-
-
-class Settings(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
-
-class _Mounted(Settings):
-    lever_arm: tuple[Metres, Metres, Metres] = (0.0, 0.0, 0.0)
-    mounting_deg: tuple[float, float, float] = (0.0, 0.0, 0.0)
-
-
-class FrameCameraOptions(_Mounted):
-    kind: Literal["frame"]
-    horizontal_fov_deg: FieldOfView
-    vertical_fov_deg: FieldOfView | None = None
-    size: tuple[Side, Side] | None = None
-    mount: Literal["gimbal", "body"] = "gimbal"
-
-
-class LineScannerOptions(_Mounted):
-    kind: Literal["line_scanner"]
-    line_period: float = Field(ge=1e-6, le=60)
-    columns: Side
-    focal_px: PositiveFloat
-    first_line_time_us: int = Field(default=0, ge=0, lt=2**63)
-    principal_column: float | None = None
-    tilt_deg: float = Field(default=0.0, gt=-90, lt=90)
-    lag_s: float = Field(default=2.0, ge=0, le=10)
-
-
-class RsmOptions(Settings):
-    kind: Literal["rsm"]
-    file: Path
-
-
-Collaborative = FrameCameraOptions | LineScannerOptions | RsmOptions
 
 
 def _number_if_digits(value: object) -> object:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 from rangefeed.codecs import klv, st0601, st1002, video
 from rangefeed.codecs.faults import DecodeError
@@ -9,9 +10,11 @@ from rangefeed.codecs.limits import DEFAULT_LIMITS, Limits
 from rangefeed.codecs.splitter import key_of
 from rangefeed.pipeline.align.locator import Locator
 from rangefeed.pipeline.align.video_matching import Matched, TimePair, VideoMatcher, VideoTimeline
+from rangefeed.pipeline.deferred import DeferredTask
 from rangefeed.pipeline.events import Event, RegistrationEvent
 from rangefeed.pipeline.frames.lost_frames import LostFrameCounter
-from rangefeed.pipeline.frames.range_streams import Gathered, Measurement, RangeStreams
+from rangefeed.pipeline.frames.measurement import FrameStep, Measurement
+from rangefeed.pipeline.frames.range_streams import RangeStreams
 from rangefeed.pipeline.ingest import klv_sets
 from rangefeed.pipeline.ingest.ingested import (
     DiscardedSet,
@@ -25,6 +28,8 @@ from rangefeed.pipeline.options import Options
 from rangefeed.pipeline.pose.sensors import Sensors
 
 _MAX_TALLIES = 256
+
+Step = Event | DeferredTask[Any]
 
 
 class Pipeline:
@@ -51,17 +56,28 @@ class Pipeline:
         self._locates_frames = locates_frames
         self._is_recording = is_recording
         self._latest_time_us: int | None = None
-        self.reset()
+        self._keeps_key_frames = False
+        self._start()
 
     def reset(self) -> None:
-        """Forgets all that is unfinished."""
+        """Forgets all that is unfinished. Counts, poses and video times are kept."""
+        loss = self.reader.rtp.jitter_buffer.loss
+        self._start()
+        self.reader.rtp.jitter_buffer.loss = loss
+        self.keep_key_frames(self._keeps_key_frames)
+
+    def keep_key_frames(self, wanted: bool) -> None:
+        """Turns `KeyFrame` events on or off. Each costs a copy of the coded picture."""
+        self._keeps_key_frames = self.reader.transport.keep_key_frames = wanted
+
+    def _start(self) -> None:
         options, limits = self.options, self.limits
         self.reader = SourceReader(options, limits.packet_bytes)
         self.ranges = RangeStreams(options, limits, self._is_recording)
         self._matcher = VideoMatcher(
             options, self.video, self._video_is_declared, self._is_recording
         )
-        self._locator = Locator(
+        self.locator = Locator(
             self.source, options, self.sensors, self._locates_frames, self._is_recording
         )
 
@@ -71,26 +87,26 @@ class Pipeline:
 
     @property
     def is_waiting(self) -> bool:
-        return self._matcher.is_waiting or self._locator.is_waiting
+        return self._matcher.is_waiting or self.locator.is_waiting
 
     @property
     def has_deadline(self) -> bool:
         """Whether something is held that a late `tick` would delay."""
         return self.is_waiting or self.reader.rtp.active or self.ranges.has_open_frames
 
-    def feed_datagrams(self, datagrams: Sequence[bytes], now: float = 0.0) -> Iterator[Event]:
+    def feed_datagrams(self, datagrams: Sequence[bytes], now: float = 0.0) -> Iterator[Step]:
         return self._route(self.reader.feed_datagrams(datagrams, now), now)
 
-    def feed_bytes(self, chunk: bytes) -> Iterator[Event]:
+    def feed_bytes(self, chunk: bytes) -> Iterator[Step]:
         return self._route(self.reader.feed_bytes(chunk), 0.0)
 
-    def tick(self, now: float) -> Iterator[Event]:
+    def tick(self, now: float) -> Iterator[Step]:
         yield from self._route(self.reader.tick(now), now)
         self.lost_frames.expire(now)
         yield from self._match(self.ranges.expire(now), now)
         yield from self._release(now)
 
-    def finish(self, now: float = 0.0) -> Iterator[Event]:
+    def finish(self, now: float = 0.0) -> Iterator[Step]:
         yield from self._route(self.reader.finish(), now)
         self.lost_frames.expire()
         yield from self._match(self.ranges.finish(now), now)
@@ -100,7 +116,7 @@ class Pipeline:
         programs = self.reader.transport.tables.programs.values()
         return any(s.stream_type in video.STREAM_TYPES for p in programs for s in p.streams)
 
-    def _route(self, items: Iterable[Ingested], now: float) -> Iterator[Event]:
+    def _route(self, items: Iterable[Ingested], now: float) -> Iterator[Step]:
         for item in items:
             if isinstance(item, KlvPacket):
                 yield from self._read_packet(item, now)
@@ -113,7 +129,7 @@ class Pipeline:
             if self.is_waiting:
                 yield from self._release(now)
 
-    def _read_packet(self, packet: KlvPacket, now: float) -> Iterator[Event]:
+    def _read_packet(self, packet: KlvPacket, now: float) -> Iterator[Step]:
         key, value = key_of(packet.data), klv.packet_value(packet.data)
         tally = (packet.stream, key)
         if tally not in self.packets and len(self.packets) >= _MAX_TALLIES:
@@ -134,7 +150,7 @@ class Pipeline:
 
     def _read_metadata(
         self, found: klv_sets.Metadata, packet: KlvPacket, now: float
-    ) -> Iterator[Event]:
+    ) -> Iterator[Step]:
         if (time_us := getattr(found, "time_us", None)) is not None:
             if self.sensors.starts_over(packet.stream, time_us):
                 yield from self._release(now, everything=True)  # while their poses are still held
@@ -156,7 +172,7 @@ class Pipeline:
 
     def _read_range(
         self, value: klv.Buffer, packet: KlvPacket, now: float, parent_time_us: int | None
-    ) -> Iterator[Event]:
+    ) -> Iterator[Step]:
         try:
             range_set = st1002.decode(value, self.limits, parent_time_us)
         except DecodeError as error:
@@ -174,7 +190,7 @@ class Pipeline:
                 packet.program, TimePair(time_us, packet.pts, is_pose, packet.has_own_pts)
             )
 
-    def _match(self, items: Iterable[Gathered], now: float) -> Iterator[Event]:
+    def _match(self, items: Iterable[FrameStep], now: float) -> Iterator[Step]:
         for item in items:
             if isinstance(item, Measurement):
                 self._matcher.add(item, now)
@@ -182,11 +198,11 @@ class Pipeline:
             else:
                 yield item
 
-    def _release(self, now: float, everything: bool = False) -> Iterator[Event]:
+    def _release(self, now: float, everything: bool = False) -> Iterator[Step]:
         for item in self._matcher.release(now, everything):
             if isinstance(item, Matched):
-                yield from self._locator.add(item, now)
+                yield from self.locator.add(item, now)
             else:
                 yield item
-        if self._locator.is_waiting:
-            yield from self._locator.release(now, everything)
+        if self.locator.is_waiting:
+            yield from self.locator.release(now, everything)

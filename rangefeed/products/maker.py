@@ -118,15 +118,15 @@ class ProductMaker:
 
     def _about(self, event: Frame | Point) -> Fields:
         """What all the messages of one measurement share."""
-        content = event.image if isinstance(event, Frame) else event
-        pid, service, substream = event.stream
+        content = event.content
+        pid, service, substream = event.content.stream
         return {
             "time_us": content.time_us,
             "pid": pid,
             "service": service,
             "substream": substream,
             "kind": content.kind,
-            "measured": event.image.measured if isinstance(event, Frame) else event.from_sensor,
+            "measured": content.from_sensor,
             "video": geo_fields.video_used(event.video),
             "warnings": quality.codes(event.warnings),
         }
@@ -146,22 +146,22 @@ class ProductMaker:
             "range_max": summary.maximum,
             "valid_share": summary.valid_share,
             "complete": not image.missing_sections,
-            "sections": frame.sections,
+            "sections": frame.content.sections,
             "missing_sections": image.missing_sections,
         }
         if "frame" in self._wanted:
             message = messages.FrameMessage(**self._measured(about), **fields)
-            yield Product("frame", message, frame.arrived)
+            yield Product("frame", message, frame.content.arrived)
         if "range" in self._wanted or "packed" in self._wanted:
             fields |= {"transform": image.transform, "camera": camera_message(image.camera)}
         if "range" in self._wanted:
             arrays: Fields = {"range": image.range, "sigma": image.sigma}
             message = messages.RangeMessage(**self._measured(about), **fields, **arrays)
-            yield Product("range", message, frame.arrived)
+            yield Product("range", message, frame.content.arrived)
         if "packed" in self._wanted:
-            fields |= yield from packed_fields(image, frame.steps)
+            fields |= yield from packed_fields(image, frame.content.steps)
             message = messages.PackedMessage(**self._measured(about), **fields)
-            yield Product("packed", message, frame.arrived)
+            yield Product("packed", message, frame.content.arrived)
 
     def _pictures(self, frame: Frame, about: Fields) -> Iterator[Product | Fault]:
         image, options = frame.image, self._options
@@ -173,7 +173,7 @@ class ProductMaker:
                 yield Fault(Reason.BAD_TRANSFORM, str(error))
             else:
                 yield self._aligned(frame, about, aligned)
-        if "preview" in self._wanted and self._is_preview_due(frame.arrived):
+        if "preview" in self._wanted and self._is_preview_due(frame.content.arrived):
             yield Product("preview", preview.render(image.range, image.security))
 
     def _is_preview_due(self, now: float) -> bool:
@@ -200,7 +200,7 @@ class ProductMaker:
             range=aligned.range,
             sigma=aligned.sigma,
         )
-        return Product("aligned", message, frame.arrived)
+        return Product("aligned", message, frame.content.arrived)
 
     def _point(self, point: Point) -> Product:
         sent = point.measurement
@@ -213,7 +213,7 @@ class ProductMaker:
             row=sent.row,
             column=sent.column,
         )
-        return Product("point", message, point.arrived)
+        return Product("point", message, point.content.arrived)
 
     def _on_the_ground(self, frame: Frame) -> Iterator[Product | Fault]:
         image, view = frame.image, frame.view
@@ -230,14 +230,17 @@ class ProductMaker:
                 origin=geo_messages.Origin(latitude=latitude, longitude=longitude, height=height),
                 points=found.points,
             )
-            yield Product("cloud", message, frame.arrived)
+            yield Product("cloud", message, frame.content.arrived)
         if "projection" in self._wanted or "aligned" in self._wanted:
             yield from self._projected(frame, about, view)
 
     def _projected(
         self, frame: Frame, about: Fields, view: GroundView
     ) -> Iterator[Product | Fault]:
-        options, poses = self._options, self._pipeline.sensors.poses(frame.stream, frame.program)
+        options, poses = (
+            self._options,
+            self._pipeline.sensors.poses(frame.content.stream, frame.content.program),
+        )
         if options.collaborative is None:
             return
         sensor = collaborative.sensor_for(frame, options, poses, self._rsm)
@@ -254,7 +257,7 @@ class ProductMaker:
                 sensor=options.collaborative.kind,
                 pixels=pixels + np.array([sensor.first_row, 0]),
             )
-            yield Product("projection", message, frame.arrived)
+            yield Product("projection", message, frame.content.arrived)
         if "aligned" in self._wanted:
             limits = (sensor.shape, options.aligned_scale, self._pipeline.limits.pixels)
             try:

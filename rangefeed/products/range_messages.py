@@ -15,7 +15,7 @@ from rangefeed.pipeline.frames.range_frame import RangeFrame
 from rangefeed.products import cbor, messages, packed
 
 _FIELDS = [field.name for field in dataclasses.fields(RangeFrame)]
-_CHORE_PIXELS = 2**17  # fewer take less time than a change of thread
+_DEFERRED_PIXELS = 2**17  # fewer take less time than a change of thread
 
 
 def camera_message(sent: RangeCamera | None) -> messages.Camera | None:
@@ -41,11 +41,11 @@ def camera_message(sent: RangeCamera | None) -> messages.Camera | None:
 def packed_fields(
     frame: RangeFrame, steps: tuple[float | None, float | None]
 ) -> Generator[DeferredTask[Any], None, dict[str, Any]]:
-    """`range` and `sigma`. It offers most of a large frame's work as a chore."""
+    """`range` and `sigma`. It offers most of a large frame's work as a deferred task."""
     images = zip((frame.range, frame.sigma), steps, strict=True)
     jobs = [packed.Packing(image, step) for image, step in images if image is not None]
-    begun = DeferredTask(lambda: [job.begin() for job in jobs])
-    if frame.range.size >= _CHORE_PIXELS:
+    begun = DeferredTask(lambda: [job.begin() for job in jobs], is_heavy=False)
+    if frame.range.size >= _DEFERRED_PIXELS:
         yield begun
     ranges, *sigmas = (_packed_image(end()) for end in begun.run())
     return {"range": ranges, "sigma": sigmas[0] if sigmas else None}

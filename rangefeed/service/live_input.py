@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import math
 import signal
 import threading
 import time
@@ -12,57 +11,49 @@ from rangefeed.codecs.limits import Limits
 from rangefeed.config.link_urls import LinkUrl
 from rangefeed.config.settings import SourceOptions
 from rangefeed.files.decode_job import Events, Opener
+from rangefeed.pipeline.deferred import DeferredTask
 from rangefeed.pipeline.events import Event, Frame, LocatedFrame
 from rangefeed.pipeline.pipeline import Pipeline
+from rangefeed.service.link_reader import LinkReader
 from rangefeed.service.links.kinds import link_for
-from rangefeed.service.links.link import Link
-
-_TICK_S, _GATHER_S = 0.02, 0.002
 
 
 class LiveInput:
-    """Like `files.decoding.Decoding`, for a link."""
+    """Iterates over a live link's events, as `files.decoding.Decoding` does over a recording's."""
 
-    def __init__(self, link: Link[LinkUrl], pipeline: Pipeline, seconds: float) -> None:
-        self.pipelines = {None: pipeline}
-        self._link, self._seconds, self._ends = link, seconds, math.inf
+    def __init__(self, reader: LinkReader, seconds: float | None) -> None:
+        self.pipelines = {None: reader.pipeline}
+        self._reader, self._seconds = reader, seconds
 
     def __iter__(self) -> Iterator[tuple[Pipeline, Event]]:
-        """Until the time is up, or Ctrl-C or SIGTERM comes."""
-        pipeline, self._ends = self.pipelines[None], time.monotonic() + self._seconds
-        return ((pipeline, event) for event in self._events(pipeline))
-
-    def _events(self, pipeline: Pipeline) -> Iterator[Event]:
-        link, loop = self._link, asyncio.new_event_loop()
-        with contextlib.closing(loop), contextlib.closing(link), self._ended_by_signals():
-            loop.run_until_complete(link.claim())
-            keeping = loop.create_task(link.reconnect_loop())
+        """Yields events until the time is up, or Ctrl-C or SIGTERM comes."""
+        reader, pipeline, loop = self._reader, self._reader.pipeline, asyncio.new_event_loop()
+        with contextlib.closing(loop), contextlib.closing(reader.link), self._stop_on_signals(loop):
+            if self._seconds is not None:
+                loop.call_later(self._seconds, reader.stop)
+            loop.run_until_complete(reader.link.claim())
+            batches = reader.read()
             try:
-                while time.monotonic() < self._ends:
-                    datagrams, now, drained = link.read()
-                    if datagrams:
-                        yield from pipeline.feed_datagrams(datagrams, now)
-                    yield from pipeline.tick(now)
-                    pause = asyncio.sleep(_GATHER_S * drained) if datagrams else link.wait(_TICK_S)
-                    loop.run_until_complete(pause)
+                while steps := loop.run_until_complete(anext(batches, None)):
+                    yield from ((pipeline, s) for s in steps if not isinstance(s, DeferredTask))
             finally:
-                keeping.cancel()
-                loop.run_until_complete(asyncio.wait([keeping]))
+                loop.run_until_complete(batches.aclose())
         # The stream goes on, so what is unfinished now is no fault.
         for event in pipeline.finish(time.monotonic()):
-            frame = event.frame if isinstance(event, LocatedFrame) else event
-            if isinstance(frame, Frame) and not frame.image.missing_sections:
-                yield event
+            if isinstance(event, (Frame, LocatedFrame)):
+                frame = event.frame if isinstance(event, LocatedFrame) else event
+                if not frame.image.missing_sections:
+                    yield pipeline, event
 
     @contextlib.contextmanager
-    def _ended_by_signals(self) -> Iterator[None]:
-        def end(*_: object) -> None:
-            self._ends = 0.0
+    def _stop_on_signals(self, loop: asyncio.AbstractEventLoop) -> Iterator[None]:
+        def stop(*_: object) -> None:
+            loop.call_soon_threadsafe(self._reader.stop)
 
         with contextlib.ExitStack() as stack:
             if threading.current_thread() is threading.main_thread():
                 for number in (signal.SIGINT, signal.SIGTERM):
-                    stack.callback(signal.signal, number, signal.signal(number, end))
+                    stack.callback(signal.signal, number, signal.signal(number, stop))
             yield
 
 
@@ -76,6 +67,6 @@ def opener(url: LinkUrl, seconds: float | None, say: Callable[[str], None]) -> O
         up = "listening" if url.kind == "udp" else "connected"
         link.on_change = lambda: say(f"{link.url}: {link.down or up}")
         pipeline = Pipeline(name or url.default_name, options, limits, locates)
-        return LiveInput(link, pipeline, math.inf if seconds is None else seconds)
+        return LiveInput(LinkReader(link, pipeline), seconds)
 
     return open_link

@@ -2,27 +2,26 @@
 
 import time
 from collections.abc import Iterator
-from dataclasses import asdict
 
 from rangefeed.codecs.limits import Limits
 from rangefeed.config.link_urls import LinkUrl
 from rangefeed.config.settings import SourceOptions
 from rangefeed.files.survey import Findings, Survey
 from rangefeed.pipeline.pipeline import Pipeline
+from rangefeed.service.link_reader import LinkReader
 from rangefeed.service.links.kinds import link_for
 from rangefeed.service.links.link import Link
-from rangefeed.service.links.status import LinkStatus
 from rangefeed.service.live_input import LiveInput
 
 
 def of_url(url: LinkUrl, seconds: float, options: SourceOptions, limits: Limits) -> Findings:
     pipeline, survey = Pipeline(str(url), options, limits), Survey(is_live=True)
     link = link_for(url, options)
-    started = time.monotonic()
-    for _, event in LiveInput(link, pipeline, seconds):
+    reader, started = LinkReader(link, pipeline), time.monotonic()
+    for _, event in LiveInput(reader, seconds):
         survey.add(event)
     found = survey.findings(pipeline, link.traffic.bytes, time.monotonic() - started)
-    found["link"] = found["link"] | asdict(LinkStatus.of(link, pipeline))
+    found["link"] = found["link"] | reader.status()
     found["notes"] = [*(found["notes"] if link.traffic.datagrams else ()), *_notes(link)]
     return found
 

@@ -4,10 +4,12 @@ import json
 import logging
 import sys
 import time
+import traceback
 from collections.abc import Hashable
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
+from rangefeed.bounded import BoundedDict
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.config.errors import printable, without_passwords
 from rangefeed.config.settings import Log
@@ -15,6 +17,7 @@ from rangefeed.config.settings import Log
 _SUM_INTERVAL_S = 10.0
 _MAX_DEVIATIONS = 1024
 log = logging.getLogger("rangefeed")
+_logged_bugs = BoundedDict[Hashable, None](1024)
 
 
 class _Formatter(logging.Formatter):
@@ -45,6 +48,15 @@ def configure(settings: Log) -> None:
     # These repeat what we report ourselves, or print a traceback for each bad request.
     for name in ("mqtt", "aiohttp.server"):
         logging.getLogger(name).setLevel(logging.DEBUG if settings.level == "debug" else 100)
+
+
+def log_bug(error: BaseException, source: str | None = None) -> None:
+    """Logs a programming error with its traceback, once for each source and line that raises."""
+    lines = [(frame.f_code, line) for frame, line in traceback.walk_tb(error.__traceback__)]
+    if (bug := (source, type(error), *lines[-1:])) not in _logged_bugs:
+        _logged_bugs[bug] = None
+        fields = {"source": source} if source else {}
+        log.error("internal error", exc_info=error, extra={"fields": fields})
 
 
 @dataclass(slots=True)

@@ -10,10 +10,10 @@ from prometheus_client.registry import Collector
 
 from rangefeed.codecs.faults import Reason
 from rangefeed.pipeline.ingest import klv_sets
+from rangefeed.pipeline.ingest.ingested import PacketLoss
 from rangefeed.pipeline.quality import WarningCode
 from rangefeed.products.event_counts import FRAME_OUTCOMES
 from rangefeed.service.deliveries import Deliveries
-from rangefeed.service.links.status import LinkStatus
 from rangefeed.service.mqtt.instance_monitor import InstanceMonitor
 from rangefeed.service.mqtt.publisher import Publisher
 from rangefeed.service.recorder import Recorder
@@ -65,21 +65,19 @@ _BY_SOURCE: list[tuple[str, str, Callable[[SourceRunner], float]]] = [
         lambda s: s.last_frame or 0,
     ),
     ("source_receiving", "1 while datagrams are coming in.", lambda s: state_of(s) == "receiving"),
-]
-_OF_LINK: list[tuple[str, str, Callable[[LinkStatus], float | None]]] = [
-    ("link_up", "1 while the source's link is open or connected.", lambda s: s.down is None),
-    ("link_lost_packets_total", "RTP or SRT packets lost on the link.", lambda s: s.lost),
+    ("link_up", "1 while the source's link is open or connected.", lambda s: s.link.down is None),
+    ("link_lost_packets_total", "RTP or SRT packets lost on the link.", lambda s: _loss(s).lost),
     (
         "link_repaired_packets_total",
         "Lost packets that FEC rebuilt or SRT fetched again.",
-        lambda s: s.repaired,
+        lambda s: _loss(s).repaired,
     ),
+    ("link_unrepaired_packets_total", "Packets lost for good.", lambda s: _loss(s).lost_for_good),
     (
-        "link_unrepaired_packets_total",
-        "Packets lost for good.",
-        lambda s: s.lost_for_good,
+        "link_round_trip_seconds",
+        "Of a connected SRT link; otherwise 0.",
+        lambda s: s.link.round_trip_s or 0,
     ),
-    ("link_round_trip_seconds", "Of a connected SRT link; otherwise 0.", lambda s: s.round_trip_s),
 ]
 _OF_PUBLISHER: list[tuple[str, str, Callable[[Publisher], float]]] = [
     ("broker_connected", "1 while connected to the broker.", lambda p: p.connected),
@@ -120,6 +118,10 @@ def _family(
     return family
 
 
+def _loss(source: SourceRunner) -> PacketLoss:
+    return source.reader.loss or PacketLoss()
+
+
 def _packets_by_set(source: SourceRunner) -> dict[str, int]:
     counts = dict.fromkeys([*klv_sets.NAMES.values(), klv_sets.OTHER], 0)
     for (_, key), count in source.pipeline.packets.items():
@@ -156,7 +158,6 @@ class Metrics(Collector):
     def collect(self) -> Iterator[Metric]:
         yield _family("build_info", "The version.", ["version"], {(self._version,): 1})
         yield from self._source_families()
-        yield from self._link_families()
         yield from self._delivery_families()
         worked = not (self._reloader and self._reloader.has_failed)
         meaning = "0 while the configuration on disk has been refused."
@@ -207,11 +208,6 @@ class Metrics(Collector):
             ["source", "set"],
             {(s.name, name): n for s in sources for name, n in _packets_by_set(s).items()},
         )
-
-    def _link_families(self) -> Iterator[Metric]:
-        links = {source.name: source.link_status() for source in self._sources}
-        for name, meaning, read in _OF_LINK:
-            yield _family(name, meaning, ["source"], {(n,): read(s) or 0 for n, s in links.items()})
 
     def _delivery_families(self) -> Iterator[Metric]:
         for name, meaning, read in _OF_PUBLISHER:

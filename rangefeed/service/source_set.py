@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import secrets
 from collections.abc import Callable
+from functools import partial
 
 from rangefeed.config import changes
 from rangefeed.config.settings import Config, Source
@@ -89,8 +90,8 @@ class SourceSet:
         if self._recorder:
             self._recorder.share_between(self.runners)
         for name, runner in self.runners.items():
-            runner.record = self._recorder.add if self._recorder else None
-            runner.share_with(len(self.runners))
+            runner.reader.record = partial(self._recorder.add, name) if self._recorder else None
+            runner.reader.source_count = len(self.runners)
             if (video_source := runner.settings.video_source) and video_source != name:
                 runner.follow_video_of(self.runners[video_source])
 

@@ -24,9 +24,9 @@ class _Sample(NamedTuple):
 
 def state_of(source: SourceRunner) -> State:
     """A source whose datagrams only wait for the daemon is still receiving."""
-    if source.last_read is None:
+    if source.reader.last_read is None:
         return "offline"
-    return "receiving" if time.monotonic() - source.last_read < STALE_AFTER_S else "stale"
+    return "receiving" if time.monotonic() - source.reader.last_read < STALE_AFTER_S else "stale"
 
 
 def harmful_faults(source: SourceRunner) -> int:

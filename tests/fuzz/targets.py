@@ -72,7 +72,7 @@ def unsealed(packet):
 
 def publish(pieces, options=OPTIONS[0], wanted=set(NAMES) - {"preview"}):
     pipeline = Pipeline("fuzz", options, LIMITS, locates_frames=True)
-    pipeline.reader.transport.keep_key_frames = True
+    pipeline.keep_key_frames(True)
     maker = ProductMaker(pipeline, wanted)
 
     def events():
@@ -142,7 +142,7 @@ def parity(data):
     stripper, now = RtpDepacketizer(4, 0.1), 0.0
     for kind, high, low, shape in zip(*[iter(data)] * 4, strict=False):
         number = (high >> 6) * (high << 8) + low
-        datagram = rtp.encode(b"G" * (kind & 1), number, 0, sender=kind >> 7)
+        datagram = rtp.encode(b"G" * (kind & 1), number, 0, ssrc=kind >> 7)
         if kind & 2:
             fields = bytes([0, 0, 0x80, *bytes(7), kind & 0x40, shape & 3, shape >> 5, 0])
             datagram = b"\x80\x60" + bytes(10) + datagram[2:4] + fields + b"\0"

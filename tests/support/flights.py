@@ -80,7 +80,7 @@ def outcomes(flown, **options):
     found = []
     for event in measurements(stream(flown), **{"video_size": FLIGHT.video_shape, **options}):
         is_frame = isinstance(event, Frame)
-        *_, centre, ecef = _truth(((event.image if is_frame else event).time_us - T0) // STEP_US)
+        *_, centre, ecef = _truth((event.content.time_us - T0) // STEP_US)
         error = None
         if is_frame and isinstance(event.view, GroundView):
             misses = event.image.ecef() - ecef

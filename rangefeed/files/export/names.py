@@ -30,9 +30,9 @@ class Namer:
         return f"{stem}_{repeat + 1}" if repeat else stem
 
     def _suffix(self, frame: Frame) -> str:
-        key = (frame.image.source, frame.stream)
+        key = (frame.image.source, frame.content.stream)
         if key not in self._suffixes:
-            suffix = f"-{frame.stream.pid or 0}" if self._suffixes else ""
+            suffix = f"-{frame.content.stream.pid or 0}" if self._suffixes else ""
             if suffix in self._suffixes.values():  # another service or flow with this PID
                 suffix += f"-{len(self._suffixes) + 1}"
             self._suffixes[key] = suffix

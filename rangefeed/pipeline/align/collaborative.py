@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from rangefeed.geometry.frame_camera import FrameCamera, Interior
-from rangefeed.geometry.line_scanner import LineScanner
 from rangefeed.geometry.projective import Shape
 from rangefeed.geometry.rotation import from_angles
 from rangefeed.geometry.rsm_sensor import RsmSensor
 from rangefeed.geometry.sensor import SensorModel
 from rangefeed.geometry.trajectory import Trajectory
 from rangefeed.pipeline.events import Frame
-from rangefeed.pipeline.options import FrameCameraOptions, LineScannerOptions, Options
-from rangefeed.pipeline.pose import NoPose
+from rangefeed.pipeline.options import Options
+from rangefeed.pipeline.pose import NoPose, Pose
 from rangefeed.pipeline.pose.sensors import PoseSelection
+from rangefeed.pipeline.sensor_descriptions import FrameCameraOptions, LineScannerOptions
 
 _NO_BODY = NoPose("the pose does not tell the aircraft's own attitude")
 
@@ -27,27 +27,34 @@ class CollaborativeSensor:
 
 
 def sensor_for(
-    frame: Frame, options: Options, poses: PoseSelection, rsm: RsmSensor | None
+    frame: Frame,
+    options: Options,
+    poses: PoseSelection,
+    rsm: RsmSensor | None,
+    time_us: int | None = None,
 ) -> CollaborativeSensor | NoPose:
+    """Returns the sensor as it was at `time_us`, or else when it took this frame's picture."""
     described = options.collaborative
     if isinstance(described, FrameCameraOptions):
-        return _camera(described, frame, poses)
+        # The aircraft has moved between the range frame and the picture.
+        pose = poses.at((frame.video or frame.image).time_us if time_us is None else time_us)
+        return _camera(described, pose, frame.parent_shape)
     if isinstance(described, LineScannerOptions):
-        return _scanner(described, frame.image.time_us, poses, options)
+        return _scanner(
+            described, frame.image.time_us if time_us is None else time_us, poses, options
+        )
     return CollaborativeSensor(rsm, rsm.shape) if rsm else NoPose("no RSM grid is loaded")
 
 
 def _camera(
-    described: FrameCameraOptions, frame: Frame, poses: PoseSelection
+    described: FrameCameraOptions, pose: Pose | NoPose, video_shape: Shape | None
 ) -> CollaborativeSensor | NoPose:
-    # The aircraft has moved between the range frame and the picture.
-    pose = poses.at(frame.video.time_us if frame.video else frame.image.time_us)
     if isinstance(pose, NoPose):
         return pose
     mount = pose.rotation if described.mount == "gimbal" else pose.body_rotation
     if mount is None:
         return _NO_BODY
-    if (shape := described.size or frame.parent_shape) is None:
+    if (shape := described.size or video_shape) is None:
         return NoPose("the collaborative camera's size is not configured, and there is no video")
     angles = (described.horizontal_fov_deg, described.vertical_fov_deg)
     camera = FrameCamera(
@@ -79,15 +86,5 @@ def _scanner(
         [samples[when].position for when in run],
         np.array([samples[when].body_rotation for when in run]),
     )
-    scanner = LineScanner(
-        trajectory,
-        ((first_row - lines_before) * period_us - into_line_us) / 1e6,
-        described.line_period,
-        described.columns,
-        described.focal_px,
-        principal_column=described.principal_column,
-        tilt_deg=described.tilt_deg,
-        lever_arm=np.array(described.lever_arm),
-        mounting=from_angles(*described.mounting_deg),
-    )
-    return CollaborativeSensor(scanner, None, first_row)
+    first_line_time = ((first_row - lines_before) * period_us - into_line_us) / 1e6
+    return CollaborativeSensor(described.on(trajectory, first_line_time), None, first_row)

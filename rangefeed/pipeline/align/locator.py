@@ -1,9 +1,10 @@
 """Ties each measurement to its pose, and so to the ground."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
+from functools import partial
+from typing import Any
 
 from rangefeed.codecs.faults import Fault, Reason
-from rangefeed.codecs.st1002 import RangeSet
 from rangefeed.geometry.projective import Shape, TransformError
 from rangefeed.geometry.sensor import Floats
 from rangefeed.pipeline import quality
@@ -12,14 +13,13 @@ from rangefeed.pipeline.align.sync_queue import SyncQueue, SyncState
 from rangefeed.pipeline.align.transform import TransformInterpreter
 from rangefeed.pipeline.align.video_matching import Matched
 from rangefeed.pipeline.events import Event, Frame, GroundView, LocatedFrame, Point
-from rangefeed.pipeline.frames.assembler import AssembledFrame
+from rangefeed.pipeline.frames.measurement import AssembledFrame, Measurement, PointMeasurement
 from rangefeed.pipeline.frames.range_frame import RangeFrame
-from rangefeed.pipeline.options import LineScannerOptions, Options
-from rangefeed.pipeline.pose import Calibration, NoPose, Pose
+from rangefeed.pipeline.options import Options
+from rangefeed.pipeline.pose import Calibration, Method, NoPose, Pose
 from rangefeed.pipeline.pose.sensors import Sensors
-from rangefeed.pipeline.quality import QualityWarnings
-
-_Waiting = tuple[Matched, Frame | None]  # with the frame, if that has gone ahead
+from rangefeed.pipeline.quality import QualityWarnings, WarningCode
+from rangefeed.pipeline.sensor_descriptions import LineScannerOptions
 
 
 class Locator:
@@ -45,64 +45,73 @@ class Locator:
         self._misfit: QualityWarnings = ()  # of the last frame, whose picture points share
         self._last_reading: tuple[object, Floats, QualityWarnings] | None = None
         scanner = options.collaborative
-        self._lag_s = scanner.lag_s if isinstance(scanner, LineScannerOptions) else 0.0
-        self._frames = SyncQueue(self._need_of_frame, options.pose_wait_s + self._lag_s)
-        self._points = SyncQueue(self._need_of_point, options.pose_wait_s)
+        lag_s = scanner.lag_s if isinstance(scanner, LineScannerOptions) else 0.0
+        self._frames = SyncQueue(partial(self._pose_state, lag_s), options.pose_wait_s + lag_s)
+        self._points = SyncQueue(partial(self._pose_state, 0.0), options.pose_wait_s)
 
     @property
     def is_waiting(self) -> bool:
         return bool(self._frames.queue or self._points.queue)
 
-    def add(self, matched: Matched, now: float) -> Iterator[Event]:
-        content, early = matched.measurement.content, None
-        if isinstance(content, RangeSet):
-            self._points.add(matched, content.time_us, now, 0)
+    def add(self, matched: Matched[Any], now: float) -> Iterator[Event]:
+        content = matched.content
+        if isinstance(content, PointMeasurement):
+            self._points.add(matched, content.time_us, now, content.size)
             return
         if not self._is_recording:
-            early, faults = self._frame(matched, content)
-            yield from faults
-            yield early
+            matched = yield from self._locate_in_turn(matched)
         if self._is_recording or self._locates_frames:
-            self._frames.add((matched, early), content.time_us, now, content.size)
+            self._frames.add(matched, content.time_us, now, content.size)
 
     def release(self, now: float, everything: bool = False) -> Iterator[Event]:
-        for matched, early in self._frames.release(now, everything):
-            content = matched.measurement.content
-            assert isinstance(content, AssembledFrame)
-            frame, faults = self._frame(matched, content)
-            if early is None:
-                yield from faults
-                yield frame
+        for waiting in self._frames.release(now, everything):
+            frame = yield from self._locate_in_turn(waiting)
             if self._locates_frames:
                 if isinstance(frame.view, NoPose):
-                    detail = f"frame {content.time_us}: {frame.view.reason}"
+                    detail = f"frame {frame.image.time_us}: {frame.view.reason}"
                     yield Fault(Reason.NO_GEOLOCATION, detail)
-                told = (early or frame).image.warnings
-                yield LocatedFrame(frame, tuple(d for d in frame.warnings if d.code not in told))
+                told = (waiting if isinstance(waiting, Frame) else frame).image.warnings
+                yield LocatedFrame(frame, tuple(w for w in frame.warnings if w.code not in told))
         for matched in self._points.release(now, everything):
             yield self._point(matched)
 
-    def _need_of_frame(self, waiting: _Waiting, _: float) -> SyncState:
-        return self._need(waiting[0], round(self._lag_s * 1e6))
+    def refine(self, frame: Frame) -> Frame:
+        """Locates a published frame again, if the poses that have come since then tell more."""
+        pose = self._pose(frame.content)
+        if frame.view is geolocation.BAD_TRANSFORM or not _tells_more(pose, frame):
+            return frame
+        return self._locate(frame, pose, [])
 
-    def _need_of_point(self, matched: Matched, _: float) -> SyncState:
-        return self._need(matched, 0)
-
-    def _need(self, matched: Matched, lag_us: int) -> SyncState:
-        content, stream, program, _ = matched.measurement
-        poses = self._sensors.poses(stream, program)
+    def _pose_state(self, lag_s: float, matched: Matched[Any], _now: float) -> SyncState:
+        content = matched.content
+        poses = self._sensors.poses(content.stream, content.program)
         if not poses.timelines:
             return SyncState.UNSEEN
-        has_come = poses.have_reached(content.time_us + lag_us, beyond=self._is_recording)
+        has_come = poses.have_reached(content.time_us + round(lag_s * 1e6), self._is_recording)
         return SyncState.MET if has_come else SyncState.COMING
 
-    def _pose(self, matched: Matched) -> Pose | NoPose:
-        content, stream, program, _ = matched.measurement
-        return self._sensors.poses(stream, program).at(content.time_us)
+    def _pose(self, content: Measurement) -> Pose | NoPose:
+        return self._sensors.poses(content.stream, content.program).at(content.time_us)
 
-    def _frame(self, matched: Matched, content: AssembledFrame) -> tuple[Frame, list[Fault]]:
-        (_, stream, program, arrived), video, parent = matched
-        pose, transform, faults = self._pose(matched), None, []
+    def _locate_in_turn(self, matched: Matched[AssembledFrame]) -> Generator[Event, None, Frame]:
+        """Locates the stream's next frame, and yields it unless it has been published already."""
+        faults: list[Fault] = []
+        frame = self._locate(matched, self._pose(matched.content), faults)
+        self._misfit = tuple(w for w in frame.warnings if w.code is WarningCode.TRANSFORM_MISFIT)
+        view = frame.view
+        if isinstance(view, GroundView) and view.ground_hae is not None and not frame.warnings:
+            self._sensors.ground_hae = view.ground_hae
+        if not isinstance(matched, Frame):
+            yield from faults
+            yield frame
+        return frame
+
+    def _locate(
+        self, matched: Matched[AssembledFrame], pose: Pose | NoPose, faults: list[Fault]
+    ) -> Frame:
+        """Places a frame with a pose. Every frame's camera and warnings are made here."""
+        content, video, parent = matched.content, matched.video, matched.parent_shape
+        transform = None
         ranges, sigma = content.images.run()
         rows, columns = ranges.shape
         misfit: QualityWarnings = ()
@@ -119,7 +128,6 @@ class Locator:
                 transform, misfit = self._checked(reading, size, parent)
             except TransformError as error:
                 faults.append(Fault(Reason.BAD_TRANSFORM, str(error)))
-        self._misfit = misfit
         # Without a transform, a collaborative sensor's video says nothing of this one.
         shared = None if self._options.collaborative and transform is None else parent
         view: GroundView | NoPose = geolocation.BAD_TRANSFORM
@@ -129,8 +137,6 @@ class Locator:
         camera = None
         if isinstance(view, GroundView):
             camera = geolocation.range_camera(view, (rows, columns), transform, shared)
-            if view.ground_hae is not None and not found:
-                self._sensors.ground_hae = view.ground_hae
         image = RangeFrame(
             time_us=content.time_us,
             range=ranges,
@@ -139,14 +145,13 @@ class Locator:
             missing_sections=content.missing_sections,
             transform=transform,
             source=self._source,
-            pid=stream.pid,
+            pid=content.stream.pid,
             security=self._sensors.marking(content.time_us),
             measured=content.from_sensor,
             warnings=quality.codes(found),
             camera=camera,
         )
-        about = (content.sections, content.steps, arrived, parent, video, view, found)
-        return Frame(image, stream, program, *about), faults
+        return Frame(content, video, parent, image, view, found)
 
     def _checked(
         self, reading: TransformInterpreter, *pictures: Shape | None
@@ -159,24 +164,21 @@ class Locator:
         _, matrix, misfit = self._last_reading
         return matrix.copy(), misfit  # a user may write to it
 
-    def _point(self, matched: Matched) -> Point:
-        (content, stream, program, arrived), video, shape = matched
-        assert isinstance(content, RangeSet) and content.point
-        sent, pose = content.point, self._pose(matched)
+    def _point(self, matched: Matched[PointMeasurement]) -> Point:
+        content, video, shape = matched.content, matched.video, matched.parent_shape
+        sent, pose = content.point, self._pose(content)
         fix = geolocation.fix_of(sent, content.kind, pose, shape)
         camera = pose.camera(shape) if isinstance(pose, Pose) else pose
+        size = shape if isinstance(camera, NoPose) else camera.interior.shape
         misfit = () if sent.row is None and sent.column is None else self._misfit
-        return Point(
-            content.time_us,
-            geolocation.centred(
-                sent, shape if isinstance(camera, NoPose) else camera.interior.shape
-            ),
-            content.kind,
-            content.from_sensor,
-            stream,
-            program,
-            arrived,
-            video,
-            fix,
-            quality.merge(fix.warnings, misfit, video.warnings if video else ()),
-        )
+        warnings = quality.merge(fix.warnings, misfit, video.warnings if video else ())
+        return Point(content, video, shape, geolocation.centred(sent, size), fix, warnings)
+
+
+def _tells_more(pose: Pose | NoPose, frame: Frame) -> bool:
+    """Whether a pose has a warning that the frame lacks, or is better founded than the frame's."""
+    if not set(quality.codes(pose.warnings)) <= set(frame.image.warnings):
+        return True
+    if isinstance(pose, NoPose) or isinstance(frame.view, NoPose):
+        return isinstance(pose, Pose)
+    return Method.least(pose.method, frame.view.pose.method) is not pose.method

@@ -13,21 +13,15 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 from rangefeed.bounded import BoundedDict
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.codecs.mpegts import pes
 from rangefeed.geometry.projective import Shape
 from rangefeed.pipeline.align.sync_queue import SyncQueue, SyncState
-from rangefeed.pipeline.discontinuity import (
-    MAX_REORDER_US,
-    StreamClock,
-    is_continuous,
-    went_back,
-)
-from rangefeed.pipeline.frames.assembler import AssembledFrame
-from rangefeed.pipeline.frames.measurement import Measurement
+from rangefeed.pipeline.discontinuity import MAX_REORDER_US, StreamClock, is_continuous, went_back
+from rangefeed.pipeline.frames.measurement import AssembledFrame, Measurement
 from rangefeed.pipeline.ingest.ingested import VideoFrame
 from rangefeed.pipeline.options import Options
 from rangefeed.pipeline.quality import QualityWarning, QualityWarnings, WarningCode
@@ -412,8 +406,14 @@ _VIDEO_GONE_US = 15_000_000  # of range data with no picture among it: the same,
 _LONGEST_WAIT_S = 10  # that video_wait_s may be
 
 
-class Matched(NamedTuple):
-    measurement: Measurement
+Content = TypeVar("Content", bound=Measurement, covariant=True)
+
+
+@dataclass(slots=True, eq=False)
+class Matched(Generic[Content]):
+    """A measurement with its video frame. Once it is located, it is a `Frame` or a `Point`."""
+
+    content: Content
     video: VideoMatch | None
     parent_shape: Shape | None  # of the collaborative image
 
@@ -445,22 +445,22 @@ class VideoMatcher:
         return bool(self._for_video.queue)
 
     def add(self, measurement: Measurement, now: float) -> None:
-        self._latest_us = measurement.content.time_us
+        self._latest_us = measurement.time_us
         track = self._timeline.video(measurement.program)
         if track and track.latest is not self._last_picture:
             self._last_picture, self._last_picture_us = track.latest, self._latest_us
         self._for_video.add(measurement, self._latest_us, now, measurement.size)
 
-    def release(self, now: float, everything: bool = False) -> Iterator[Matched | Fault]:
+    def release(self, now: float, everything: bool = False) -> Iterator[Matched[Any] | Fault]:
         timeline, self._searched = self._timeline, None
         for measurement in self._for_video.release(now, everything):
-            content, program = measurement.content, measurement.program
-            search = self._searched or timeline.search_video(content.time_us, program)
+            time_us, program = measurement.time_us, measurement.program
+            search = self._searched or timeline.search_video(time_us, program)
             self._searched = None
             video = search.match
             has_video = timeline.video(program) or timeline.companion
-            if video is None and has_video and isinstance(content, AssembledFrame):
-                detail = f"frame {content.time_us} has no video frame"
+            if video is None and has_video and isinstance(measurement, AssembledFrame):
+                detail = f"frame {time_us} has no video frame"
                 cure = "" if everything else self._cure(measurement, search, now)
                 yield Fault(Reason.NO_VIDEO_MATCH, detail + cure)
             shape = self._options.video_size or (video and video.frame.shape)
@@ -477,10 +477,10 @@ class VideoMatcher:
             )
         if self._is_gone(track, now):
             return SyncState.MET
-        self._searched = search = timeline.search_video(measurement.content.time_us, program)
+        self._searched = search = timeline.search_video(measurement.time_us, program)
         # After a clock jump, the next video frame shows whether the video has jumped too.
         if self._is_recording:
-            has_moved_on = self._last_picture_us - measurement.content.time_us > _VIDEO_GONE_US
+            has_moved_on = self._last_picture_us - measurement.time_us > _VIDEO_GONE_US
         else:
             has_moved_on = track.last_arrival > measurement.arrived
         is_hopeless = search.lead_us is None and has_moved_on

@@ -5,7 +5,6 @@ from collections.abc import Collection, Hashable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from operator import attrgetter
-from typing import NamedTuple
 
 from rangefeed.codecs import st1202
 from rangefeed.codecs.faults import DecodeError, Fault, Reason
@@ -15,32 +14,16 @@ from rangefeed.codecs.st1002_section import Section
 from rangefeed.pipeline.deferred import HEAVY_PIXELS, DeferredTask
 from rangefeed.pipeline.frames import strips
 from rangefeed.pipeline.frames.duplicates import DuplicateDetector, LoopDetector, Verdict
+from rangefeed.pipeline.frames.measurement import AssembledFrame, FrameStep
 from rangefeed.pipeline.frames.strip_layout import Layout, Pair
-from rangefeed.pipeline.frames.strips import Images
+from rangefeed.pipeline.ingest.ingested import StreamId
+from rangefeed.pipeline.options import Options
 
 _MAX_OPEN_FRAMES = 16
 _OVERTAKEN_BY = 4  # newer frames: the timeout of a file, which has no clock
 _IN_TURN_AFTER = 64  # frames, each sent after the one before was done
 _RANGE_STEP, _SIGMA_STEP = attrgetter("range_step"), attrgetter("sigma_step")
 _PART = attrgetter("number", "fingerprint")
-
-
-class AssembledFrame(NamedTuple):
-    time_us: int
-    # Ranges and sigmas. A frame that waits holds its packet instead, which is a third of the size.
-    images: DeferredTask[Images]
-    size: int  # bytes, before or after
-    kind: RangeKind
-    from_sensor: bool | None
-    sections: int
-    steps: tuple[float | None, float | None]  # the finest of range, and of sigma
-    missing_sections: tuple[int, ...]
-    transformation: st1202.Transformation | None
-    has_bad_transformation: bool
-    arrived: float  # when its last section did
-
-
-Step = AssembledFrame | DeferredTask[Images] | Fault
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,14 +51,14 @@ def _parts(sections: Iterable[Section]) -> set[Hashable]:
 
 
 class Assembler:
-    def __init__(
-        self, limits: Limits, timeout_s: float, swap_plane_axes: bool, is_live: bool
-    ) -> None:
+    def __init__(self, stream: StreamId, options: Options, limits: Limits, is_live: bool) -> None:
+        self.program: int | None = None
+        self._stream = stream
         self._is_live = is_live
         self._frames_in_turn = _IN_TURN_AFTER
         self._limits = limits
-        self._timeout_s = timeout_s
-        self._swap_plane_axes = swap_plane_axes
+        self._timeout_s = options.frame_timeout_s
+        self._swap_plane_axes = options.swap_plane_axes
         self._open: dict[int, _Open] = {}
         self._history = DuplicateDetector()
         self._loop = LoopDetector(self._history)
@@ -96,7 +79,7 @@ class Assembler:
         now: float,
         after_break: bool = False,
         after_loss: bool = False,
-    ) -> Iterator[Step]:
+    ) -> Iterator[FrameStep]:
         """Takes a set with sections, which came in a packet of `size` bytes."""
         for other in self._open.values():
             other.met_loss |= after_loss
@@ -150,16 +133,16 @@ class Assembler:
         elif len(self._open) > _MAX_OPEN_FRAMES:
             yield from self._close(next(iter(self._open.values())), now)
 
-    def expire(self, now: float) -> Iterator[Step]:
+    def expire(self, now: float) -> Iterator[FrameStep]:
         for frame in list(self._open.values()):
             if now - frame.arrived >= self._timeout_s:
                 yield from self._close(frame, now)
 
-    def finish(self, now: float) -> Iterator[Step]:
+    def finish(self, now: float) -> Iterator[FrameStep]:
         self._loop.forget()
         return self.close_before(math.inf, now)
 
-    def close_before(self, time_us: float, now: float) -> Iterator[Step]:
+    def close_before(self, time_us: float, now: float) -> Iterator[FrameStep]:
         for older_us in sorted(self._open):
             if older_us < time_us:
                 yield from self._close(self._open[older_us], now)
@@ -183,7 +166,7 @@ class Assembler:
             return Fault(Reason.LATE, f"sections of frame {time_us} came after it closed", count)
         return None
 
-    def _overtake(self, time_us: int, now: float) -> Iterator[Step]:
+    def _overtake(self, time_us: int, now: float) -> Iterator[FrameStep]:
         for frame in list(self._open.values()):
             frame.overtaken_by += 1
             long_ago = abs(time_us - frame.time_us) > self._timeout_s * 1e6
@@ -192,7 +175,7 @@ class Assembler:
             if is_lost or (long_ago and frame.overtaken_by >= _OVERTAKEN_BY):
                 yield from self._close(frame, now)
 
-    def _close(self, frame: _Open, now: float) -> Iterator[Step]:
+    def _close(self, frame: _Open, now: float) -> Iterator[FrameStep]:
         del self._open[frame.time_us]
         self._history.record(frame.time_us, _parts(frame.sections.values()), now)
         shapes = {number: section.shape for number, section in frame.sections.items()}
@@ -225,15 +208,13 @@ class Assembler:
         has_sigma = any(section.has_sigma for section in sections)
         how = (shape, layout.is_vertical, has_sigma, self._swap_plane_axes)
         return AssembledFrame(
-            frame.time_us,
-            DeferredTask(partial(strips.render, placed, *how)),
+            *(self._stream, self.program, frame.time_us, frame.kind, frame.from_sensor),
+            frame.arrived,
             max(frame.held_bytes, shape[0] * shape[1] * (8 if has_sigma else 4)),
-            frame.kind,
-            frame.from_sensor,
+            DeferredTask(partial(strips.render, placed, *how)),
             layout.count,
             (strips.finest(map(_RANGE_STEP, sections)), strips.finest(map(_SIGMA_STEP, sections))),
             tuple([place for place, (_, section) in enumerate(placed, 1) if section is None]),
             frame.transformation,
             frame.has_bad_transformation,
-            frame.arrived,
         )

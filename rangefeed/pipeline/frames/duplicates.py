@@ -7,9 +7,7 @@ from enum import Enum, auto
 
 from rangefeed.bounded import BoundedDict
 from rangefeed.codecs.st1002 import RangeSet
-from rangefeed.pipeline.discontinuity import (
-    went_back,
-)
+from rangefeed.pipeline.discontinuity import went_back
 
 _REMEMBERED = 256
 _REPEAT_WINDOW_S = 2.0  # a network does not deliver a copy later than this

@@ -3,11 +3,8 @@
 from collections import deque
 from collections.abc import Callable, Iterator
 
-from rangefeed.pipeline.discontinuity import (
-    MAX_REORDER_US,
-)
-from rangefeed.pipeline.frames.assembler import AssembledFrame
-from rangefeed.pipeline.frames.measurement import Measurement
+from rangefeed.pipeline.discontinuity import MAX_REORDER_US
+from rangefeed.pipeline.frames.measurement import AssembledFrame, Measurement
 from rangefeed.pipeline.ingest.ingested import StreamId
 
 _MAX_HELD, _MAX_HELD_BYTES = 4096, 256 * 2**20
@@ -31,26 +28,26 @@ class FrameOrder:
     def add(self, new: Measurement) -> Iterator[Measurement]:
         """Yields all that is held if the clock has started over."""
         place = len(self._held)
-        if isinstance(new.content, AssembledFrame):
-            time_us = new.content.time_us
+        if isinstance(new, AssembledFrame):
+            time_us = new.time_us
             if self._last_out and self._last_out[0] == new.stream and time_us < self._last_out[1]:
                 yield from self.flush()
             place = len(self._held)
             for back, held in enumerate(reversed(self._held), start=1):
-                if isinstance(held.content, AssembledFrame):
-                    if held.content.time_us <= time_us:
+                if isinstance(held, AssembledFrame):
+                    if held.time_us <= time_us:
                         break
                     place = len(self._held) - back
         if place == len(self._held):
-            self._latest_us = new.content.time_us
+            self._latest_us = new.time_us
         self._held.insert(place, new)
         self._bytes += new.size
 
     def release(self, awaits_older: Callable[[Measurement], bool]) -> Iterator[Measurement]:
         while self._held:
             first = self._held[0]
-            if isinstance(first.content, AssembledFrame) and not self.overflowing:
-                is_recent = abs(self._latest_us - first.content.time_us) <= MAX_REORDER_US
+            if isinstance(first, AssembledFrame) and not self.overflowing:
+                is_recent = abs(self._latest_us - first.time_us) <= MAX_REORDER_US
                 if is_recent or awaits_older(first):
                     return
             yield self._take()
@@ -63,6 +60,6 @@ class FrameOrder:
     def _take(self) -> Measurement:
         first = self._held.popleft()
         self._bytes -= first.size
-        if isinstance(first.content, AssembledFrame):
-            self._last_out = first.stream, first.content.time_us
+        if isinstance(first, AssembledFrame):
+            self._last_out = first.stream, first.time_us
         return first

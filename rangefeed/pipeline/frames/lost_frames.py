@@ -12,9 +12,7 @@ from dataclasses import dataclass, field
 from rangefeed.bounded import BoundedDict
 from rangefeed.codecs import st1002
 from rangefeed.codecs.splitter import key_of
-from rangefeed.pipeline.discontinuity import (
-    MAX_GAP_US,
-)
+from rangefeed.pipeline.discontinuity import MAX_GAP_US
 from rangefeed.pipeline.ingest.ingested import DiscardedSet, StreamId
 
 # A length that no single point has, and the time stamp as the first item.

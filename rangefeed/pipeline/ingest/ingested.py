@@ -1,6 +1,6 @@
 """What comes out of a source's bytes, before any set is decoded."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import NamedTuple
 
 from rangefeed.codecs import video
@@ -31,6 +31,22 @@ class DiscardedSet(Fault):
 
     stream: StreamId
     losses: int  # as of a `KlvPacket`, before this one
+
+
+@dataclass(slots=True)
+class PacketLoss:
+    """Counts the packets that a link lost. RTP's jitter buffer and SRT both keep one."""
+
+    repaired: int = 0  # rebuilt from FEC, or sent again
+    lost_for_good: int = 0
+
+    @property
+    def lost(self) -> int:
+        return self.repaired + self.lost_for_good
+
+    def as_dict(self) -> dict[str, int]:
+        """Returns the counts under the names that `inspect --json` and the page use."""
+        return {"lost": self.lost, **asdict(self)}
 
 
 class VideoFrame(NamedTuple):

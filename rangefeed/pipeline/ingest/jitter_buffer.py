@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol
 from rangefeed.bounded import BoundedDict
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.codecs.rtp import RtpPacket, distance
+from rangefeed.pipeline.ingest.ingested import PacketLoss
 
 MAX_KEPT_BYTES = 9000  # a larger payload takes no part in repairs
 KEPT = 128  # payloads kept once passed on, besides the mender's reach
@@ -140,8 +141,7 @@ class JitterBuffer:
     beyond that for as long as `fec_decoder` may yet rebuild it. Call `settle` after each batch."""
 
     def __init__(self, window: int, wait_s: float, fec_decoder: Mender | None = None) -> None:
-        self.repaired = 0
-        self.lost_for_good = 0
+        self.loss = PacketLoss()
         self._window = window
         self._wait_s = wait_s
         self._fec_decoder = fec_decoder
@@ -285,7 +285,7 @@ class JitterBuffer:
             missing = [n for at in ahead if (n := (before + at) % 2**16) not in slots.held]
             for sequence, payload in self._fec_decoder.recover(missing, slots.lookup):
                 # What precedes the first datagram may have been sent before anyone listened.
-                self.repaired += distance(sequence, before) >= 0
+                self.loss.repaired += distance(sequence, before) >= 0
                 slots.drop_impostors(sequence, payload)
                 slots.hold(sequence, BufferedPacket(payload, now))
             if slots.started:
@@ -330,7 +330,7 @@ class JitterBuffer:
     def _skip_to(self, sequence: int) -> Fault:
         slots = self._slots
         lost, slots.next = distance(sequence, slots.next), sequence
-        self.lost_for_good += lost
+        self.loss.lost_for_good += lost
         slots.passed.extend([None] * lost)
         return Fault(Reason.RTP_LOSS, f"{lost} RTP datagrams before {sequence} are missing", lost)
 

@@ -1,7 +1,6 @@
 """One source's datagrams or file chunks, whatever their wrapping, to KLV packets and video."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
 
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.codecs.klv import KEY_PREFIX
@@ -14,7 +13,6 @@ from rangefeed.pipeline.ingest.encapsulation import (
     sniff,
     starts_transport,
 )
-from rangefeed.pipeline.ingest.fec_decoder import FecMatrix
 from rangefeed.pipeline.ingest.ingested import Ingested, KlvPacket, StreamId
 from rangefeed.pipeline.ingest.metadata_stream import KlvReader
 from rangefeed.pipeline.ingest.transport import TransportReader
@@ -26,17 +24,6 @@ _SILENCE_S = 1.0  # expect that the sender may start again
 _GIVE_UP_S = 30.0  # drop unfinished packets; not sooner, as muxers hold a tail until the next frame
 _REVIEW_S = 2.5  # at one set a second, a producer's wrong sums have shown as a habit by then
 _UNRECOGNISED_REPORT_BYTES = 2**20
-
-
-class LinkCounts(NamedTuple):
-    """In RTP datagrams. A stream without RTP does not number its datagrams, and leaves these 0."""
-
-    lost: int  # on the link: the sum of the next two
-    repaired: int
-    lost_for_good: int
-    fec_packets: int
-    fec_matrix: FecMatrix | None  # None while no FEC is coming
-    fec_matches: bool | None  # False for FEC that is not this stream's; None until it is tried
 
 
 def _mark_unchecked(item: Ingested) -> Ingested:
@@ -67,14 +54,6 @@ class SourceReader:
         self._unrecognised = 0
         self._last_input = self._last_review = 0.0
         self._quiet_handled = _GIVE_UP_S
-
-    @property
-    def link(self) -> LinkCounts:
-        order, fec = self.rtp.jitter_buffer, self.rtp.fec_decoder
-        lost = order.repaired + order.lost_for_good
-        return LinkCounts(
-            lost, order.repaired, order.lost_for_good, fec.packets, fec.matrix, fec.matches
-        )
 
     def feed_datagrams(self, datagrams: Sequence[bytes], now: float) -> Iterator[Ingested]:
         """FEC datagrams go in with the media, whichever port they came to."""

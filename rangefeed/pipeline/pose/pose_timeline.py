@@ -11,9 +11,7 @@ from rangefeed.codecs.limits import DEFAULT_LIMITS, Limits
 from rangefeed.codecs.st0601 import UasSet
 from rangefeed.codecs.st1107 import MetricSet
 from rangefeed.codecs.st1601 import GeoRegistration
-from rangefeed.pipeline.discontinuity import (
-    went_back,
-)
+from rangefeed.pipeline.discontinuity import went_back
 from rangefeed.pipeline.pose import interpolation, readers
 from rangefeed.pipeline.pose.camera_pose import NoPose, Pose, PoseChoice, Shape, Standard
 from rangefeed.pipeline.pose.motion import Motion

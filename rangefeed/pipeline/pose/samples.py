@@ -7,10 +7,7 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from rangefeed.codecs.faults import Fault, Reason
-from rangefeed.pipeline.discontinuity import (
-    MAX_REORDER_US,
-    is_continuous,
-)
+from rangefeed.pipeline.discontinuity import MAX_REORDER_US, is_continuous
 from rangefeed.pipeline.pose.camera_pose import NoPose, Pose
 from rangefeed.pipeline.pose.motion import Motion
 from rangefeed.pipeline.pose.substreams import Branch, Path, Tree, is_passing, parent_of

@@ -14,6 +14,8 @@ from typing import Generic, NamedTuple, TypeVar
 from rangefeed.config.errors import UserError, printable
 from rangefeed.config.link_urls import LinkUrl
 from rangefeed.config.settings import SourceOptions
+from rangefeed.pipeline.ingest.ingested import PacketLoss
+from rangefeed.service.logs import log_bug
 
 BATCH_BYTES = 2**20
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 2.0  # from the start of one attempt to that of the next
@@ -29,17 +31,6 @@ class Batch(NamedTuple):
     datagrams: list[bytes]
     arrived: float  # when the last one reached this machine, on the monotonic clock
     drained: bool
-
-
-class Losses(NamedTuple):
-    """In packets."""
-
-    lost: int = 0
-    repaired: int = 0
-    lost_for_good: int = 0
-
-    def plus(self, other: "Losses") -> "Losses":
-        return Losses(*(ours + theirs for ours, theirs in zip(self, other, strict=True)))
 
 
 @dataclass(slots=True)
@@ -74,7 +65,7 @@ class Link(ABC, Generic[Url]):
         self.on_change: Callable[[], None] = lambda: None  # of `down`
         self.traffic = Traffic()
         self.buffer_bytes = 0  # as granted; 0 where the protocol slows the sender instead
-        self.losses: Losses | None = None  # only if the link itself recovers packets
+        self.loss: PacketLoss | None = None  # only if the link itself recovers packets
         self.round_trip_s: float | None = None
         self.wake = asyncio.Event()
         self._options = options
@@ -99,8 +90,11 @@ class Link(ABC, Generic[Url]):
             try:
                 await self._bind()
                 await self._hold()
-            except Exception as error:  # whatever it is, the other sources go on
+            except (OSError, UnicodeError) as error:  # the second is from a malformed host name
                 self._set_down(reason_of(error))
+            except Exception as error:  # a bug must not end the other sources
+                log_bug(error)
+                self._set_down(f"internal error ({type(error).__name__}); the log has a traceback")
             self.close()
             lasted = time.monotonic() - started
             delay = _FIRST_RETRY_S if lasted > _LONGEST_RETRY_S else delay
@@ -148,6 +142,7 @@ class Link(ABC, Generic[Url]):
     def _set_down(self, reason: str | None) -> None:
         if reason != self.down:
             self.down = reason
+            self.wake.set()
             self.on_change()
 
     def _wait_on(self, sockets: Iterable[socket.socket]) -> None:

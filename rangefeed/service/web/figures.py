@@ -1,7 +1,6 @@
 """The page's figures. Counts go as they are, and the browser makes rates of them."""
 
 import time
-from dataclasses import asdict
 
 from rangefeed.codecs.faults import Reason
 from rangefeed.pipeline.ingest.ingested import StreamId
@@ -23,13 +22,13 @@ def broker(publisher: Publisher) -> Fields:
 
 
 def overview(source: SourceRunner, deliveries: Deliveries) -> Fields:
-    heard, state = source.last_datagram, state_of(source)
+    heard, state = source.reader.last_datagram, state_of(source)
     silent_s = None if heard is None else time.monotonic() - heard
     is_behind = state == "receiving" and (silent_s or 0) >= STALE_AFTER_S
     return {
         "name": source.name,
         "address": str(source.link.url),
-        "link": asdict(source.link_status()),
+        "link": source.reader.status(),
         "kernel_drops": source.link.traffic.kernel_drops,
         "state": "behind" if is_behind else state,
         "silent_s": silent_s,

@@ -63,11 +63,11 @@ class SourceHistory:
             Callable[[CachedFrame], None]
         ] = []  # told of each stream's newest frame
         self._store = store
-        source.observers.append(self._observe)
+        source.add_observer(self._observe)
 
     def close(self) -> None:
         self.is_closed = True
-        self.source.observers.remove(self._observe)
+        self.source.remove_observer(self._observe)
         while self.streams:
             self._store.clear(self.streams.popitem()[1].shelf)
 
@@ -82,7 +82,7 @@ class SourceHistory:
         for stream in self.streams.values():
             stream.shelf.neglect()
             frames, oldest = stream.shelf.frames, max(stream.heard - HELD_S, now - _SILENT_HELD_S)
-            while len(frames) > 1 and frames[0].frame.arrived < oldest:
+            while len(frames) > 1 and frames[0].frame.content.arrived < oldest:
                 self._store.drop_first(stream.shelf)
         for key, track in list(self.tracks.items()):
             if now - track.heard > _TRACK_POINTS * _TRACK_STEP_S and len(self.tracks) > 1:
@@ -106,8 +106,8 @@ class SourceHistory:
                 stream.progress.note_clock_jump()
 
     def _hold(self, frame: Frame) -> None:
-        stream = self.streams.get(frame.stream) or self._new_stream(frame.stream)
-        stream.heard = frame.arrived
+        stream = self.streams.get(frame.content.stream) or self._new_stream(frame.content.stream)
+        stream.heard = frame.content.arrived
         held, frames = self._store.wrap(self.source, frame), stream.shelf.frames
         last = frames[-1] if frames else None
         is_newest = stream.progress.advances(frame)

@@ -92,10 +92,10 @@ def _frame_used(frame: Frame, time_us: int | None) -> FrameUsed:
     return FrameUsed(
         time_us=frame.image.time_us,
         offset_us=None if time_us is None else frame.image.time_us - time_us,
-        age_s=round(time.monotonic() - frame.arrived, 3),
+        age_s=round(time.monotonic() - frame.content.arrived, 3),
         video=geo_fields.video_used(frame.video),
         pose=geo_fields.pose_used(frame.view.pose) if isinstance(frame.view, GroundView) else None,
-        **frame.stream._asdict(),
+        **frame.content.stream._asdict(),
     )
 
 
@@ -104,7 +104,7 @@ def _drift(
 ) -> float | None:
     if time_us is None or time_us == frame.image.time_us:
         return 0.0
-    pose = source.pipeline.sensors.poses(frame.stream, frame.program).at(time_us)
+    pose = source.pipeline.sensors.poses(frame.content.stream, frame.content.program).at(time_us)
     camera = pose if isinstance(pose, NoPose) else pose.camera(sight.seen_by.camera.interior.shape)
     if isinstance(camera, NoPose):
         return None

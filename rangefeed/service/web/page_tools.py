@@ -97,7 +97,7 @@ class PageTools:
         shown = [held for each in (asked.overlay, asked.frame) if (held := self._store.get(each))]
         if not shown or (history := self._histories.by_name.get(shown[-1].source.name)) is None:
             return
-        stream = history.streams.get(shown[-1].frame.stream)
+        stream = history.streams.get(shown[-1].frame.content.stream)
         others = [held for held in stream.shelf.frames if held not in shown] if stream else []
         for held in (*others, *dict.fromkeys(shown)):  # those on show are the last to go
             self._store.put(shelf, held)

@@ -8,8 +8,8 @@ from collections.abc import Callable
 from rangefeed.geometry.projective import TransformError
 from rangefeed.pipeline.events import Event
 from rangefeed.pipeline.ingest.ingested import KeyFrame, VideoFrame
-from rangefeed.pipeline.options import FrameCameraOptions
 from rangefeed.pipeline.pose import NoPose
+from rangefeed.pipeline.sensor_descriptions import FrameCameraOptions
 from rangefeed.service.logs import log
 from rangefeed.service.source_runner import SourceRunner
 from rangefeed.service.web import key_frames, late_pose, projected, wire
@@ -37,13 +37,11 @@ class Painter:
         self._problem: str | None = None
         self._is_bare = False
         self._task = asyncio.create_task(self._paint_all())
-        video.observers.append(self._on_video_event)
-        self._keep_key_frames(True)
+        video.add_observer(self._on_video_event, wants_key_frames=True)
 
     def close(self) -> None:
         self._task.cancel()
-        self._video.observers.remove(self._on_video_event)
-        self._keep_key_frames(False)
+        self._video.remove_observer(self._on_video_event)
         self._store.clear(self._shelf)
 
     @property
@@ -76,14 +74,9 @@ class Painter:
             return "The collaborative image is not this video. Its range is in the aligned product."
         return "The range frames carry no usable ST 1202 transform to the video."
 
-    def _keep_key_frames(self, wanted: bool) -> None:
-        self._video.pipeline.reader.transport.keep_key_frames = wanted
-
     def _on_video_event(self, event: Event) -> None:
         if isinstance(event, VideoFrame):
             self._last_video = time.monotonic()
-            # A reset replaces the reader, and another watch of this video may have closed.
-            self._keep_key_frames(True)
         elif isinstance(event, KeyFrame) and self._is_of_our_video(event):
             time_us = self._source.pipeline.video.video_time(event.frame)
             if time.monotonic() - self._last_pair > _OLD_OVERLAY_S:

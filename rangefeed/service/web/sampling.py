@@ -46,5 +46,11 @@ def sample(held: CachedFrame) -> DisplayFrame:
         )
         image = replace(image, range=image.range[middles], sigma=sigma, camera=camera)
     no_place = frame.view.reason if isinstance(frame.view, NoPose) else None
-    about = (frame.parent_shape, frame.video, frame.program, frame.arrived, no_place)
+    about = (
+        frame.parent_shape,
+        frame.video,
+        frame.content.program,
+        frame.content.arrived,
+        no_place,
+    )
     return DisplayFrame(held.id, image, step, (rows, columns), *about)

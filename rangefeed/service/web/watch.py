@@ -53,8 +53,8 @@ class ViewerSession:
         return self._encoded
 
     def _on_frame(self, held: CachedFrame) -> None:
-        if held.frame.stream == self.stream:
-            self.history.streams[held.frame.stream].shelf.want()
+        if held.frame.content.stream == self.stream:
+            self.history.streams[held.frame.content.stream].shelf.want()
             self._sample, self._encoded, self._encoded_view = sample(held), None, held.frame.view
             self.painter.add_sample(self._sample)
             self._wake_viewers()

@@ -67,7 +67,7 @@ def test_each_segment_holds_its_own_values_over_its_parents():
         100, 1, {}, child(100, 3, {}, nested_point(1))
     )
     found = measurements(first + uas(1, {"platform_heading": 5}, held + nested_point(1)))
-    assert {event.stream.substream: look(event) for event in found} == {
+    assert {event.content.stream.substream: look(event) for event in found} == {
         "": (5, -45),
         "segment 2": (25, -45),
         "segment 1/segment 3": (15, -60),

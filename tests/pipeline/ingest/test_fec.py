@@ -77,7 +77,10 @@ def test_the_fields_of_a_parity_packet():
 def test_repairs(lost, size):
     receiver = Receiver().feed(without(SENT, lost), size)
     assert receiver.finish() == MEDIA
-    assert (receiver.order.repaired, receiver.order.lost_for_good) == (len(set(lost) - {0}), 0)
+    assert (receiver.order.loss.repaired, receiver.order.loss.lost_for_good) == (
+        len(set(lost) - {0}),
+        0,
+    )
 
 
 def peeled(lost, groups):
@@ -100,7 +103,10 @@ def test_all_that_can_be_repaired_is_whether_fec_is_read_early_or_late(seed, lag
     gone = peeled(lost, groups)
     receiver = Receiver().feed([datagram for _, (_, _, datagram) in arrived], 50)
     assert receiver.finish() == [data for n, data in enumerate(media) if n not in gone]
-    assert (receiver.order.repaired, receiver.order.lost_for_good) == (len(lost - gone), len(gone))
+    assert (receiver.order.loss.repaired, receiver.order.loss.lost_for_good) == (
+        len(lost - gone),
+        len(gone),
+    )
 
 
 def test_nothing_waits_unless_something_is_missing_and_then_only_for_its_matrix():
@@ -167,7 +173,12 @@ def test_frames_and_counters_through_the_pipeline():
     result = Result([*events, *pipeline.finish()])
     result.assert_true_to_scene()
     assert len(result.frames) >= 28
-    assert pipeline.reader.link == (6, 2, 4, sum(bool(port) for port, _, _ in sent), (10, 10), True)
+    loss, decoder = pipeline.reader.rtp.jitter_buffer.loss, pipeline.reader.rtp.fec_decoder
+    assert loss.as_dict() == {"lost": 6, "repaired": 2, "lost_for_good": 4}
+    assert decoder.packets == sum(bool(port) for port, _, _ in sent)
+    assert (decoder.matrix, decoder.matches) == ((10, 10), True)
+    pipeline.reset()
+    assert pipeline.reader.rtp.jitter_buffer.loss.lost == 6
     assert sum(f.count for f in result.faults if f.reason is Reason.RTP_LOSS) == 4
 
 

@@ -46,30 +46,31 @@ def sent(request, tmp_path_factory):
     with contextlib.ExitStack() as stack:
         sockets = three_ports(stack)
         arguments = SENDERS[request.param].format(*(each.getsockname()[1] for each in sockets))
-        ssrc = subprocess.Popen([program(request.param), *arguments.split()], cwd=folder)
-        stack.callback(ssrc.kill)
+        sender = subprocess.Popen([program(request.param), *arguments.split()], cwd=folder)
+        stack.callback(sender.kill)
         while True:
-            has_ended = ssrc.poll() is not None
+            has_ended = sender.poll() is not None
             ready = select.select(sockets, [], [], 0.05)[0]
             came += [(2 * sockets.index(each), each.recv(2**16)) for each in ready]
             if has_ended and not ready:
                 break
-    assert ssrc.returncode == 0
+    assert sender.returncode == 0
     return came
 
 
 def decode(datagrams):
     pipeline = Pipeline()
     events = [event for batch in cut(datagrams, 20) for event in pipeline.feed_datagrams(batch)]
-    return Result([*events, *pipeline.finish()]), pipeline.reader.link
+    return Result([*events, *pipeline.finish()]), pipeline.reader.rtp
 
 
 def test_their_parity_repairs_single_losses_and_a_burst(sent):
     media = [at for at, (port, _) in enumerate(sent) if not port]
     lost = {*random.Random(0).sample(media[1:200], 6), *media[225:235]}
     whole, _ = decode([datagram for port, datagram in sent if not port])
-    result, link = decode([datagram for at, (_, datagram) in enumerate(sent) if at not in lost])
-    assert (link.lost, link.repaired, link.fec_matrix) == (16, 16, (10, 10))
+    result, rtp = decode([datagram for at, (_, datagram) in enumerate(sent) if at not in lost])
+    loss = rtp.jitter_buffer.loss
+    assert (loss.lost, loss.repaired, rtp.fec_decoder.matrix) == (16, 16, (10, 10))
     assert len(whole.frames) >= FRAMES - 1
     assert [f.range.tobytes() for f in result.frames] == [f.range.tobytes() for f in whole.frames]
     assert result.reasons == whole.reasons

@@ -81,4 +81,4 @@ def test_a_sequence_goes_on_after_a_silence_so_a_loss_there_is_counted():
     jitter_buffer = JitterBuffer(4, 0.1)
     items = [*jitter_buffer.add(rtp.RtpPacket(33, 1, 1, b"a"), 0), *jitter_buffer.restart()]
     items += [*jitter_buffer.add(rtp.RtpPacket(33, 4, 1, b"b"), 5), *jitter_buffer.restart()]
-    assert (items[::2], jitter_buffer.lost_for_good) == ([b"a", b"b"], 2)
+    assert (items[::2], jitter_buffer.loss.lost_for_good) == ([b"a", b"b"], 2)

@@ -1,5 +1,6 @@
 """Every kind of link against a real peer, all as sources of one daemon."""
 
+import asyncio
 import contextlib
 import json
 import random
@@ -14,9 +15,11 @@ import pytest
 import rangefeed
 from rangefeed.config import link_urls
 from rangefeed.config.errors import UserError
+from rangefeed.config.settings import SourceOptions
 from rangefeed.files import playback
 from rangefeed.service.links import sending
 from rangefeed.service.links.srt import library
+from rangefeed.service.links.tcp import TcpLink
 from tests.support.needs import ROOT, absent, program
 from tests.support.peers import (
     RANGEFEED,
@@ -245,3 +248,25 @@ def test_a_missing_libsrt_is_one_line_that_says_what_to_install(monkeypatch):
     monkeypatch.setattr(library, "_find", lambda: None)
     with pytest.raises(UserError, match="apt install libsrt"):
         library.load.__wrapped__()
+
+
+@pytest.mark.parametrize(
+    ("error", "reason", "tracebacks"),
+    [(KeyError("slip"), "internal error (KeyError)", 1), (OSError("no route"), "no route", 0)],
+)
+async def test_only_a_bug_in_a_link_is_logged_with_a_traceback(caplog, error, reason, tracebacks):
+    attempts, retried = [], asyncio.Event()
+
+    class Failing(TcpLink):
+        async def _hold(self):
+            attempts.append(self)
+            if len(attempts) == 3:
+                retried.set()
+            raise error
+
+    link = Failing(link_urls.parse("tcp://127.0.0.1:9"), SourceOptions())
+    reconnecting = asyncio.create_task(link.reconnect_loop())
+    await asyncio.wait_for(retried.wait(), 30)
+    reconnecting.cancel()
+    assert link.down.startswith(reason)
+    assert [record.exc_info[1] for record in caplog.records] == [error] * tracebacks

@@ -151,7 +151,7 @@ def is_heard():
 
 async def main():
     await asyncio.gather(*(link.claim() for link in links))
-    tasks, reasons = [asyncio.create_task(link.keep_up()) for link in links], []
+    tasks, reasons = [asyncio.create_task(link.reconnect_loop()) for link in links], []
     for command in ("true", PLUG, "ip link del radio; " + PLUG, "ip link del radio"):
         subprocess.run(command, shell=True, check=True)
         is_down = lambda: all(link.down not in (None, "not open yet") for link in links)
@@ -236,4 +236,5 @@ async def test_parity_keeps_in_step_with_a_backlog_of_media():
     while datagrams := link.read().datagrams:
         list(pipeline.feed_datagrams(datagrams))
     link.close()
-    assert pipeline.reader.link.repaired > 60 and not pipeline.reader.link.lost_for_good
+    loss = pipeline.reader.rtp.jitter_buffer.loss
+    assert loss.repaired > 60 and not loss.lost_for_good

@@ -15,12 +15,15 @@ SIZE = FrameCache(0).wrap(None, FRAME).size
 
 def source_on(store):
     """Its shelf, and a function that gives it a frame."""
-    kept = SourceHistory(SimpleNamespace(observers=[]), store)
+    observers = []
+    source = SimpleNamespace(add_observer=observers.append, remove_observer=observers.remove)
+    kept = SourceHistory(source, store)
 
     def add(index):
         image = replace(FRAME.image, time_us=time_of(index))
-        kept.source.observers[0](replace(FRAME, image=image, arrived=index / 10))
-        return kept.streams[FRAME.stream].shelf
+        content = replace(FRAME.content, arrived=index / 10)
+        observers[0](replace(FRAME, image=image, content=content))
+        return kept.streams[FRAME.content.stream].shelf
 
     return kept, add
 

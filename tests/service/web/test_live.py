@@ -8,6 +8,7 @@ import weakref
 import aiohttp
 import pytest
 
+from rangefeed.codecs.faults import Reason
 from rangefeed.config.settings import Config
 from rangefeed.service.daemon import open_daemon
 from rangefeed.service.web import key_frames, live, wire
@@ -87,7 +88,7 @@ def keeps_key_frames(source):
 
 async def test_nothing_is_encoded_or_decoded_while_nobody_looks(daemon, client, monkeypatch):
     work, source = [], daemon.sources["uav"]
-    observers = list(source.observers)
+    observers = dict(source.observers)
     async with client.ws_connect("/ui/live") as socket:
         await ask(socket)
         assert keeps_key_frames(source)
@@ -97,6 +98,19 @@ async def test_nothing_is_encoded_or_decoded_while_nobody_looks(daemon, client, 
     await feed(source, flight(12))
     await until(lambda: source.counts.frames_out == 12)
     assert (work, keeps_key_frames(source)) == ([], False)
+
+
+async def test_a_bug_in_an_observer_costs_no_product_and_is_logged_once(daemon, caplog):
+    source, seen = daemon.sources["uav"], []
+    source.add_observer(lambda event: 1 / 0)
+    source.add_observer(seen.append)
+    sets = [each for index in range(3) for each in frame_sets(index, set_per_strip=True)]
+    await feed(source, sets)
+    await until(lambda: daemon.deliveries.delivered["uav", "range"] == 3)
+    assert (source.counts.frames["complete"], source.counts.frames_out) == (3, 3)
+    assert source.counts.faults[Reason.INTERNAL] == len(seen) >= 3
+    (logged,) = [record for record in caplog.records if record.exc_info]
+    assert (logged.exc_info[0], logged.fields) == (ZeroDivisionError, {"source": "uav"})
 
 
 async def test_the_video_may_be_another_sources_and_outlives_a_reset(daemon, client):

@@ -23,7 +23,7 @@ SIMULATION = Simulation(Flight((12, 16), (48, 64)))
 
 def events_of(data):
     pipeline = Pipeline()
-    pipeline.reader.transport.keep_key_frames = True
+    pipeline.keep_key_frames(True)
     events = [*pipeline.feed_bytes(data), *pipeline.finish()]
     return ([e for e in events if isinstance(e, kind)] for kind in (KeyFrame, Frame))
 

@@ -9,8 +9,9 @@ from dataclasses import replace
 from rangefeed.config.link_urls import SrtUrl
 from rangefeed.config.settings import SourceOptions
 from rangefeed.config.urls import Address
+from rangefeed.pipeline.ingest.ingested import PacketLoss
 from rangefeed.service.links import hosts
-from rangefeed.service.links.link import BATCH_BYTES, CALL_S, Batch, Link, Losses
+from rangefeed.service.links.link import BATCH_BYTES, CALL_S, Batch, Link
 from rangefeed.service.links.srt import library
 from rangefeed.service.links.srt.library import Option
 from rangefeed.service.links.srt.sockets import MAX_PAYLOAD, Socket
@@ -26,7 +27,7 @@ _WAITING = "no caller has connected"
 class _LossMeter:
     """libsrt counts a loss at once and a drop when time is up, so what is left was repaired."""
 
-    def __init__(self, before: Losses, latency_s: float) -> None:
+    def __init__(self, before: PacketLoss, latency_s: float) -> None:
         self._before, self._settled_after_s = before, latency_s + 2 * _LOOK_S
         self._history: deque[tuple[float, int]] = deque()
         self._settled = self._repaired = self._dropped = 0
@@ -39,16 +40,16 @@ class _LossMeter:
         self._repaired = max(self._repaired, self._settled - dropped)
 
     @property
-    def total(self) -> Losses:
-        lost = self._repaired + self._dropped
-        return self._before.plus(Losses(lost, self._repaired, self._dropped))
+    def total(self) -> PacketLoss:
+        before = self._before
+        return PacketLoss(before.repaired + self._repaired, before.lost_for_good + self._dropped)
 
 
 class SrtLink(Link[SrtUrl]):
     def __init__(self, url: SrtUrl, options: SourceOptions) -> None:
         super().__init__(url, options)
         library.load()
-        self.losses = Losses()
+        self.loss = PacketLoss()
         self._listener: Socket | None = None
         self._peer: Socket | None = None
         self._udp: socket.socket | None = None  # a caller's
@@ -134,14 +135,14 @@ class SrtLink(Link[SrtUrl]):
     async def _follow(self) -> str | None:
         """Until the connection ends, and then says why; None if another has taken its place."""
         peer = self._peer
-        assert peer and self.losses
+        assert peer and self.loss
         latency_s = peer.number(Option.RCVLATENCY) / 1000
-        meter = _LossMeter(self.losses, latency_s)
+        meter = _LossMeter(self.loss, latency_s)
         self._set_up()
         while peer.is_connected and not self._has_lost_listener:
             if found := peer.statistics():
                 meter.add(found.lost, found.dropped)
-                self.losses, self.round_trip_s = meter.total, found.round_trip_ms / 1000
+                self.loss, self.round_trip_s = meter.total, found.round_trip_ms / 1000
             if self._is_quiet and self._answer():
                 return None
             await asyncio.sleep(_LOOK_S)
