@@ -12,7 +12,7 @@ COPY rangefeed /src/rangefeed
 RUN pip install --no-cache-dir --no-deps /src \
     && pip check \
     && pip uninstall --yes pip \
-    && python3 -c "from rangefeed import compiled; compiled.warm_up()"
+    && python3 -c "from rangefeed import compiled as c; c.target_cpu_family(); c.warm_up()"
 
 FROM ${BASE_IMAGE}
 # For srt://. Debian keeps only its newest version, so that cannot be pinned.

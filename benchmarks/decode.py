@@ -1,6 +1,9 @@
 """Checking and decoding, against stanag4609; reading a file, against PyAV's demuxer alone."""
 
+import os
 import statistics
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -20,14 +23,27 @@ from rangefeed.pipeline.ingest.ingested import StreamId
 from rangefeed.pipeline.options import Options
 
 _FILE_FRAMES = 100
+_OPTIONS = Options()
+_USERS_PROGRAM = """
+import resource, statistics, sys, time, rangefeed
 
-OPTIONS = Options()
+def one_read():
+    faults, started = resource.getrusage(resource.RUSAGE_SELF).ru_minflt, time.process_time()
+    frames = sum(1 for _ in rangefeed.read(sys.argv[1]))
+    faults = resource.getrusage(resource.RUSAGE_SELF).ru_minflt - faults
+    return 1e3 * (time.process_time() - started) / frames, faults / frames
+
+ms, faults = map(statistics.median, zip(*(one_read() for _ in range(11))))
+print(f"rangefeed.read in a plain process, a frame: {ms:.3f} ms, {faults:.0f} page faults")
+"""
 
 
 def ours(packet: bytes) -> Images:
     assert st1002.check_crc(memoryview(packet)) is None
     range_set = st1002.decode(klv.packet_value(packet))
-    (frame,) = Assembler(StreamId(), OPTIONS, DEFAULT_LIMITS, True).add(range_set, len(packet), 0.0)
+    (frame,) = Assembler(StreamId(), _OPTIONS, DEFAULT_LIMITS, True).add(
+        range_set, len(packet), 0.0
+    )
     assert isinstance(frame, AssembledFrame)
     return frame.images.run()
 
@@ -63,7 +79,9 @@ def against_pyav() -> None:
             assert size > _FILE_FRAMES * 780_000
 
         read_s, demux_s = (s / _FILE_FRAMES for s in medians(read, demux, rounds=11))
-    compare("rangefeed.read, a frame", read_s, "PyAV's demux alone", demux_s)
+        compare("rangefeed.read, a frame", read_s, "PyAV's demux alone", demux_s)
+        plain = {name: value for name, value in os.environ.items() if "MALLOC_" not in name}
+        subprocess.run([sys.executable, "-c", _USERS_PROGRAM, path], env=plain, check=True)
 
 
 def main() -> None:

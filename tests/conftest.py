@@ -21,6 +21,7 @@ settings.load_profile("seeded")
 
 def pytest_sessionstart():
     """Compiles once, before any worker starts or any test's clock runs."""
+    compiled.target_cpu_family()  # so that the commands and the tests share one cache
     compiled.warm_up()
 
 

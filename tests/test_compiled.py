@@ -13,6 +13,7 @@ from rangefeed.products import packed, preview, summary
 from tests.fuzz.targets import SEEDS
 from tests.support.cameras import camera_looking
 
+TYPED = '@kernel("uint8[1] int64")'
 PROGRAM = """
 import os, sys
 import numpy as np
@@ -29,7 +30,9 @@ if "read-only" in sys.argv:  # permissions do not bind root
     import tempfile
     tempfile.TemporaryFile = refuse
 try:
-    print(pick(np.arange(9, dtype=np.uint8)[:4], 5), len(pick.load().stats.cache_hits))
+    value = pick(np.arange(9, dtype=np.uint8)[:4], 5)
+    (dispatcher,) = pick._compiled.values()
+    print(value, len(dispatcher.stats.cache_hits))
 except IndexError:
     print("refused")
 """
@@ -61,12 +64,27 @@ def test_code_is_kept_and_is_then_loaded_from_a_read_only_folder(start):
     assert start(NUMBA_BOUNDSCHECK="1")[0] == "refused"
 
 
-def test_damaged_code_is_compiled_again(start, tmp_path):
+@pytest.mark.parametrize(
+    ("decorator", "suffix", "kept_bytes"),
+    [(TYPED, "nbc", 100), (TYPED, "nbi", 0), ("@kernel", "nbc", 0), ("@kernel", "nbi", 0)],
+)
+def test_a_damaged_cache_is_repaired(start, tmp_path, decorator, suffix, kept_bytes):
+    (tmp_path / "program.py").write_text(PROGRAM.replace(TYPED, decorator))
     start()
-    for path in tmp_path.rglob("*.nbc"):
-        path.write_bytes(path.read_bytes()[:100])
+    (path,) = tmp_path.rglob(f"*.{suffix}")
+    path.write_bytes(path.read_bytes()[:kept_bytes])
     result, said = start()
     assert result == "5 0" and "not usable" in said
+    assert start() == ("5 1", "")
+
+
+def test_only_the_commands_choose_the_processes_target(start, tmp_path):
+    report = "import numba; print(numba.config.CPU_NAME, os.environ.get('NUMBA_CPU_NAME'))"
+    (tmp_path / "program.py").write_text(f"{PROGRAM}\n{report}")
+    assert start()[0].endswith("None None")
+    chosen = "from rangefeed.compiled import target_cpu_family; target_cpu_family()"
+    (tmp_path / "program.py").write_text(f"{chosen}\n{PROGRAM}\n{report}")
+    assert start()[0].split()[-2:] in (["x86-64-v3"] * 2, ["generic"] * 2)
 
 
 def test_the_suite_checks_bounds():
@@ -105,12 +123,21 @@ def test_nothing_compiles_after_warming_up():
     assert compiles.buffer == []
 
 
-def test_a_change_to_a_part_in_another_file_is_compiled(start, tmp_path):
-    program = PROGRAM.replace("return octets[at]", "return shifted(octets[0])")
-    (tmp_path / "program.py").write_text(f"from part import shifted\n{program}")
+@pytest.mark.parametrize(
+    ("imported", "used", "defined"),
+    [
+        ("from rangefeed.other import f", "f(0)", "f = kernel_part(lambda number: number + {})"),
+        ("from rangefeed import other", "other.f(0)", "f = kernel_part(lambda number: {})"),
+        ("from rangefeed.other import SHIFT", "SHIFT", "SHIFT = {}"),
+        ("from rangefeed import other", "other.TABLE[1]", "TABLE = np.array([0, {}])"),
+    ],
+)
+def test_a_change_in_another_module_is_compiled(start, tmp_path, imported, used, defined):
+    program = PROGRAM.replace("return octets[at]", f"return {used}")
+    (tmp_path / "program.py").write_text(f"{imported}\n{program}")
     for shift in (1, 20):
-        (tmp_path / "part.py").write_text(
-            "from rangefeed.compiled import kernel_part\n"
-            f"shifted = kernel_part(lambda number: number + {shift})\n"
+        (tmp_path / "rangefeed" / "other.py").write_text(
+            "import numpy as np\n"
+            f"from rangefeed.compiled import kernel_part\n{defined.format(shift)}\n"
         )
         assert start()[0] == f"{shift} 0"

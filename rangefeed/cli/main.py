@@ -7,6 +7,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
+from rangefeed import compiled
 from rangefeed.cli import decode, demo, encode, inspect, intersect, replay, run, simulate
 from rangefeed.config.errors import UserError, printable
 from rangefeed.service import memory
@@ -63,6 +64,7 @@ def _run() -> int | None:
 def main() -> None:
     # Our matrices are 3 × 3: more threads only spin, and take the CPU from ingest.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    compiled.target_cpu_family()
     memory.reuse_freed_buffers()
     memory.collect_seldom()
     try:
