@@ -1,6 +1,16 @@
-"""MISB ST 1002 range imagery, from files or from a broker, and to files or a link.
+"""Reads, writes and subscribes to MISB ST 1002 range imagery.
 
-What is named here, and `rangefeed.geometry.RsmGrid`, is the public API. All else is internal.
+The names in `__all__`, and `rangefeed.geometry.RsmGrid`, are the public API. All else is internal.
+
+To follow a datagram from the socket to the broker, read these in order:
+
+1. `service/link_reader.py` reads batches of datagrams from a link (`service/links/`).
+2. `pipeline/pipeline.py` turns them into events: KLV sets, then range frames, which it matches to
+   the video and places on the ground. `codecs/` has the wire formats, `geometry/` the mathematics.
+3. `service/source_runner.py` gives each event to `products/maker.py`, which builds the messages.
+4. `service/mqtt/` queues the messages and publishes them.
+
+A recording takes the same pipeline by way of `files/`. `cli/` holds the commands.
 """
 
 import importlib

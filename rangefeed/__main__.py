@@ -1,3 +1,5 @@
+"""Runs the command line as `python -m rangefeed`."""
+
 from rangefeed.cli.main import main
 
 main()

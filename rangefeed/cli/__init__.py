@@ -1,4 +1,8 @@
-"""The command line, one module a command. Internal."""
+"""The command line, with one module for each command. Internal.
+
+A command checks its arguments, calls `files` or `service`, and prints the outcome. Its docstring is
+its help text. It imports its machinery inside the function, so that `--help` stays quick.
+"""
 
 import signal
 import sys

@@ -42,6 +42,7 @@ Broker = Annotated[
 
 
 def link_url(text: str) -> link_urls.LinkUrl:
+    """Parses a link's URL, and tells the user of the options in it that are ignored."""
     try:
         url = link_urls.parse(text)
     except ValueError as error:
@@ -52,6 +53,7 @@ def link_url(text: str) -> link_urls.LinkUrl:
 
 
 def image_shape(text: str, least: int, most: int) -> tuple[int, int]:
+    """Parses ROWSxCOLUMNS, where each side must lie between `least` and `most`."""
     match = re.fullmatch(r"(\d{1,6})[x×](\d{1,6})", text.lower())
     if not match or not all(least <= int(side) <= most for side in match.groups()):
         raise UserError(f"{text!r} is not a size such as 192x256, with sides of {least} to {most}")

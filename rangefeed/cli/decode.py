@@ -1,4 +1,4 @@
-"""`rangefeed decode`."""
+"""The `decode` command, which decodes a recording or a live stream to JSON lines and files."""
 
 import contextlib
 import sys
@@ -10,19 +10,15 @@ import typer
 
 from rangefeed.cli.arguments import Assignments, ConfigFile, SourceName, link_url
 from rangefeed.config.errors import UserError, printable
-from rangefeed.config.link_urls import LinkUrl
 
 if TYPE_CHECKING:
-    from rangefeed.files.decode_job import Opener
+    from rangefeed.files.decode_job import Job, Opener
+    from rangefeed.files.export.exporter import Exporter
+    from rangefeed.files.recordings import Recording
+    from rangefeed.files.time_window import TimeWindow
 
 _FORMATS = ("npz", "tiff", "png", "las", "laz", "ply", "dsm", "cloud", "geojson")
 _OTHER_NAMES = {"tif": "tiff", "geotiff": "dsm"}
-
-
-def _live(url: LinkUrl, seconds: float | None) -> "Opener":
-    from rangefeed.service import live_input
-
-    return live_input.opener(url, seconds, lambda line: print(line, file=sys.stderr))
 
 
 def decode(
@@ -49,17 +45,17 @@ def decode(
     ] = False,
     cell: Annotated[
         float | None,
-        typer.Option(metavar="METRES", help="Of dsm and cloud. Default: the pixels' spacing."),
+        typer.Option(metavar="METRES", help="Cell size of dsm and cloud. Default: pixel spacing."),
     ] = None,
     crs: Annotated[
         str | None,
         typer.Option(
-            metavar="EPSG:CODE", help="Of las, laz, dsm and cloud. Default: the UTM zone."
+            metavar="EPSG:CODE", help="Map of las, laz, dsm and cloud. Default: the UTM zone."
         ),
     ] = None,
     heights: Annotated[
         Literal["ellipsoid", "msl"],
-        typer.Option(case_sensitive=False, help="Of the same: above WGS84, or above sea level."),
+        typer.Option(case_sensitive=False, help="Their heights: above WGS84, or above sea level."),
     ] = "ellipsoid",
     start: Annotated[
         str | None,
@@ -82,51 +78,74 @@ def decode(
 
     Example: rangefeed decode flight.ts --out frames --geolocate --format npz,laz,dsm
     """
-    from rangefeed.cli.progress import progress_bar
     from rangefeed.config import loader
     from rangefeed.files.decode_job import Job
-    from rangefeed.files.decoding import Decoding
-    from rangefeed.files.export.exporter import GROUND_FORMATS, MAP_FORMATS, Exporter
+    from rangefeed.files.export.exporter import GROUND_FORMATS, Exporter
     from rangefeed.files.export.map_grid import MapChoice
-    from rangefeed.files.recordings import Recording
     from rangefeed.files.summaries import counted
     from rangefeed.files.time_window import TimeWindow
 
-    names = {
-        _OTHER_NAMES.get(n, n)
-        for n in ",".join(formats or ["npz"]).lower().replace(",", " ").split()
-    }
-    if unknown := names - set(_FORMATS):
-        raise UserError(f"--format {min(unknown)} is none of {', '.join(_FORMATS)}")
+    names = _format_names(formats)
     if (formats or aligned) and out is None:
         raise UserError("--format and --aligned need --out DIR")
-    if cell is not None and not 0.001 <= cell <= 10_000:
-        raise UserError("--cell must be between 0.001 and 10000 metres")
-    if (crs or heights == "msl") and not names & MAP_FORMATS:
-        raise UserError("--crs and --heights need --format las, laz, dsm or cloud")
+    _check_map_options(names, cell, bool(crs) or heights == "msl")
     choice, window = MapChoice.parse(crs, heights == "msl"), TimeWindow(start, end)
     settings = loader.load(config, assignments=assignments or ())
-    if seconds is not None and "://" not in path:
-        raise UserError("--seconds is for a URL; for a recording, use --end")
-    recording = None if "://" in path else Recording(path)
-    opener = partial(Decoding, recording) if recording else _live(link_url(path), seconds)
+    recording, opener = _open_input(path, seconds)
     job = Job(opener, settings, source, geolocate or bool(names & GROUND_FORMATS), aligned)
     exporter = Exporter(out, names, geolocate, cell, choice) if out else None
-    # Someone who asks for files at a terminal wants to see how that goes, not the lines.
-    is_watched = sys.stdout.isatty()
-    prints_lines = not (is_watched and out)
-    with (
-        exporter or contextlib.nullcontext(),
-        progress_bar(
-            recording.size if recording else None, hidden=is_watched and prints_lines
-        ) as show,
-    ):
+    _run(job, recording, exporter, window)
+    for line in (*job.summary(window), *(exporter.notices() if exporter else ())):
+        print(line, file=sys.stderr)
+    if exporter and sys.stdout.isatty():
+        print(f"{counted(exporter.files.count, 'file')} in {printable(out)}", file=sys.stderr)
+
+
+def _format_names(formats: list[str] | None) -> set[str]:
+    """Parses the `--format` lists into a set of names from `_FORMATS`."""
+    words = " ".join(formats or ["npz"]).lower().replace(",", " ").split()
+    names = {_OTHER_NAMES.get(word, word) for word in words}
+    if unknown := names - set(_FORMATS):
+        raise UserError(f"--format {min(unknown)} is none of {', '.join(_FORMATS)}")
+    return names
+
+
+def _check_map_options(names: set[str], cell: float | None, chooses_map: bool) -> None:
+    from rangefeed.files.export.exporter import MAP_FORMATS
+
+    if cell is not None and not 0.001 <= cell <= 10_000:
+        raise UserError("--cell must be between 0.001 and 10000 metres")
+    if chooses_map and not names & MAP_FORMATS:
+        raise UserError("--crs and --heights need --format las, laz, dsm or cloud")
+
+
+def _open_input(path: str, seconds: float | None) -> tuple["Recording | None", "Opener"]:
+    """Returns the recording, or None for a URL, and the function that starts decoding it."""
+    from rangefeed.files.decoding import Decoding
+    from rangefeed.files.recordings import Recording
+
+    if "://" in path:
+        from rangefeed.service import live_input
+
+        return None, live_input.opener(link_url(path), seconds, partial(print, file=sys.stderr))
+    if seconds is not None:
+        raise UserError("--seconds is for a URL; for a recording, use --end")
+    recording = Recording(path)
+    return recording, partial(Decoding, recording)
+
+
+def _run(
+    job: "Job", recording: "Recording | None", exporter: "Exporter | None", window: "TimeWindow"
+) -> None:
+    """Prints the job's JSON lines, or a progress bar if it writes files at a terminal."""
+    from rangefeed.cli.progress import progress_bar
+
+    is_terminal = sys.stdout.isatty()
+    prints_lines = not (is_terminal and exporter)
+    bar = progress_bar(recording.size if recording else None, hidden=is_terminal and prints_lines)
+    with exporter or contextlib.nullcontext(), bar as show:
         for lines in job.run(exporter, window):
             if lines and prints_lines:
                 sys.stdout.buffer.write(lines)
                 sys.stdout.buffer.flush()
             show(recording.bytes_read if recording else 0, job.frames_chosen)
-    for line in (*job.summary(window), *(exporter.notices() if exporter else ())):
-        print(line, file=sys.stderr)
-    if exporter and is_watched:
-        print(f"{counted(exporter.files.count, 'file')} in {printable(out)}", file=sys.stderr)

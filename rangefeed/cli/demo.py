@@ -1,4 +1,4 @@
-"""`rangefeed demo`."""
+"""The `demo` command, which runs a simulated flight through the daemon."""
 
 from typing import Annotated
 

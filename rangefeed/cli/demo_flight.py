@@ -24,6 +24,8 @@ _LAST_FRAMES_S, _REPORT_INTERVAL_S = 3.0, 5.0
 
 
 class _Reporter:
+    """Counts the frames that come back from the broker, and prints a line every few seconds."""
+
     def __init__(self, frames: int | None, every: int) -> None:
         self.received = 0
         self.has_all = asyncio.Event()
@@ -51,6 +53,7 @@ async def _send(
     seconds: float | None,
     stop: asyncio.Event,
 ) -> int:
+    """Sends the flight until it ends or `stop` is set; returns the frames received."""
     simulation = Simulation(start_us=time.time_ns() // 1000)
     frames = math.ceil(seconds * simulation.frame_rate) if seconds else None
     reporter, stop_sending = (
@@ -78,7 +81,7 @@ async def _send(
 
 
 async def fly(config: Config, seconds: float | None) -> bool:
-    """Whether any frame made the whole way."""
+    """Runs the demo, and returns False if a flight of a set length delivered no frame."""
     stop, stop_daemon = stop_on_signals(), asyncio.Event()
     async with open_daemon(config) as daemon:
         running = asyncio.create_task(daemon.run(stop_daemon))

@@ -1,4 +1,4 @@
-"""`rangefeed encode`."""
+"""The `encode` command, which makes an ST 1002 stream from range or depth images."""
 
 import math
 import re
@@ -29,21 +29,21 @@ def encode(
     scale: Annotated[
         float | None,
         typer.Option(
-            metavar="METRES", help="Of one unit. Whole numbers need it; their 0 is a hole."
+            metavar="METRES", help="The length of one unit. Integer images need it; 0 is a hole."
         ),
     ] = None,
     kind: Annotated[
         Literal["perspective", "depth"] | None,
-        typer.Option(case_sensitive=False, help="Along each ray, or along the axis."),
+        typer.Option(case_sensitive=False, help="Measured along each ray, or along the axis."),
     ] = None,
     start: Annotated[
         str | None,
-        typer.Option(metavar="TIME", help="Of the first frame: an ISO time, a time_us, or now."),
+        typer.Option(metavar="TIME", help="The first frame's time: ISO, a time_us, or now."),
     ] = None,
     fps: Annotated[
         float | None, typer.Option(help="Frames a second, in place of the files' times.")
     ] = None,
-    precision: Annotated[float, typer.Option(metavar="METRES", help="Of range and sigma.")] = 0.01,
+    precision: Annotated[float, typer.Option(metavar="METRES", help="The error allowed.")] = 0.01,
     sigma: Annotated[
         float | None, typer.Option(metavar="METRES", help="One standard deviation for all ranges.")
     ] = None,
@@ -60,7 +60,7 @@ def encode(
     pose: Annotated[
         Path | None,
         typer.Option(
-            metavar="CSV", help="Of time, latitude, longitude, height, heading, pitch, roll."
+            metavar="CSV", help="Columns: time, latitude, longitude, height, heading, pitch, roll."
         ),
     ] = None,
     fov: Annotated[
@@ -68,7 +68,7 @@ def encode(
         typer.Option(metavar="ACROSS[,DOWN]", help="The pose's field of view in degrees."),
     ] = None,
     video_size: Annotated[
-        str | None, typer.Option(metavar="ROWSxCOLUMNS", help="For a pose with a transform.")
+        str | None, typer.Option(metavar="ROWSxCOLUMNS", help="Needed with --pose and a transform.")
     ] = None,
     security: Annotated[
         str | None, typer.Option(metavar="MARKING", help="Such as 'SECRET//REL TO USA, GBR'.")
@@ -79,10 +79,10 @@ def encode(
     strips: Annotated[int | None, typer.Option(help="Sections in a frame. Default: 8.")] = None,
     planar_fit: Annotated[bool, typer.Option(help="Subtract each strip's best plane.")] = True,
     set_per_strip: Annotated[
-        bool, typer.Option("--set-per-strip", help="Not one set a frame. Best on a lossy link.")
+        bool, typer.Option("--set-per-strip", help="Send each strip as a set, for a lossy link.")
     ] = False,
     inner_lengths: Annotated[
-        bool, typer.Option("--inner-lengths", help="The form that stanag4609 reads.")
+        bool, typer.Option("--inner-lengths", help="Write the form that stanag4609 reads.")
     ] = False,
 ) -> None:
     """Make an ST 1002 stream from range or depth images.
@@ -152,6 +152,7 @@ def _tell(text: str) -> None:
 
 
 def _numbers(flag: str, text: str, *counts: int) -> list[float]:
+    """Parses a list of numbers, whose length must be one of `counts`."""
     try:
         numbers = [float(part) for part in re.findall(r"[^\s,;x×\[\]]+", text)]
     except ValueError:
@@ -163,6 +164,7 @@ def _numbers(flag: str, text: str, *counts: int) -> list[float]:
 
 
 def _time_us(text: str, now_us: int) -> int:
+    """Parses `--start` to microseconds since 1970."""
     from rangefeed.files.export.names import time_in
     from rangefeed.files.time_window import iso_time_us
 

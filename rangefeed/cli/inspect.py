@@ -1,4 +1,4 @@
-"""`rangefeed inspect`."""
+"""The `inspect` command, which reports what a stream holds and what is wrong with it."""
 
 import json
 from typing import Annotated
@@ -27,12 +27,12 @@ def inspect(
     from rangefeed.config import loader
     from rangefeed.files import survey
     from rangefeed.files.recordings import Recording
-    from rangefeed.service import live_survey
+    from rangefeed.service import live_input
 
     settings = loader.load(config, assignments=assignments or ())
     options, limits = loader.options_for(settings, source), settings.limits.as_limits()
     if "://" in path:
-        findings = [live_survey.of_url(link_url(path), seconds, options, limits)]
+        findings = [live_input.survey(link_url(path), seconds, options, limits)]
     else:
         recording = Recording(path)
         with progress_bar(recording.size) as bar:

@@ -1,4 +1,4 @@
-"""`rangefeed intersect`."""
+"""The `intersect` command, which finds ground points from their pixels in two images."""
 
 from pathlib import Path
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""The `rangefeed` command. Each command imports its machinery late, to keep `--help` quick."""
+"""The `rangefeed` command: its subcommands, its process settings and its exit statuses."""
 
 import os
 import sys
@@ -12,7 +12,7 @@ from rangefeed.cli import decode, demo, encode, inspect, intersect, replay, run,
 from rangefeed.config.errors import UserError, printable
 from rangefeed.service import memory
 
-_READER_LEFT, _USAGE_ERROR, _INTERRUPTED = 1, 2, 130  # the first is what typer exits with
+_READER_LEFT, _USAGE_ERROR, _INTERRUPTED = 1, 2, 130  # typer too gives 1 for a closed pipe
 
 app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
@@ -52,6 +52,7 @@ def _fail(message: object) -> NoReturn:
 
 
 def _run() -> int | None:
+    """Runs the command, and ends quietly if the reader of its output has closed the pipe."""
     try:
         status: int | None = app(prog_name="rangefeed", standalone_mode=False)
         print(end="", flush=True)  # at exit, Python would report a closed pipe itself
@@ -62,6 +63,7 @@ def _run() -> int | None:
 
 
 def main() -> None:
+    """Sets the process up, runs a command, and reports a user's mistake in one line."""
     # Our matrices are 3 × 3: more threads only spin, and take the CPU from ingest.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     compiled.target_cpu_family()

@@ -12,9 +12,10 @@ from rangefeed.files.summaries import counted
 
 @contextlib.contextmanager
 def progress_bar(total: int | None, hidden: bool = False) -> Iterator[Callable[..., None]]:
-    """Yields a function of the work done, in `total`'s unit, and of any frames so far.
+    """Shows a progress bar, and yields a function that takes the work done and the frame count.
 
-    The bar is on standard error if that is a terminal, and leaves no trace.
+    The work is in the unit of `total`. The bar is drawn only if standard error is a terminal, and
+    is erased at the end.
     """
     if hidden or not sys.stderr.isatty():
         yield lambda done, frames=0: None

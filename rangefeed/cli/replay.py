@@ -1,4 +1,4 @@
-"""`rangefeed replay`."""
+"""The `replay` command, which sends a recording over a link at its own pace."""
 
 import sys
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""`rangefeed run`."""
+"""The `run` command, which starts the daemon."""
 
 from functools import partial
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""`rangefeed simulate`."""
+"""The `simulate` command, which writes or sends a synthetic flight."""
 
 import contextlib
 import math
@@ -6,13 +6,15 @@ import random
 import signal
 import sys
 import time
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import IO, Annotated, Literal
 
 import typer
 
 from rangefeed.cli.arguments import image_shape, link_url
 from rangefeed.config.errors import UserError
+from rangefeed.config.link_urls import LinkUrl
 
 # A fixed start, so that the same command makes the same file.
 _FILE_START_US = 1_767_225_600_000_000  # 2026-01-01
@@ -28,18 +30,20 @@ def simulate(
     seconds: Annotated[float, typer.Option(min=0, max=1e9, help="0 flies until stopped.")] = 10.0,
     fps: Annotated[float, typer.Option(min=0.1, max=120, help="Frames a second.")] = 10.0,
     size: Annotated[
-        str, typer.Option(metavar="ROWSxCOLUMNS", help="Of a range frame.")
+        str, typer.Option(metavar="ROWSxCOLUMNS", help="The size of a range frame.")
     ] = "192x256",
     strips: Annotated[int, typer.Option(min=1, help="Sections in a frame.")] = 8,
     set_per_strip: Annotated[
-        bool, typer.Option("--set-per-strip", help="Not one set a frame.")
+        bool, typer.Option("--set-per-strip", help="Send each strip as a set.")
     ] = False,
-    precision: Annotated[float, typer.Option(min=1e-9, help="Of a range, in metres.")] = 0.01,
+    precision: Annotated[
+        float, typer.Option(min=1e-9, help="The range error allowed, in metres.")
+    ] = 0.01,
     video: Annotated[bool, typer.Option(help="Send H.264 too.")] = True,
     loss: Annotated[
         float, typer.Option(min=0, max=1, help="The share of datagrams to lose.")
     ] = 0.0,
-    seed: Annotated[int, typer.Option(help="For the loss.")] = 0,
+    seed: Annotated[int, typer.Option(help="The random seed for --loss.")] = 0,
     pose_error: Annotated[
         bool,
         typer.Option("--pose-error", help="Send a wrong pose, and an amend set that corrects it."),
@@ -49,7 +53,7 @@ def simulate(
         typer.Option(help="Fly a collaborative sensor that is not boresighted."),
     ] = None,
     sensor_out: Annotated[
-        Path, typer.Option(metavar="DIR", help="For that sensor's config and picture.")
+        Path, typer.Option(metavar="DIR", help="Where its config and picture go.")
     ] = Path("sensor"),
     now: Annotated[
         bool, typer.Option("--now", help="Start a file at the present time, not on 2026-01-01.")
@@ -71,9 +75,7 @@ def simulate(
         raise UserError(f"{shape[0]} rows cannot make {strips} strips; lower --strips")
     if not all(map(math.isfinite, (seconds, fps, precision, loss))):
         raise UserError("--seconds, --fps, --precision and --loss must be finite numbers")
-    url = link_url(output) if "://" in output else None
-    if loss and url and url.kind in ("srt", "tcp"):
-        raise UserError(f"{url.kind}:// would never see what --loss takes; lose it with tc netem")
+    url = _url_of(output, loss)
     simulation = Simulation(
         Flight(shape, is_survey=sensor is not None),
         Encoding(strips, range_precision_m=precision, set_per_strip=set_per_strip),
@@ -99,11 +101,26 @@ def simulate(
         if url:
             sending.send(datagrams, url, loses=loses)
         elif file:
-            signal.signal(signal.SIGTERM, signal.default_int_handler)
-            try:
-                file.writelines(datagram for _, datagram in datagrams if not loses())
-            except KeyboardInterrupt:
-                if frames is None:  # being stopped is how an endless flight ends well
-                    stack.close()
-                raise
+            _write(file, (data for _, data in datagrams if not loses()), frames is None, stack)
     print(f"{frames} frames to {url or output}", file=sys.stderr)
+
+
+def _url_of(output: str, loss: float) -> LinkUrl | None:
+    """Returns the URL that `output` names, or None for a file."""
+    url = link_url(output) if "://" in output else None
+    if loss and url and url.kind in ("srt", "tcp"):
+        raise UserError(f"{url.kind}:// would never see what --loss takes; lose it with tc netem")
+    return url
+
+
+def _write(
+    file: IO[bytes], datagrams: Iterable[bytes], is_endless: bool, stack: contextlib.ExitStack
+) -> None:
+    """Writes the flight. An endless one normally ends by a signal, which keeps the file."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        file.writelines(datagrams)
+    except KeyboardInterrupt:
+        if is_endless:
+            stack.close()
+        raise

@@ -1,4 +1,4 @@
-"""The findings of `rangefeed inspect`, for a person."""
+"""Formats the findings of `rangefeed inspect` as text for a person."""
 
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
@@ -61,7 +61,8 @@ def _pid(row: Findings) -> str:
     return f"{row['pid']:4} 0x{row['pid']:04X} {row['packets']:8} packets  {row['holds']}{origin}"
 
 
-def _place(row: Findings) -> str:
+def _carrier(row: Findings) -> str:
+    """Says which PID, metadata service and substream carry a set."""
     service = f", service {row['service']}" if row["service"] else ""
     carrier = "" if row["pid"] is None else f" on PID {row['pid']}{service}"
     return carrier + (f" in substream {row['substream']}" if row["substream"] else "")
@@ -69,7 +70,7 @@ def _place(row: Findings) -> str:
 
 def _klv(row: Findings) -> str:
     name = f"unknown set {row['key']}" if row["set"] == "other" else row["set"]
-    return f"{name}: {counted(row['packets'], 'packet')}{_place(row)}"
+    return f"{name}: {counted(row['packets'], 'packet')}{_carrier(row)}"
 
 
 def _when(time_us: int) -> str:
@@ -86,7 +87,7 @@ def _ranges(found: Findings) -> Iterator[str]:
     for row in found["range_streams"]:
         rate = f", {row['frames_per_s']:g}/s" if row["frames_per_s"] else ""
         span = f"{_when(row['first_time_us'])} to {_when(row['last_time_us'])}"
-        yield f"{counted(row['frames'], 'frame')}{_place(row)}{rate}, {span}"
+        yield f"{counted(row['frames'], 'frame')}{_carrier(row)}{rate}, {span}"
         yield from row["forms"]
     for outcome in ("incomplete", "dropped"):
         if count := found["frames"].get(outcome):

@@ -1,4 +1,4 @@
-"""`rangefeed.read`."""
+"""Implements `rangefeed.read`, which gives the range frames of a recording."""
 
 import logging
 import os
@@ -25,7 +25,7 @@ def read(
     config: str | os.PathLike[str] | None = None,
     source: str | None = None,
 ) -> Iterator[RangeFrame]:
-    """The range frames of a recording: MPEG-TS, raw KLV, pcap or pcapng.
+    """Yields the range frames of a recording: MPEG-TS, raw KLV, pcap or pcapng.
 
     Damage loses only the frames that it touches, and is logged once for each kind to the
     `rangefeed` logger. `config` is a rangefeed TOML file, and `source` the source in it whose
@@ -36,7 +36,8 @@ def read(
         options = loader.options_for(settings, source)
     except UserError as error:
         raise ValueError(str(error)) from None
-    # glibc hands each frame's buffers back to the kernel, until it has seen a larger block freed.
+    # glibc returns large freed buffers to the kernel, so that each frame pays for page faults. It
+    # raises that threshold by itself once a larger block is freed, which needs no setting.
     bytes(_LARGE_BLOCK_BYTES)
     return _frames(Decoding(Recording(path), options, settings.limits.as_limits(), source))
 

@@ -1,4 +1,14 @@
-"""What the pipeline yields."""
+"""The events that the pipeline yields. Products, counters and the page are all made from them.
+
+Frame               a range image, with its video frame and its place on the ground
+LocatedFrame        the same frame again, once its pose is final; only if that is asked for
+Point               a single-point range measurement, with its place on the ground
+Platform            the aircraft's position, attitude and footprint, from one pose set
+RegistrationEvent   an ST 1601 geo-registration result
+VideoFrame          a video frame's times and size
+KeyFrame            a whole coded key frame; only while the page shows video
+Fault               a problem in the stream
+"""
 
 from dataclasses import dataclass
 
@@ -18,12 +28,12 @@ from rangefeed.pipeline.quality import QualityWarnings
 
 @dataclass(frozen=True, slots=True, eq=False)
 class GroundView:
-    """How a range image looks onto the ground."""
+    """The pose and camera that place a range image on the ground."""
 
     pose: Pose
     camera: FrameCamera
     to_camera: Floats  # 3 × 3, from range pixels to the camera's
-    ground_hae: float | None = None  # the middle height of what it sees
+    ground_hae: float | None = None  # the median height of the scene, above the ellipsoid
     warnings: QualityWarnings = ()
 
 
@@ -38,10 +48,10 @@ class Frame(Matched[AssembledFrame]):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class LocatedFrame:
-    """The same frame again, once the pose after its time has come too."""
+    """A frame that was located again after the next pose had arrived."""
 
     frame: Frame
-    warnings: QualityWarnings = ()  # those that `Frame` did not have
+    warnings: QualityWarnings = ()  # only those that the first `Frame` did not carry
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -65,6 +75,8 @@ class Point(Matched[PointMeasurement]):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class RegistrationEvent:
+    """An ST 1601 result, with the size of the video that its tie points refer to."""
+
     registration: Registration
     video_shape: Shape | None
 

@@ -1,4 +1,4 @@
-"""How to read one source. `rangefeed.example.toml` explains each key."""
+"""The options that say how to read one source. `rangefeed.example.toml` explains each key."""
 
 from typing import Annotated, Literal
 
@@ -10,10 +10,13 @@ Seconds = Annotated[float, Field(gt=0, le=60)]
 
 
 def _number_if_digits(value: object) -> object:
+    """Reads `pose = "1"` as an index, since a flag or a variable can only give text."""
     return int(value) if isinstance(value, str) and value.isdecimal() else value
 
 
 class Options(Settings):
+    """The part of a source's configuration that the pipeline uses."""
+
     accept_value_crc: bool = False
     accept_bad_checksums: bool = False
     swap_plane_axes: bool = False

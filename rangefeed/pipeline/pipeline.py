@@ -1,4 +1,19 @@
-"""One source, from bytes to events. The daemon, `decode` and `read` all run this."""
+"""Routes one source's bytes through the stages. The daemon, `decode` and `read` all run this.
+
+    bytes -> SourceReader -+- ST 1002 sets -> RangeStreams -> VideoMatcher -> Locator -> events
+                           +- video frames -> VideoTimeline -------^            ^
+                           +- pose sets ----> Sensors --------------------------+
+
+`SourceReader` removes RTP and MPEG-TS, and gives KLV packets whose checksums are valid. A packet's
+key decides where it goes. `RangeStreams` gathers ST 1002 sections until a frame is whole or times
+out. The frame then waits in `VideoMatcher` until the video has reached its time, and `Locator`
+places it on the ground with the pose of that time. `VideoTimeline` and `Sensors` only remember
+recent video frames and poses, for those two to look up.
+
+Every wait is bounded. A waiting frame is checked again after each packet and at each `tick`, and
+`finish` releases all that still wait. A problem in the stream never raises: it comes out among the
+events, as a `Fault`.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -27,15 +42,21 @@ from rangefeed.pipeline.ingest.reader import SourceReader
 from rangefeed.pipeline.options import Options
 from rangefeed.pipeline.pose.sensors import Sensors
 
-_MAX_TALLIES = 256
+_MAX_COUNTED_KEYS = 256  # pairs of stream and key; the rest are counted together
 
 Step = Event | DeferredTask[Any]
 
 
 class Pipeline:
-    """Every method is lazy, so that a caller can pause between events; consume each in full.
+    """Holds all the state of one source, and turns its input into events.
 
-    `now` is in seconds on any steady clock. Files have no clock and leave it at zero.
+    Each method that takes input returns a lazy iterator, so that the caller can pause between
+    events. Consume one in full before the next call. Besides events, an iterator may give a
+    `DeferredTask`, which a caller without threads simply skips.
+
+    `now` is in seconds on any monotonic clock. A recording has no clock, so it leaves `now` at
+    zero, and its waits are bounded in stream time instead. With `locates_frames`, each frame comes
+    out a second time, as a `LocatedFrame`, once the pose after it has arrived.
     """
 
     def __init__(
@@ -51,7 +72,7 @@ class Pipeline:
         self.limits = limits
         self.sensors = Sensors(self.options, limits, is_recording)
         self.video = VideoTimeline(source, self.options)
-        self.packets: Counter[tuple[StreamId, bytes]] = Counter()  # sound ones, by key
+        self.packets: Counter[tuple[StreamId, bytes]] = Counter()  # valid ones, by key
         self.lost_frames = LostFrameCounter(self.options.frame_timeout_s)
         self._locates_frames = locates_frames
         self._is_recording = is_recording
@@ -60,7 +81,7 @@ class Pipeline:
         self._start()
 
     def reset(self) -> None:
-        """Forgets all that is unfinished. Counts, poses and video times are kept."""
+        """Drops all unfinished packets and frames. Counts, poses and video times are kept."""
         loss = self.reader.rtp.jitter_buffer.loss
         self._start()
         self.reader.rtp.jitter_buffer.loss = loss
@@ -87,36 +108,43 @@ class Pipeline:
 
     @property
     def is_waiting(self) -> bool:
+        """Whether a frame or a point is waiting for video or for a pose."""
         return self._matcher.is_waiting or self.locator.is_waiting
 
     @property
     def has_deadline(self) -> bool:
-        """Whether something is held that a late `tick` would delay."""
+        """Whether anything is waiting on a timeout, so that a late `tick` would delay it."""
         return self.is_waiting or self.reader.rtp.active or self.ranges.has_open_frames
 
     def feed_datagrams(self, datagrams: Sequence[bytes], now: float = 0.0) -> Iterator[Step]:
+        """Takes a batch of datagrams, in the order in which they arrived."""
         return self._route(self.reader.feed_datagrams(datagrams, now), now)
 
     def feed_bytes(self, chunk: bytes) -> Iterator[Step]:
+        """Takes the next chunk of a file, which may end anywhere."""
         return self._route(self.reader.feed_bytes(chunk), 0.0)
 
     def tick(self, now: float) -> Iterator[Step]:
+        """Releases or drops whatever has waited past its timeout."""
         yield from self._route(self.reader.tick(now), now)
         self.lost_frames.expire(now)
         yield from self._match(self.ranges.expire(now), now)
         yield from self._release(now)
 
     def finish(self, now: float = 0.0) -> Iterator[Step]:
+        """Ends the stream, and releases all that is still waiting."""
         yield from self._route(self.reader.finish(), now)
         self.lost_frames.expire()
         yield from self._match(self.ranges.finish(now), now)
         yield from self._release(now, everything=True)
 
     def _video_is_declared(self) -> bool:
+        """Whether a program map table lists a video stream, which may not have begun yet."""
         programs = self.reader.transport.tables.programs.values()
         return any(s.stream_type in video.STREAM_TYPES for p in programs for s in p.streams)
 
     def _route(self, items: Iterable[Ingested], now: float) -> Iterator[Step]:
+        """Sends each item to its stage, and then retries the frames that are waiting."""
         for item in items:
             if isinstance(item, KlvPacket):
                 yield from self._read_packet(item, now)
@@ -131,10 +159,10 @@ class Pipeline:
 
     def _read_packet(self, packet: KlvPacket, now: float) -> Iterator[Step]:
         key, value = key_of(packet.data), klv.packet_value(packet.data)
-        tally = (packet.stream, key)
-        if tally not in self.packets and len(self.packets) >= _MAX_TALLIES:
-            tally = (StreamId(), key if key in klv_sets.NAMES else b"")
-        self.packets[tally] += 1
+        counted = (packet.stream, key)
+        if counted not in self.packets and len(self.packets) >= _MAX_COUNTED_KEYS:
+            counted = (StreamId(), key if key in klv_sets.NAMES else b"")
+        self.packets[counted] += 1
         if packet.after_break:
             self.ranges.note_break(packet.stream)
         if key == st1002.KEY:
@@ -151,9 +179,11 @@ class Pipeline:
     def _read_metadata(
         self, found: klv_sets.Metadata, packet: KlvPacket, now: float
     ) -> Iterator[Step]:
+        """Records a pose or a marking, and reads the ST 1002 sets nested in it (ST 0601 tag 97)."""
         if (time_us := getattr(found, "time_us", None)) is not None:
             if self.sensors.starts_over(packet.stream, time_us):
-                yield from self._release(now, everything=True)  # while their poses are still held
+                # The sender has restarted. Locate what waits while the old poses are still kept.
+                yield from self._release(now, everything=True)
             self._note_time(time_us, packet, is_pose=True)
         shape = self.video.video_shape(packet.program)
         update = self.sensors.add(found, packet, self._latest_time_us, shape)
@@ -184,6 +214,7 @@ class Pipeline:
         yield from self._match(self.ranges.add(range_set, packet, now), now)
 
     def _note_time(self, time_us: int, packet: KlvPacket, is_pose: bool) -> None:
+        """Pairs a KLV time stamp with its PTS, which maps the video's clock to the KLV's."""
         self._latest_time_us = time_us
         if packet.pts is not None:
             self.video.add_time_pair(
@@ -199,6 +230,7 @@ class Pipeline:
                 yield item
 
     def _release(self, now: float, everything: bool = False) -> Iterator[Step]:
+        """Moves on each measurement whose video, and then whose pose, has arrived or is overdue."""
         for item in self._matcher.release(now, everything):
             if isinstance(item, Matched):
                 yield from self.locator.add(item, now)

@@ -1,4 +1,8 @@
-"""Reasons to doubt a place or a match. They are published as `warnings`."""
+"""Warnings that a place or a video match may be wrong. They are published as `warnings`.
+
+A `Fault` reports data that was lost or discarded. A warning goes with data that is published all
+the same, although something else in the stream contradicts it.
+"""
 
 from dataclasses import dataclass
 
@@ -6,7 +10,10 @@ from rangefeed.codecs.faults import AdviceEnum
 
 
 class WarningCode(AdviceEnum):
-    """These are message fields and metric labels, so the list is fixed."""
+    """The kinds of warning, each with its advice to the user.
+
+    The codes are message fields and metric labels, so none may be renamed or removed.
+    """
 
     CENTRE_MISMATCH = (
         "centre_mismatch",
@@ -67,7 +74,7 @@ JUMPS = (WarningCode.POSITION_JUMP, WarningCode.ATTITUDE_JUMP)
 
 @dataclass(frozen=True, slots=True)
 class QualityWarning:
-    """`detail` is for people; it never becomes a label or a topic."""
+    """One warning. `detail` is text for people, and never becomes a label or a topic."""
 
     code: WarningCode
     detail: str
@@ -77,7 +84,7 @@ QualityWarnings = tuple[QualityWarning, ...]
 
 
 def merge(*groups: QualityWarnings) -> QualityWarnings:
-    """The first of each code."""
+    """Joins groups of warnings, keeping the first warning of each code."""
     if not any(groups):
         return ()
     first: dict[WarningCode, QualityWarning] = {}
@@ -88,4 +95,5 @@ def merge(*groups: QualityWarnings) -> QualityWarnings:
 
 
 def codes(warnings: QualityWarnings) -> tuple[str, ...]:
+    """Returns the codes as they appear in a message's `warnings`."""
     return tuple(warning.code.value for warning in warnings)

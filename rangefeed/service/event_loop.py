@@ -1,4 +1,4 @@
-"""uvloop where it is installed, and plain asyncio elsewhere."""
+"""Runs a coroutine on uvloop where that is installed, and on plain asyncio elsewhere."""
 
 import asyncio
 from collections.abc import Coroutine

@@ -1,4 +1,4 @@
-"""Listening TCP sockets."""
+"""Opens the listening TCP sockets of the HTTP server and the embedded broker."""
 
 import os
 import socket
@@ -8,6 +8,7 @@ from rangefeed.config.urls import Address
 
 
 def listen(address: Address, purpose: str) -> socket.socket:
+    """Returns a listening socket, or raises a `UserError` that names its `purpose`."""
     family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
     try:
         return socket.create_server((address.host, address.port), family=family)

@@ -1,4 +1,7 @@
-"""A link read through a pipeline without the daemon, for `inspect` and `decode`."""
+"""Reads a live link without the daemon, for `rangefeed decode` and `rangefeed inspect`.
+
+Those commands are synchronous, so `LiveInput` runs an event loop of its own, one batch at a time.
+"""
 
 import asyncio
 import contextlib
@@ -11,11 +14,13 @@ from rangefeed.codecs.limits import Limits
 from rangefeed.config.link_urls import LinkUrl
 from rangefeed.config.settings import SourceOptions
 from rangefeed.files.decode_job import Events, Opener
+from rangefeed.files.survey import Findings, Survey
 from rangefeed.pipeline.deferred import DeferredTask
 from rangefeed.pipeline.events import Event, Frame, LocatedFrame
 from rangefeed.pipeline.pipeline import Pipeline
 from rangefeed.service.link_reader import LinkReader
 from rangefeed.service.links.kinds import link_for
+from rangefeed.service.links.link import Link
 
 
 class LiveInput:
@@ -58,7 +63,7 @@ class LiveInput:
 
 
 def opener(url: LinkUrl, seconds: float | None, say: Callable[[str], None]) -> Opener:
-    """For `decode`. `say` hears how the link is, whenever that changes."""
+    """Returns what `decode` needs to open a link. `say` gets each change of the link's state."""
 
     def open_link(
         options: SourceOptions, limits: Limits, name: str | None, locates: bool
@@ -70,3 +75,31 @@ def opener(url: LinkUrl, seconds: float | None, say: Callable[[str], None]) -> O
         return LiveInput(LinkReader(link, pipeline), seconds)
 
     return open_link
+
+
+def survey(url: LinkUrl, seconds: float, options: SourceOptions, limits: Limits) -> Findings:
+    """Listens to a link for `seconds`, and returns what `inspect` reports about it."""
+    pipeline, surveyed = Pipeline(str(url), options, limits), Survey(is_live=True)
+    link = link_for(url, options)
+    reader, started = LinkReader(link, pipeline), time.monotonic()
+    for _, event in LiveInput(reader, seconds):
+        surveyed.add(event)
+    found = surveyed.findings(pipeline, link.traffic.bytes, time.monotonic() - started)
+    found["link"] = found["link"] | reader.status()
+    found["notes"] = [*(found["notes"] if link.traffic.datagrams else ()), *_notes(link)]
+    return found
+
+
+def _notes(link: Link[LinkUrl]) -> Iterator[str]:
+    """Yields advice on a link that is down, silent or losing datagrams in the kernel."""
+    traffic = link.traffic
+    if link.down:
+        yield f"{'The link is down' if traffic.datagrams else 'Nothing arrived'}: {link.down}."
+    elif not traffic.datagrams and link.url.kind == "udp":
+        yield "Nothing arrived. Check the address, the firewall and a multicast ?interface=NAME."
+    elif not traffic.datagrams:
+        yield "Nothing arrived, though the peer is connected."
+    if traffic.refused:
+        yield f"{traffic.refused} datagrams or calls came from senders that are not allowed."
+    if traffic.kernel_drops:
+        yield f"The kernel dropped {traffic.kernel_drops} datagrams. Raise net.core.rmem_max."

@@ -1,4 +1,8 @@
-"""Log lines, readable or JSON, with repeats summed."""
+"""The daemon's log: one line of text or JSON for each entry, with a rate limit on repeats.
+
+Text from a stream may end up in a log line, so control characters are escaped. Passwords in URLs
+are removed.
+"""
 
 import json
 import logging
@@ -21,6 +25,8 @@ _logged_bugs = BoundedDict[Hashable, None](1024)
 
 
 class _Formatter(logging.Formatter):
+    """Formats an entry as text or JSON. Its `fields` add keys such as `source` and `reason`."""
+
     def __init__(self, as_json: bool) -> None:
         super().__init__()
         self._as_json = as_json
@@ -40,6 +46,7 @@ class _Formatter(logging.Formatter):
 
 
 def configure(settings: Log) -> None:
+    """Sends the process's log to standard error, at the configured level and in its format."""
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_Formatter(settings.format == "json"))
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
@@ -61,6 +68,8 @@ def log_bug(error: BaseException, source: str | None = None) -> None:
 
 @dataclass(slots=True)
 class _Repeats:
+    """How often one kind of warning has repeated since it was last logged."""
+
     since: float
     fields: dict[str, object]
     text: str = ""
@@ -68,13 +77,14 @@ class _Repeats:
 
 
 class RateLimitedLog:
-    """Logs the first of a kind at once, and then one sum every few seconds."""
+    """Logs a source's first warning of each kind at once, and then a count every ten seconds."""
 
     def __init__(self) -> None:
         self._repeats: dict[Hashable, _Repeats] = {}
         self._deviations: set[tuple[str, str]] = set()
 
     def warn(self, reason: str, text: str, source: str | None = None, count: int = 1) -> None:
+        """Logs or counts a warning. Those with the same `source` and `reason` are of one kind."""
         if repeats := self._repeats.get((source, reason)):
             repeats.text, repeats.count = text, repeats.count + count
             return
@@ -83,6 +93,7 @@ class RateLimitedLog:
         log.warning("%s: %s", reason, text, extra={"fields": fields | {"count": count}})
 
     def fault(self, source: str, fault: Fault) -> None:
+        """Logs a fault with its advice. A harmless deviation from a standard is logged once."""
         if fault.reason is not Reason.DEVIATION:
             self.warn(fault.reason, f"{fault.detail}. {fault.reason.advice}", source, fault.count)
             return
@@ -93,6 +104,7 @@ class RateLimitedLog:
             log.info("%s: %s", fault.reason, fault.detail, extra={"fields": fields})
 
     def flush(self, everything: bool = False) -> None:
+        """Logs the counts that are due, or all of them. Call it about once a second."""
         now = time.monotonic()
         for key, repeats in list(self._repeats.items()):
             if not everything and now - repeats.since < _SUM_INTERVAL_S:

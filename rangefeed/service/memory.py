@@ -1,4 +1,7 @@
-"""Sets the process up for a steady flow of large, short-lived buffers."""
+"""Tunes the allocator and the garbage collector for a flow of large, short-lived buffers.
+
+These settings affect the whole process, so the commands make them and the Python API does not.
+"""
 
 import atexit
 import contextlib
@@ -8,13 +11,14 @@ import sys
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _KEPT_BYTES, _LARGEST_REUSED_BYTES = 64 * 2**20, 16 * 2**20
-_OBJECTS_BETWEEN_COLLECTIONS = 10_000  # more than a batch holds, and frees by itself
+_OBJECTS_BETWEEN_COLLECTIONS = 10_000  # more than one batch of datagrams creates
 
 
 def reuse_freed_buffers() -> None:
-    """By default glibc hands each frame's buffers back to the kernel, which must clear them anew.
+    """Tells glibc to keep freed buffers for reuse.
 
-    This affects the whole process, so the commands call it and the Python API does not.
+    By default it may return each frame's buffers to the kernel, and the next frame then pays a page
+    fault for every 4 KiB.
     """
     with contextlib.suppress(AttributeError):  # not glibc
         if sys.platform == "linux":
@@ -24,13 +28,19 @@ def reuse_freed_buffers() -> None:
 
 
 def collect_seldom() -> None:
-    """Walking Numba's objects, as they load and again at exit, is a third of a short command."""
+    """Makes garbage collections rarer, and skips the one at exit.
+
+    Otherwise a third of a short command's time goes on walking Numba's objects.
+    """
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
 
 
 def spare_collector() -> None:
-    """Once started: a full collection would stop the loop to walk every imported module."""
+    """Exempts all that exists now from collection. Call it once the daemon has started.
+
+    A full collection would otherwise stop the event loop to walk every imported module.
+    """
     gc.collect()
     gc.freeze()
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)

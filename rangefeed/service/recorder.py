@@ -1,4 +1,11 @@
-"""Keeps the raw input as rotating pcap files, which hold each datagram's bounds and time."""
+"""Records each source's raw input as rotating pcap files, for `run --record`.
+
+A pcap file keeps each datagram's boundaries and arrival time, which a plain byte stream would lose.
+The event loop only queues a batch. One thread writes it to `DIRECTORY/SOURCE/START_TIME.pcap`,
+starts a new file when that one is full, and deletes the oldest files to stay within `max_bytes`. If
+the disk is too slow or fails, datagrams go unrecorded and are counted; the source itself is not
+held up.
+"""
 
 import contextlib
 import errno
@@ -23,19 +30,20 @@ _OUR_FILE = re.compile(r"\d{8}T\d{6}\.\d{6}Z\.pcap")
 _NAME_FORMAT = "%Y%m%dT%H%M%S.%fZ.pcap"
 _MAX_FILE_BYTES, _MAX_QUEUED_BYTES = 64 * 2**20, 64 * 2**20
 _FILES_PER_SOURCE = 4
-_PAUSE_S, _NEARLY_FULL = 0.01, 0.75  # a pause is likely between two frames: a good place to cut
+# A file that is nearly full ends at a pause in the input, which is likely to lie between frames.
+_PAUSE_S, _NEARLY_FULL = 0.01, 0.75
 _PORT = 15000
-_RECORD_OVERHEAD = 44
+_RECORD_OVERHEAD = 44  # the pcap record, IPv4 and UDP headers
 
 
 def folder_name(source: str) -> str:
-    """Whatever the name, one plain folder: no `..`, drive or separator survives."""
+    """Returns a safe folder name for any source name: no `..`, drive or separator survives."""
     name = re.sub(r"^\.|\.$", "%2E", quote(source, safe=""))
     return name if len(name) <= 200 else f"{name[:190]}-{zlib.crc32(source.encode()):08x}"
 
 
 def _time_of(path: Path) -> datetime | None:
-    """None unless the name is one that we give."""
+    """Returns the start time in a recording's name, or None if the file is not one of ours."""
     with contextlib.suppress(ValueError):
         if _OUR_FILE.fullmatch(path.name):
             return datetime.strptime(path.name, _NAME_FORMAT).replace(tzinfo=UTC)
@@ -44,6 +52,8 @@ def _time_of(path: Path) -> datetime | None:
 
 @dataclass(slots=True)
 class _File:
+    """The file that a source is being recorded to."""
+
     path: Path
     handle: FileIO
     size: int = 0
@@ -51,7 +61,7 @@ class _File:
 
 
 class Recorder:
-    """`add` never waits. A thread writes; what it cannot keep up with is dropped and counted."""
+    """Owns the recording thread, its open files and the bound on their total size."""
 
     def __init__(self, directory: Path, max_bytes: int, sources: Collection[str]) -> None:
         self.recorded_bytes: Counter[str] = Counter()
@@ -79,6 +89,7 @@ class Recorder:
         self._thread.start()
 
     def make_folders(self, sources: Collection[str]) -> None:
+        """Creates each source's folder, and raises `UserError` unless it is writable."""
         try:
             for folder in (self._directory / folder_name(source) for source in sources):
                 folder.mkdir(parents=True, exist_ok=True)
@@ -88,13 +99,14 @@ class Recorder:
             raise UserError(f"cannot record in {self._directory}: {error.strerror}") from None
 
     def share_between(self, sources: Collection[str]) -> None:
-        """Sizes the files for so many sources, and closes those of any other."""
+        """Divides the space between these sources, and closes the files of any others."""
         self._queue.put(partial(self._share_between, set(sources)))
 
     def lost_datagrams(self, source: str) -> int:
         return self._skipped[source] + self._failed[source]
 
     def add(self, source: str, datagrams: list[bytes]) -> None:
+        """Queues a batch for the thread, or drops it if the queue is full. It never waits."""
         if self._bytes_in - self._bytes_out > _MAX_QUEUED_BYTES:
             self._skipped[source] += len(datagrams)
             self.problem = "the disk is too slow"
@@ -120,7 +132,8 @@ class Recorder:
             self._rotate(source)
 
     def _record(self, source: str, when: float, datagrams: list[bytes], size: int) -> None:
-        # A made-up destination of the source's own keeps its files one flow, on any port.
+        """Writes a batch, in pieces of about a quarter of a file at most."""
+        # A destination made from the source's name keeps its files one flow if its port changes.
         flow = (b"\0" + zlib.crc32(source.encode()).to_bytes(4)[1:], _PORT)
         records = [pcap.encode_record(when, ip.encode_udp(flow, d)) for d in datagrams]
         step = max(1, len(records) * self._file_bytes // (4 * size))

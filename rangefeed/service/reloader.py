@@ -1,4 +1,8 @@
-"""Reads the configuration again: at SIGHUP, and if asked, whenever one of its files changes."""
+"""Reloads the configuration at SIGHUP and, with `--watch-config`, when one of its files changes.
+
+A configuration that cannot be read or applied is logged and refused, and the old one stays in
+force.
+"""
 
 import asyncio
 import signal
@@ -18,9 +22,11 @@ def _fingerprints(paths: Iterable[Path]) -> dict[Path, object]:
 
 
 class Reloader:
+    """Reads the configuration, and waits for a signal or a changed file to read it again."""
+
     def __init__(self, load: Callable[[], Config], file: Path | None, watches: bool) -> None:
-        """`file` is the one that `load` reads. From here on, a SIGHUP is kept until `run`."""
-        self.has_failed = False  # the last time
+        """Starts to catch SIGHUP, which `run` acts on later. `file` is what `load` reads."""
+        self.has_failed = False  # at the latest reload
         self._load, self._file, self._watches = load, file, watches
         self._seen: dict[Path, object] = {}
         self._asked = asyncio.Event()
@@ -28,7 +34,10 @@ class Reloader:
             signal.signal(signal.SIGHUP, lambda *_: self._asked.set())
 
     def read(self) -> Config:
-        """Each file is noted before it is read, so that no change can slip in between."""
+        """Loads the configuration, and notes the fingerprints of its files.
+
+        The main file is fingerprinted before it is read, so that a change in between is not missed.
+        """
         self._seen = _fingerprints({*self._seen, *filter(None, [self._file])})
         config = self._load()
         own = {self._file: self._seen[self._file]} if self._file else {}
@@ -36,10 +45,11 @@ class Reloader:
         return config
 
     async def run(self, apply: Callable[[Config], Awaitable[None]]) -> None:
+        """Calls `apply` with each new configuration, until it is cancelled."""
         if hasattr(signal, "SIGHUP"):
             asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._asked.set)
         while True:
-            await (self._change() if self._watches else self._asked.wait())
+            await (self._wait_for_change() if self._watches else self._asked.wait())
             self._asked.clear()
             try:
                 await self._reload(apply)
@@ -54,8 +64,12 @@ class Reloader:
         await apply(await asyncio.to_thread(self.read))
         self.has_failed = False
 
-    async def _change(self) -> None:
-        """One that has stood for two looks: a file may be half written, or a key yet to come."""
+    async def _wait_for_change(self) -> None:
+        """Returns at SIGHUP, or once the files have changed and then stayed the same for one poll.
+
+        The second poll guards against a file that is half written, or a certificate whose key is
+        still to come.
+        """
         before = self._seen
         while not self._asked.is_set():
             await asyncio.sleep(_WATCH_S)

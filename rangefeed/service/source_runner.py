@@ -1,4 +1,13 @@
-"""Runs one source: its link into its pipeline, and its products into the outbox."""
+"""Runs one source of the daemon, from its link to the publisher.
+
+`LinkReader` feeds the link's datagrams to the pipeline. Each event that comes out is counted,
+logged if it is a fault or carries a warning, shown to the observers, and then made into products.
+Each product is encoded and published on the topic `PREFIX/SOURCE/PRODUCT`. Publishing only queues,
+so a slow broker never holds up a source.
+
+A bug in the pipeline or in a product costs what the pipeline held, and the source then carries on.
+A bug in an observer costs nothing else.
+"""
 
 import time
 from collections.abc import Callable, Iterator
@@ -19,13 +28,15 @@ from rangefeed.service.logs import RateLimitedLog, log, log_bug
 from rangefeed.service.mqtt.outbox import OutgoingMessage
 from rangefeed.service.scheduler import Work, run_in_turns
 
-_FINAL_READ_S, _FINAL_WORK_S = 2.0, 1.0
-_BEHIND_S = 0.25
+_FINAL_READ_S, _FINAL_WORK_S = 2.0, 1.0  # at a stop: to empty the socket, and then to finish
+_BEHIND_S = 0.25  # in the socket queue; after that, previews give way to frames
 
 Observer = Callable[[Event], None]
 
 
 class SourceRunner:
+    """Owns one source's link, pipeline, product maker and counters, and drives them."""
+
     def __init__(
         self,
         name: str,
@@ -44,7 +55,7 @@ class SourceRunner:
         self.link = link_for(settings.url, settings)
         self.reader = LinkReader(self.link, self.pipeline)
         self.counts = EventCounts()
-        self.last_frame: float | None = None  # wall clock
+        self.last_frame: float | None = None  # when the last frame or point came, by the wall clock
         self.observers: dict[Observer, bool] = {}  # each with whether it wants key frames
         self._topic = config.topic(name)
         self._publish = publish
@@ -62,7 +73,7 @@ class SourceRunner:
         self.pipeline.keep_key_frames(any(self.observers.values()))
 
     def stop(self) -> None:
-        """`run` then reads what is already queued, closes open frames and returns."""
+        """Asks `run` to read what is already queued, close the open frames and return."""
         self.reader.stop(_FINAL_READ_S)
 
     def close(self) -> None:
@@ -70,6 +81,7 @@ class SourceRunner:
         self._unfollow()
 
     def follow_video_of(self, other: "SourceRunner") -> None:
+        """Matches this source's frames to another source's video, as `video_source` asks."""
         if other is not self._followed:
             self._unfollow()
             self._followed = other
@@ -82,6 +94,7 @@ class SourceRunner:
             self._followed = None
 
     def warn_of_kernel_drops(self) -> None:
+        """Logs the datagrams that the kernel has dropped since the last call."""
         drops = self.link.traffic.kernel_drops
         if new := drops - self._reported_drops:
             text = "datagrams found the socket buffer full; raise net.core.rmem_max"
@@ -89,6 +102,7 @@ class SourceRunner:
         self._reported_drops = drops
 
     def _on_companion_event(self, _: Event) -> None:
+        """Wakes this source, since the other's event may be the video that a frame waits for."""
         if self.pipeline.is_waiting:
             self.link.wake.set()
 
@@ -99,6 +113,7 @@ class SourceRunner:
             log.info("%s is up", self.link.url, extra={"fields": {"source": self.name}})
 
     async def run(self) -> None:
+        """Reads and publishes until `stop` is called."""
         self.link.on_change = self._on_link_change
         async with aclosing(self.reader.read()) as batches:
             async for steps in batches:
@@ -106,6 +121,7 @@ class SourceRunner:
         await self._work(self.pipeline.finish(time.monotonic()))
 
     def send(self, product: Product) -> None:
+        """Publishes a product that no event gave, such as the status."""
         self._publish(self._message(product))
 
     def _message(self, product: Product) -> OutgoingMessage:
@@ -121,7 +137,7 @@ class SourceRunner:
             await run_in_turns(self._handle(steps))
         except Exception as error:  # a bug must not end this source, nor any other
             log_bug(error, self.name)
-            self._note(Fault(Reason.INTERNAL, repr(error)))
+            self._report(Fault(Reason.INTERNAL, repr(error)))
             self.pipeline.reset()
 
     def _handle(self, steps: Iterator[Step]) -> Work:
@@ -134,24 +150,25 @@ class SourceRunner:
             if isinstance(step, DeferredTask):
                 yield step
                 continue
-            self._note(step)
-            made = self._made_of(step)
+            self._report(step)
+            made = self._messages_of(step)
             if self.products.is_heavy(step):
                 made = deferring(made)
             for item in made:
                 if isinstance(item, DeferredTask):
                     yield item
                 elif isinstance(item, Fault):
-                    self._note(item)
+                    self._report(item)
                 else:
                     self._publish(item)
             yield None
 
-    def _made_of(self, event: Event) -> Iterator[OutgoingMessage | Fault | DeferredTask[Any]]:
+    def _messages_of(self, event: Event) -> Iterator[OutgoingMessage | Fault | DeferredTask[Any]]:
         for item in self.products.make(event):
             yield self._message(item) if isinstance(item, Product) else item
 
-    def _note(self, event: Event) -> None:
+    def _report(self, event: Event) -> None:
+        """Counts and logs an event, and shows it to the observers."""
         self.counts.add(event)
         if isinstance(event, Fault):
             self._limited_log.fault(self.name, event)

@@ -1,4 +1,9 @@
-"""The daemon's sources, which come and go with its configuration."""
+"""Keeps the daemon's running sources in step with its configuration.
+
+At a reload, a source whose settings and files are unchanged runs on undisturbed. New and changed
+sources are built, and their ports bound, before any old one is stopped. So a configuration that
+cannot be applied changes nothing.
+"""
 
 import asyncio
 import contextlib
@@ -19,11 +24,13 @@ from rangefeed.service.status import State, StatusMeter
 
 
 def _identity(source: Source) -> object:
-    """A source goes on undisturbed for as long as this stays the same."""
+    """Returns a value that changes whenever the source must be restarted."""
     return source, [changes.fingerprint(path) for path in changes.named_files(source)]
 
 
 class SourceSet:
+    """Starts, replaces and stops the source runners, and publishes their statuses."""
+
     def __init__(
         self,
         instance: str,
@@ -32,8 +39,8 @@ class SourceSet:
         deliveries: Deliveries,
         recorder: Recorder | None,
     ) -> None:
-        self.runners: dict[str, SourceRunner] = {}  # always this dict, for others hold it
-        self.on_change: Callable[[], object] = lambda: None  # of `runners`, before new ones run
+        self.runners: dict[str, SourceRunner] = {}  # changed in place, as others refer to it
+        self.on_change: Callable[[], object] = lambda: None  # called before new runners start
         self._instance, self._publish, self._limited_log = instance, publish, limited_log
         self._deliveries, self._recorder = deliveries, recorder
         self._identities: dict[str, object] = {}
@@ -42,7 +49,10 @@ class SourceSet:
         self._sends_statuses = False
 
     async def change_to(self, config: Config) -> list[SourceRunner]:
-        """Raises `UserError` only before anything has changed. Returns those yet to be started."""
+        """Applies a configuration, and returns the new runners, which `start` then runs.
+
+        It raises `UserError` only before anything has changed.
+        """
         identities, fresh = await asyncio.to_thread(self._build, config)
         leaving = [old for name, old in self.runners.items() if name not in config.sources]
         replaced = [self.runners[name] for name in fresh if name in self.runners]
@@ -67,7 +77,7 @@ class SourceSet:
         return list(fresh.values())
 
     def _build(self, config: Config) -> tuple[dict[str, object], dict[str, SourceRunner]]:
-        """It reads files, so it is not for the loop."""
+        """Makes a runner for each new or changed source. It reads files, so it blocks."""
         identities = {name: _identity(source) for name, source in config.sources.items()}
         names = [name for name in identities if identities[name] != self._identities.get(name)]
         if self._recorder:
@@ -79,13 +89,15 @@ class SourceSet:
 
     @staticmethod
     async def _claim(runner: SourceRunner, freed: set[int]) -> None:
+        """Binds a runner's ports, unless a source that is about to stop still has them."""
         try:
             await runner.link.claim()
         except PortTakenError:
-            if not freed & runner.link.url.ports:  # else the link takes it once it runs
+            if not freed & runner.link.url.ports:  # else its reconnect loop binds it later
                 raise
 
     def _connect(self) -> None:
+        """Tells the runners, the counters and the recorder which sources there are now."""
         self._deliveries.count_for(self.runners)
         if self._recorder:
             self._recorder.share_between(self.runners)
@@ -96,7 +108,7 @@ class SourceSet:
                 runner.follow_video_of(self.runners[video_source])
 
     def start(self, tasks: asyncio.TaskGroup) -> None:
-        """Those that do not run yet."""
+        """Starts each runner that is not running yet."""
         for name, runner in self.runners.items():
             if name not in self._tasks:
                 self._tasks[name] = tasks.create_task(runner.run())
@@ -118,6 +130,7 @@ class SourceSet:
             runner.close()
 
     def send_statuses(self, state: State | None = None) -> None:
+        """Publishes every source's status, with `state` in place of its own if that is given."""
         for meter in self._meters.values():
             self._send_status(meter, state)
 
@@ -127,6 +140,7 @@ class SourceSet:
 
 
 def announce(runners: list[SourceRunner]) -> None:
+    """Logs where each source listens or calls, and warns of capped socket buffers."""
     capped = None
     for runner in runners:
         link, url, extra = runner.link, runner.link.url, {"fields": {"source": runner.name}}

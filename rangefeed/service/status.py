@@ -1,4 +1,4 @@
-"""A source's state and recent rates."""
+"""Measures a source's state and recent rates, for its retained `status` message."""
 
 import time
 from collections import deque
@@ -15,7 +15,9 @@ _HARMLESS = (Reason.DEVIATION, Reason.DUPLICATE, Reason.TS_DUPLICATE, Reason.CLO
 State = Literal["receiving", "stale", "offline"]
 
 
-class _Sample(NamedTuple):
+class _Totals(NamedTuple):
+    """A source's running totals at one moment."""
+
     at: float
     frames: int
     bits: int
@@ -23,26 +25,33 @@ class _Sample(NamedTuple):
 
 
 def state_of(source: SourceRunner) -> State:
-    """A source whose datagrams only wait for the daemon is still receiving."""
+    """Returns whether a source is receiving, has gone stale, or has never sent anything.
+
+    It goes by when datagrams were last read, so a source that the daemon lags behind is
+    `receiving`.
+    """
     if source.reader.last_read is None:
         return "offline"
     return "receiving" if time.monotonic() - source.reader.last_read < STALE_AFTER_S else "stale"
 
 
 def harmful_faults(source: SourceRunner) -> int:
+    """Counts a source's faults, leaving out the kinds that lose no data."""
     return sum(count for reason, count in source.counts.faults.items() if reason not in _HARMLESS)
 
 
 class StatusMeter:
+    """Builds a source's status messages, with rates taken over its last five reports."""
+
     def __init__(self, source: SourceRunner, instance: str) -> None:
         self.source = source
         self._instance = instance
         self._samples = deque([self._sample()], _RATE_SAMPLES)
 
-    def _sample(self) -> _Sample:
+    def _sample(self) -> _Totals:
         source = self.source
         bits = 8 * source.link.traffic.bytes
-        return _Sample(time.monotonic(), source.counts.frames_out, bits, harmful_faults(source))
+        return _Totals(time.monotonic(), source.counts.frames_out, bits, harmful_faults(source))
 
     def measure(self, state: State | None = None) -> StatusMessage:
         first, last = self._samples[0], self._sample()

@@ -1,4 +1,4 @@
-"""`rangefeed.write`. It is here, and not in `files`, because it may send."""
+"""Implements `rangefeed.write`. It is in `service`, not `files`, because it may send to a URL."""
 
 import contextlib
 import logging
@@ -77,7 +77,7 @@ def write(
 
 
 class Output:
-    """A URL, a .ts or .klv file, or MPEG-TS into a pipe or `-`."""
+    """Where `write` and `encode` put a stream: a .ts or .klv file, a URL, a pipe, or `-`."""
 
     def __init__(self, name: str) -> None:
         self._path = Path(name)
@@ -97,6 +97,10 @@ class Output:
         tell: Report,
         may_be_endless: bool = False,
     ) -> None:
+        """Encodes the frames and writes or sends them. `tell` gets notices for the user.
+
+        If `may_be_endless`, Ctrl-C keeps the file as far as it has been written.
+        """
         chunks = producer.stream(frames, not self._url and self._path.suffix.lower() == ".klv")
         if self._url:
             for note in self._url.notes:
@@ -110,6 +114,6 @@ class Output:
                     file.write(data)
                     file.flush()
             except KeyboardInterrupt:
-                if may_be_endless and producer.count:  # being stopped is how it ends well
+                if may_be_endless and producer.count:  # Ctrl-C is its normal end
                     stack.close()
                 raise
