@@ -2,13 +2,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test check bench schemas lock test-tools check-floors check-deployments
+.PHONY: demo test test-quick check hooks bench schemas lock test-tools check-floors check-deployments
 
 demo: $(VENV)/.runtime
 	$(BIN)/rangefeed demo $(ARGS)
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 $(ARGS)
+
+# The layers below the service, which need no broker, browser or daemon.
+test-quick: $(VENV)/.dev
+	$(BIN)/pytest -n 2 $(addprefix tests/,codecs geometry pipeline products config files simulator) $(ARGS)
+
+hooks: $(VENV)/.dev
+	$(BIN)/pre-commit install
 
 check: $(VENV)/.dev
 	$(BIN)/ruff check .
