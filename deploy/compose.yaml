@@ -2,14 +2,14 @@
 #
 #   docker compose -f deploy/compose.yaml --profile simulator up --build
 #
-# Every port is on loopback. FEED_BIND opens the UDP port to the aircraft's link; SERVICE_BIND opens
-# the others, which have no passwords.
+# By default every port is bound to loopback. FEED_BIND sets the address of the aircraft's UDP port.
+# SERVICE_BIND sets the address of the other ports, which have no passwords.
 #
 # Multicast does not cross Docker's bridge: see "Multicast" in docs/guides/deploy.md.
-# A container cannot raise the cap on socket buffers. On the host, run:
+# A container cannot raise the kernel's limit on socket buffers. On the host, run:
 #   sysctl -w net.core.rmem_max=16777216
 #
-# The project's name, which its volumes bear, is in .env: Compose 1.29 refuses a `name` key.
+# The project's name, which prefixes its volumes, is in .env, because Compose 1.29 refuses `name`.
 
 x-confined: &confined
   restart: unless-stopped
@@ -28,13 +28,13 @@ services:
     environment:
       RANGEFEED_CONFIG: /etc/rangefeed/rangefeed.toml
     volumes:
-      # The folder, since a mounted file stays the old one when an editor replaces it.
+      # Mount the folder: a mounted file would keep its old content when an editor replaces it.
       - .:/etc/rangefeed:ro
       - spool:/var/lib/rangefeed
     ports:
       - "${FEED_BIND:-127.0.0.1}:15000:15000/udp"
       - "${SERVICE_BIND:-127.0.0.1}:8102:8102"
-    depends_on: [mosquitto]  # so that it stops first, and can drain
+    depends_on: [mosquitto]  # so that the daemon stops first, and can send its last messages
     stop_grace_period: 20s
 
   mosquitto:
@@ -61,7 +61,7 @@ services:
     image: grafana/grafana:12.1.0
     cap_drop: [ALL]
     environment:
-      # Anyone may look, and there is no administrator with a well-known password.
+      # Anyone may view the dashboard, and no administrator with a default password is created.
       GF_AUTH_ANONYMOUS_ENABLED: "true"
       GF_AUTH_DISABLE_LOGIN_FORM: "true"
       GF_SECURITY_DISABLE_INITIAL_ADMIN_CREATION: "true"
@@ -80,9 +80,9 @@ services:
     build: ..
     read_only: true
     cap_drop: [ALL]
-    init: true  # as process 1 it would ignore SIGTERM
+    init: true  # as process 1, the simulator would ignore SIGTERM
     command: [simulate, "udp://rangefeed:15000", --seconds, "0"]
-    healthcheck: {disable: true}  # it serves no HTTP
+    healthcheck: {disable: true}  # the simulator has no HTTP server
     depends_on:
       rangefeed: {condition: service_healthy}
 

@@ -15,19 +15,22 @@ import numpy as np
 import paho.mqtt.client as mqtt
 from paho.mqtt.enums import CallbackAPIVersion
 
-DTYPES = {85: "<f4", 86: "<f8"}  # by RFC 8746 tag
+DTYPES = {85: "<f4", 86: "<f8"}  # the NumPy type of each RFC 8746 typed-array tag
 
 
 def as_array(tagged: cbor2.CBORTag) -> np.ndarray[Any, Any]:
+    """Decodes an RFC 8746 array: tag 40 around [shape, typed array]."""
     shape, typed = tagged.value
     return np.frombuffer(typed.value, DTYPES[typed.tag]).reshape(shape)
 
 
 def unpacked(image: dict[str, Any], rows: int, columns: int) -> np.ndarray[Any, Any]:
+    """Decodes an image of a `packed` message. docs/reference/messages.md has the format."""
     octets = np.frombuffer(zlib.decompress(image["data"]), np.uint8)
     heads, planes = octets[: rows * columns], octets[rows * columns :].reshape(4, -1)
-    folded = heads[heads != 255].astype(np.uint32)
-    folded[folded == 254] = planes.T.copy().view("<u4")[:, 0]
+    folded = heads[heads != 255].astype(np.uint32)  # 255 marks a pixel with no value
+    folded[folded == 254] = planes.T.copy().view("<u4")[:, 0]  # 254: read it from the byte planes
+    # Undo the zigzag encoding, and add up the differences.
     codes = (folded >> 1 ^ -(folded & 1)).cumsum(dtype=np.uint32).view(np.int32)
     values = np.full(rows * columns, np.nan, np.float32)
     values[heads != 255] = codes * image["step"] if image["step"] else codes.view(np.float32)
@@ -35,7 +38,7 @@ def unpacked(image: dict[str, Any], rows: int, columns: int) -> np.ndarray[Any, 
 
 
 def subscribe(client: mqtt.Client, *_: object) -> None:
-    """On every connection, because a broker that restarts forgets the subscription."""
+    """Subscribes on every connection, because a restarted broker forgets the subscription."""
     client.subscribe(arguments.topic, qos=1)
 
 

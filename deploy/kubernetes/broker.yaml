@@ -25,7 +25,7 @@ spec:
             - {name: mqtt, containerPort: 1883}
           readinessProbe:
             tcpSocket: {port: mqtt}
-          resources:  # each slow subscriber may hold 256 MiB
+          resources:  # the queue of each slow subscriber may take 256 MiB
             requests: {cpu: "1", memory: 512Mi}
             limits: {memory: 2Gi}
           securityContext:

@@ -1,4 +1,4 @@
-# The example subscriber, in the place of your own. The broker gives each frame to one replica.
+# Runs the example subscriber; replace it with your own. The broker gives each frame to one replica.
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -13,7 +13,7 @@ spec:
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
-      terminationGracePeriodSeconds: 2  # the example has nothing to finish
+      terminationGracePeriodSeconds: 2  # the example has no work to finish at shutdown
       securityContext:
         runAsNonRoot: true
         seccompProfile: {type: RuntimeDefault}

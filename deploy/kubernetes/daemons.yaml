@@ -1,4 +1,4 @@
-# Each pod reads the file in shards/ that has its name, and keeps its own spool.
+# Each pod reads the file in shards/ that is named after the pod, and keeps its own spool.
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:
@@ -7,7 +7,7 @@ spec:
   replicas: 2
   serviceName: rangefeed
   podManagementPolicy: Parallel
-  # UDP sent during a restart is gone, so the operator chooses when each pod gets a new image.
+  # Datagrams sent during a restart are lost, so the operator chooses when each pod gets a new image.
   updateStrategy: {type: OnDelete}
   selector:
     matchLabels: {app.kubernetes.io/name: rangefeed}
@@ -39,7 +39,8 @@ spec:
             - {name: RANGEFEED_LOG__FORMAT, value: json}
           ports:
             - {name: http, containerPort: 8102}
-          # Not /readyz: that would cut off the feed while the broker is away, when it must spool.
+          # /readyz fails while the broker is unreachable. Probing it would cut off the feed just
+          # when the daemon must keep receiving and spooling.
           readinessProbe:
             httpGet: {path: /healthz, port: http}
             periodSeconds: 2

@@ -1,4 +1,5 @@
-# One address for each pod. A stream cannot be balanced: all its datagrams must reach one daemon.
+# Each pod has its own address. A stream cannot be load-balanced, because all its datagrams must
+# reach the same daemon.
 ---
 apiVersion: v1
 kind: Service

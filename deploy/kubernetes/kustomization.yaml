@@ -11,12 +11,12 @@ resources:
   - ../mosquitto
 configMapGenerator:
   - name: shards
-    # Under one name, a change reaches the pods that are running.
+    # The ConfigMap keeps a fixed name, so that a change reaches the running pods.
     options: {disableNameSuffixHash: true}
     files:
       - shards/rangefeed-0.toml
       - shards/rangefeed-1.toml
 images:
   - name: rangefeed
-    newName: registry.example.com/rangefeed  # where you pushed it
+    newName: registry.example.com/rangefeed  # where you pushed the image
     newTag: 0.1.0

@@ -1,4 +1,4 @@
-# Lets ../kubernetes use the file that Compose mounts.
+# Lets ../kubernetes use the same mosquitto.conf that Compose mounts.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 configMapGenerator:

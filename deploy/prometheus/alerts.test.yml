@@ -1,5 +1,5 @@
-# promtool test rules deploy/prometheus/alerts.test.yml
-# Each case has a series that must fire, "bad", beside others that must stay quiet.
+# Tests for the alert rules. Run: promtool test rules deploy/prometheus/alerts.test.yml
+# In each case, the series named "bad" must fire the alert, and the other series must not.
 rule_files: [alerts.yml]
 evaluation_interval: 1m
 

@@ -1,4 +1,4 @@
-# docs/guides/troubleshoot.md says what to do about each. alerts.test.yml holds their tests.
+# docs/guides/troubleshoot.md explains what to do about each alert. alerts.test.yml tests them.
 groups:
   - name: rangefeed
     rules:
@@ -36,7 +36,8 @@ groups:
         annotations:
           summary: "Another daemon has the name of {{ $labels.instance }}."
 
-      # A damaged spool is found before the first scrape, so a young daemon's counts are all new.
+      # The daemon finds corrupt spool files before the first scrape, where increase() cannot see
+      # them. So in the daemon's first five minutes, any count above zero fires the alert.
       - alert: RangefeedMessagesLost
         expr: >
           increase(rangefeed_messages_total{outcome!~"delivered|superseded|spooled"}[5m]) > 0
@@ -46,7 +47,7 @@ groups:
         annotations:
           summary: "Messages of {{ $labels.source }} are lost: {{ $labels.outcome }}."
 
-      # Only for a source that was lately sending, so that an aircraft in its hangar is no alarm.
+      # Fires only for a source that was sending recently, so a parked aircraft raises no alert.
       - alert: RangefeedSourceSilent
         expr: rangefeed_source_receiving == 0 and max_over_time(rangefeed_source_receiving[15m]) == 1
         for: 1m
@@ -61,7 +62,7 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} refused its new configuration. The log says why."
 
-      # Only a notice, since the link to an aircraft in its hangar is down too.
+      # The severity is only info, because the link to a parked aircraft is also down.
       - alert: RangefeedLinkDown
         expr: rangefeed_link_up == 0
         for: 1m
@@ -69,7 +70,7 @@ groups:
         annotations:
           summary: "The link of {{ $labels.source }} is down. Its status says why."
 
-      # Only for a source that has given range data, since another may carry nothing but video.
+      # Fires only for a source that has sent range data, because some sources carry only video.
       - alert: RangefeedNoFrames
         expr: >
           time() - (rangefeed_last_frame_timestamp_seconds > 0) > 60
