@@ -124,7 +124,7 @@ def asyncapi() -> Json:
 
 def main(folder: Path) -> None:
     documents = {f"{name}.schema.json": json_schema(name) for name in MODELS}
-    documents |= {"asyncapi.json": asyncapi(), "openapi.json": openapi.document()}
+    documents |= {"asyncapi.json": asyncapi(), "openapi.json": openapi.openapi_document()}
     folder.mkdir(exist_ok=True)
     for name, document in documents.items():
         text = json.dumps(document, indent=2, ensure_ascii=False)

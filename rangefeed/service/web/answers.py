@@ -6,10 +6,10 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from rangefeed.products.messages import Model, PoseUsed, VideoUsed, Warnings
 
-Error = Literal[
+ErrorCode = Literal[
     "bad_request", "no_source", "no_frame", "not_held", "no_pose", "no_video", "outside", "hole"
 ]
-STATUSES: dict[Error, tuple[int, str]] = {
+ERRORS: dict[ErrorCode, tuple[int, str]] = {
     "bad_request": (400, "A parameter is missing, unknown or malformed."),
     "no_source": (404, "The daemon has no source of that name."),
     "no_frame": (404, "No range frame has come, or none near that time."),
@@ -22,7 +22,7 @@ STATUSES: dict[Error, tuple[int, str]] = {
 Coordinate = Annotated[float, Field(ge=-1e15, le=1e15)]
 
 
-class Pixel(BaseModel):
+class PixelQuery(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True)
 
     row: Coordinate
@@ -36,7 +36,7 @@ class Pixel(BaseModel):
     time, the latest."""
 
 
-class LocateRequest(Pixel):
+class LocateRequest(PixelQuery):
     pid: int | None = None
     """Chooses among several range streams, as do `service` and `substream`."""
     service: int | None = None
@@ -60,15 +60,17 @@ class FrameUsed(Model):
     pose: PoseUsed | None
 
 
-class Answer(Model):
+class _Response(Model):
     source: str
     security: str | None
     """The source's ST 0102 marking, if it has sent one."""
     warnings: Warnings
 
 
-class Place(Answer):
+class LocateResponse(_Response):
     """The place seen at a pixel. Angles are degrees and lengths metres."""
+
+    model_config = ConfigDict(title="Place")
 
     latitude: float
     longitude: float
@@ -92,10 +94,12 @@ class Place(Answer):
     frame: FrameUsed
 
 
-class Refusal(Answer):
+class ErrorResponse(_Response):
     """Why there is no place."""
 
-    error: Error
+    model_config = ConfigDict(title="Refusal")
+
+    error: ErrorCode
     message: str
     """For people."""
     frame: FrameUsed | None = None

@@ -16,12 +16,12 @@ _WARNING_SHOWN_S = 10.0
 _LOSSES = (Reason.RTP_LOSS, Reason.CONTINUITY, Reason.TRUNCATED, Reason.CRC, Reason.INCOMPLETE)
 
 
-def broker(publisher: Publisher) -> Fields:
+def _broker_status(publisher: Publisher) -> Fields:
     url = str(publisher.login.url)
     return {"url": url, "connected": publisher.connected, "problem": publisher.problem}
 
 
-def overview(source: SourceRunner, deliveries: Deliveries) -> Fields:
+def _source_overview(source: SourceRunner, deliveries: Deliveries) -> Fields:
     heard, state = source.reader.last_datagram, state_of(source)
     silent_s = None if heard is None else time.monotonic() - heard
     is_behind = state == "receiving" and (silent_s or 0) >= STALE_AFTER_S
@@ -65,7 +65,7 @@ def _tracks(history: SourceHistory, shown: StreamId | None) -> list[Fields]:
     ]
 
 
-def detail(history: SourceHistory, shown: StreamId | None) -> Fields:
+def _source_detail(history: SourceHistory, shown: StreamId | None) -> Fields:
     now, source, point = time.monotonic(), history.source, history.point
     return {
         "streams": list(map(stream_name, history.streams)),

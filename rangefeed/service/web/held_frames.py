@@ -20,7 +20,7 @@ class CachedFrame:
     source: SourceRunner
     frame: Frame
     size: int
-    shelves: int = 0
+    queues: int = 0
     is_final: bool = False  # the source's poses are no longer of this frame's run
     sensor: tuple[int, CollaborativeSensor] | None = (
         None  # a collaborative one, as it was at a picture's time
@@ -32,7 +32,7 @@ class FrameCache:
         self.bytes = 0
         self._max_bytes = max_bytes
         self._frames: dict[int, CachedFrame] = {}
-        self._shelves: set[CacheQueue] = set()
+        self._queues: set[CacheQueue] = set()
         self._ids = itertools.count(secrets.randbits(48))  # a page may outlive the daemon
 
     def wrap(self, source: SourceRunner, frame: Frame) -> CachedFrame:
@@ -43,37 +43,37 @@ class FrameCache:
     def get(self, frame_id: int | None) -> CachedFrame | None:
         return None if frame_id is None else self._frames.get(frame_id)
 
-    def put(self, shelf: "CacheQueue", held: CachedFrame) -> None:
+    def put(self, queue: "CacheQueue", cached: CachedFrame) -> None:
         """Puts it last. This shelf makes room if it is over its share, else the furthest over."""
-        if held.size > self._max_bytes:
+        if cached.size > self._max_bytes:
             return
-        if not held.shelves:
-            self._frames[held.id] = held
-            self.bytes += held.size
-        held.shelves += 1
-        shelf.frames.append(held)
-        shelf.bytes += held.size
-        self._shelves.add(shelf)
-        if shelf.max_frames and len(shelf.frames) > shelf.max_frames:
-            self.drop_first(shelf)
+        if not cached.queues:
+            self._frames[cached.id] = cached
+            self.bytes += cached.size
+        cached.queues += 1
+        queue.frames.append(cached)
+        queue.bytes += cached.size
+        self._queues.add(queue)
+        if queue.max_frames and len(queue.frames) > queue.max_frames:
+            self.evict_oldest(queue)
         while self.bytes > self._max_bytes:
-            is_over = shelf.frames and shelf.excess() * len(self._shelves) >= self.bytes
-            self.drop_first(shelf if is_over else max(self._shelves, key=CacheQueue.excess))
+            is_over = queue.frames and queue.excess() * len(self._queues) >= self.bytes
+            self.evict_oldest(queue if is_over else max(self._queues, key=CacheQueue.excess))
 
-    def drop_first(self, shelf: "CacheQueue") -> None:
-        held = shelf.frames.popleft()
-        shelf.bytes -= held.size
-        shelf.dropped_us = held.frame.image.time_us
-        held.shelves -= 1
-        if not held.shelves:
-            del self._frames[held.id]
-            self.bytes -= held.size
-        if not shelf.frames:
-            self._shelves.remove(shelf)
+    def evict_oldest(self, queue: "CacheQueue") -> None:
+        cached = queue.frames.popleft()
+        queue.bytes -= cached.size
+        queue.evicted_us = cached.frame.image.time_us
+        cached.queues -= 1
+        if not cached.queues:
+            del self._frames[cached.id]
+            self.bytes -= cached.size
+        if not queue.frames:
+            self._queues.remove(queue)
 
-    def clear(self, shelf: "CacheQueue") -> None:
-        while shelf.frames:
-            self.drop_first(shelf)
+    def clear(self, queue: "CacheQueue") -> None:
+        while queue.frames:
+            self.evict_oldest(queue)
 
 
 class CacheQueue:
@@ -83,21 +83,21 @@ class CacheQueue:
         self.frames: deque[CachedFrame] = deque()
         self.bytes = 0
         self.max_frames = max_frames
-        self.dropped_us: int | None = None  # the time of the last frame to go
-        self.want()
+        self.evicted_us: int | None = None  # the time of the last frame to go
+        self.mark_used()
 
-    def want(self) -> None:
+    def mark_used(self) -> None:
         """Someone uses these frames, so for a while the shelf has a larger share."""
         self._wanted_at, self._shares = time.monotonic(), _WANTED_SHARES
 
-    def neglect(self, after_s: float = _WANTED_S) -> None:
+    def expire_use(self, after_s: float = _WANTED_S) -> None:
         if time.monotonic() - self._wanted_at >= after_s:
             self._shares = 1
 
-    def has_lost_nearer(self, held: CachedFrame, time_us: int) -> bool:
-        """Then `held` is only the neighbour of the frame that belongs with this time."""
-        kept = abs(held.frame.image.time_us - time_us)
-        return self.dropped_us is not None and abs(self.dropped_us - time_us) < kept
+    def has_evicted_nearer(self, cached: CachedFrame, time_us: int) -> bool:
+        """Then `cached` is only the neighbour of the frame that belongs with this time."""
+        kept = abs(cached.frame.image.time_us - time_us)
+        return self.evicted_us is not None and abs(self.evicted_us - time_us) < kept
 
     def excess(self) -> float:
         """A shelf's only frame goes after every other."""

@@ -24,7 +24,7 @@ _MAX_DETAIL = 300
 
 
 @dataclass(frozen=True, slots=True)
-class RecentFault:
+class LastOccurrence:
     detail: str
     at: float  # monotonic
 
@@ -45,31 +45,31 @@ class FlightTrack:
 
 @dataclass(slots=True)
 class RangeStream:
-    shelf: CacheQueue = field(default_factory=lambda: CacheQueue(_MAX_FRAMES))
+    queue: CacheQueue = field(default_factory=lambda: CacheQueue(_MAX_FRAMES))
     progress: Progress = field(default_factory=Progress)
     heard: float = -math.inf
 
 
 class SourceHistory:
-    def __init__(self, source: SourceRunner, store: FrameCache) -> None:
+    def __init__(self, source: SourceRunner, cache: FrameCache) -> None:
         self.source = source
         self.is_closed = False
-        self.faults: dict[Reason, RecentFault] = {}  # the last of each reason
-        self.warnings: dict[WarningCode, RecentFault] = {}
+        self.faults: dict[Reason, LastOccurrence] = {}  # the last of each reason
+        self.warnings: dict[WarningCode, LastOccurrence] = {}
         self.tracks = BoundedDict[StreamId, FlightTrack](_MAX_TRACKS, evicts_newest=True)
         self.streams: dict[StreamId, RangeStream] = {}
         self.point: Point | None = None
         self.listeners: list[
             Callable[[CachedFrame], None]
         ] = []  # told of each stream's newest frame
-        self._store = store
+        self._cache = cache
         source.add_observer(self._observe)
 
     def close(self) -> None:
         self.is_closed = True
         self.source.remove_observer(self._observe)
         while self.streams:
-            self._store.clear(self.streams.popitem()[1].shelf)
+            self._cache.clear(self.streams.popitem()[1].queue)
 
     def ranked_streams(self) -> list[StreamId]:
         """In the order they were met, but any that has stopped comes after those that run on."""
@@ -80,10 +80,10 @@ class SourceHistory:
         """A stream's last frame stays, however old."""
         now = time.monotonic()
         for stream in self.streams.values():
-            stream.shelf.neglect()
-            frames, oldest = stream.shelf.frames, max(stream.heard - HELD_S, now - _SILENT_HELD_S)
+            stream.queue.expire_use()
+            frames, oldest = stream.queue.frames, max(stream.heard - HELD_S, now - _SILENT_HELD_S)
             while len(frames) > 1 and frames[0].frame.content.arrived < oldest:
-                self._store.drop_first(stream.shelf)
+                self._cache.evict_oldest(stream.queue)
         for key, track in list(self.tracks.items()):
             if now - track.heard > _TRACK_POINTS * _TRACK_STEP_S and len(self.tracks) > 1:
                 del self.tracks[key]
@@ -91,40 +91,40 @@ class SourceHistory:
     def _observe(self, event: Event) -> None:
         if isinstance(event, (Frame, LocatedFrame, Point, Platform)):
             for warning in event.warnings:
-                self.warnings[warning.code] = RecentFault(
+                self.warnings[warning.code] = LastOccurrence(
                     warning.detail[:_MAX_DETAIL], time.monotonic()
                 )
         if isinstance(event, Frame):
-            self._hold(event)
+            self._add_frame(event)
         elif isinstance(event, Point):
             self.point = event
         elif isinstance(event, Platform):
             self.tracks.get_or_add(event.stream, lambda: FlightTrack(event)).add(event)
         elif isinstance(event, Fault):
-            self.faults[event.reason] = RecentFault(event.detail[:_MAX_DETAIL], time.monotonic())
+            self.faults[event.reason] = LastOccurrence(event.detail[:_MAX_DETAIL], time.monotonic())
             for stream in self.streams.values() if event.reason is Reason.CLOCK_JUMP else ():
                 stream.progress.note_clock_jump()
 
-    def _hold(self, frame: Frame) -> None:
+    def _add_frame(self, frame: Frame) -> None:
         stream = self.streams.get(frame.content.stream) or self._new_stream(frame.content.stream)
         stream.heard = frame.content.arrived
-        held, frames = self._store.wrap(self.source, frame), stream.shelf.frames
+        cached, frames = self._cache.wrap(self.source, frame), stream.queue.frames
         last = frames[-1] if frames else None
         is_newest = stream.progress.advances(frame)
         if is_newest and last and frame.image.time_us < last.frame.image.time_us:
             for earlier in frames:
                 earlier.is_final = True
-        self._store.put(stream.shelf, held)
+        self._cache.put(stream.queue, cached)
         if is_newest:
             for listener in self.listeners:
-                listener(held)
-        elif len(frames) > 1 and frames[-1] is held:
+                listener(cached)
+        elif len(frames) > 1 and frames[-1] is cached:
             frames.insert(len(frames) - 2, frames.pop())
 
     def _new_stream(self, key: StreamId) -> RangeStream:
         if len(self.streams) >= _MAX_STREAMS:
             stalest = min(self.streams, key=lambda each: self.streams[each].heard)
-            self._store.clear(self.streams.pop(stalest).shelf)
+            self._cache.clear(self.streams.pop(stalest).queue)
         self.streams[key] = stream = RangeStream()
-        stream.shelf.neglect(after_s=0)
+        stream.queue.expire_use(after_s=0)
         return stream

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from rangefeed.geometry.projective import Shape
 from rangefeed.pipeline.ingest.ingested import KeyFrame
 
-MAX_PIXELS = 4096 * 2304
+_MAX_VIDEO_PIXELS = 4096 * 2304
 _MAX_SIDE = 960
 _JPEG_QUANTISER = 3  # from 2, the finest, to 31
 
@@ -21,15 +21,15 @@ class JpegPicture(NamedTuple):
     coded_shape: Shape
 
 
-def decode(key: KeyFrame) -> JpegPicture:
+def key_frame_to_jpeg(key: KeyFrame) -> JpegPicture:
     import av  # FFmpeg's libraries are large, and most daemons are never looked at
 
     rows, columns = key.frame.shape or (0, 0)
-    if rows * columns > MAX_PIXELS:
+    if rows * columns > _MAX_VIDEO_PIXELS:
         raise PictureError(f"The video, at {columns} × {rows}, is too large to decode here.")
     try:
         decoder = av.CodecContext.create(key.codec.value, "r")
-        decoder.options = {"max_pixels": str(MAX_PIXELS), "threads": "1"}
+        decoder.options = {"max_pixels": str(_MAX_VIDEO_PIXELS), "threads": "1"}
         assert isinstance(decoder, av.VideoCodecContext)
         frames = decoder.decode(av.Packet(key.data)) or decoder.decode(None)
         if not frames:

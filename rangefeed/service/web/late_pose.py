@@ -8,21 +8,21 @@ from rangefeed.pipeline.sensor_descriptions import FrameCameraOptions
 from rangefeed.service.web.held_frames import CachedFrame
 
 
-def settled(held: CachedFrame) -> Frame:
-    if not held.is_final:
-        held.frame = held.source.pipeline.locator.refine(held.frame)
-    return held.frame
+def refine(cached: CachedFrame) -> Frame:
+    if not cached.is_final:
+        cached.frame = cached.source.pipeline.locator.refine(cached.frame)
+    return cached.frame
 
 
-def collaborative_sensor(held: CachedFrame, time_us: int) -> CollaborativeSensor | NoPose:
+def collaborative_sensor(cached: CachedFrame, time_us: int) -> CollaborativeSensor | NoPose:
     """As it was when it took the picture of this time. The last one found outlives the poses."""
-    if held.sensor and held.sensor[0] == time_us:
-        return held.sensor[1]
-    source, frame = held.source, held.frame
+    if cached.sensor and cached.sensor[0] == time_us:
+        return cached.sensor[1]
+    source, frame = cached.source, cached.frame
     poses = source.pipeline.sensors.poses(frame.content.stream, frame.content.program)
     sensor = collaborative.sensor_for(frame, source.settings, poses, source.rsm, time_us)
     if isinstance(sensor, CollaborativeSensor) and isinstance(
         source.settings.collaborative, FrameCameraOptions
     ):
-        held.sensor = (time_us, sensor)
+        cached.sensor = (time_us, sensor)
     return sensor

@@ -16,7 +16,7 @@ from rangefeed.service.mqtt.publisher import Publisher
 from rangefeed.service.source_runner import SourceRunner
 from rangefeed.service.web import figures, wire
 from rangefeed.service.web.held_frames import CacheQueue
-from rangefeed.service.web.histories import Histories
+from rangefeed.service.web.histories import SourceHistories
 from rangefeed.service.web.history import SourceHistory
 from rangefeed.service.web.watch import ViewerSession
 
@@ -36,10 +36,12 @@ def _is_same_origin(request: web.Request) -> bool:
     return origin.lower().partition("://")[2] in ours
 
 
-class Live:
-    def __init__(self, histories: Histories, publisher: Publisher, deliveries: Deliveries) -> None:
+class LiveFeed:
+    def __init__(
+        self, histories: SourceHistories, publisher: Publisher, deliveries: Deliveries
+    ) -> None:
         self._histories, self._publisher, self._deliveries = histories, publisher, deliveries
-        self._watches: dict[tuple[SourceHistory, str, SourceRunner], ViewerSession] = {}
+        self._sessions: dict[tuple[SourceHistory, str, SourceRunner], ViewerSession] = {}
         self._viewers = 0
 
     async def handle(self, request: web.Request) -> web.WebSocketResponse:
@@ -65,8 +67,8 @@ class Live:
         is_open = True
         while is_open:
             name = name or next(iter(self._histories.by_name), "")
-            with self._viewing(name, stream) as (watch, news):
-                is_open = await self._serve_watch(socket, name, watch, news)
+            with self._viewing(name, stream) as (session, news):
+                is_open = await self._serve_session(socket, name, session, news)
 
     def _subjects(self, name: str) -> tuple[SourceHistory, SourceRunner] | None:
         """The source's history, and the source that has its video."""
@@ -84,30 +86,30 @@ class Live:
             yield None, news
             return
         key = (subjects[0], stream, subjects[1])
-        if key not in self._watches:
-            self._watches[key] = ViewerSession(*key, self._histories.store)
-        watch = self._watches[key]
-        watch.viewers.add(news)
+        if key not in self._sessions:
+            self._sessions[key] = ViewerSession(*key, self._histories.cache)
+        session = self._sessions[key]
+        session.viewers.add(news)
         try:
-            yield watch, news
+            yield session, news
         finally:
-            watch.viewers.remove(news)
-            if not watch.viewers:
-                self._watches.pop(key).close()
+            session.viewers.remove(news)
+            if not session.viewers:
+                self._sessions.pop(key).close()
 
-    async def _serve_watch(
+    async def _serve_session(
         self,
         socket: web.WebSocketResponse,
         name: str,
-        watch: ViewerSession | None,
+        session: ViewerSession | None,
         news: asyncio.Event,
     ) -> bool:
         """Until the viewer leaves, or the name means another source; then True."""
-        status_due, store = 0.0, self._histories.store
+        status_due, cache = 0.0, self._histories.cache
         sent: tuple[bytes | None, ...] = (None, None)
         on_show = CacheQueue(_FRAMES_ON_SHOW)
         try:
-            while self._subjects(name) == (watch and (watch.history, watch.video)):
+            while self._subjects(name) == (session and (session.history, session.video)):
                 async with asyncio.timeout(STALLED_AFTER_S):
                     if (await socket.receive()).type is not WSMsgType.TEXT:
                         return False
@@ -117,29 +119,33 @@ class Live:
                     parts = []
                     if time.monotonic() >= status_due:
                         status_due = time.monotonic() + _STATUS_INTERVAL_S
-                        parts.append(self._status(name, watch))
-                    if watch:
-                        latest = (watch.frame(), watch.painter.picture)
+                        parts.append(self._status(name, session))
+                    if session:
+                        latest = (session.frame(), session.video_panel.picture)
                         pairs = zip(latest, sent, strict=True)
                         parts += [new for new, old in pairs if new and new is not old]
-                        parts.append(wire.part("video_problem", {"text": watch.painter.problem}))
-                        if latest[0] is not sent[0] and watch.held:
-                            store.put(on_show, watch.held)
+                        parts.append(
+                            wire.part("video_problem", {"text": session.video_panel.problem})
+                        )
+                        if latest[0] is not sent[0] and session.cached:
+                            cache.put(on_show, session.cached)
                         sent = latest
                     await socket.send_bytes(b"".join(parts))
                 await asyncio.sleep(_MIN_REPLY_INTERVAL_S)
         finally:
-            store.clear(on_show)
+            cache.clear(on_show)
         return True
 
-    def _status(self, name: str, watch: ViewerSession | None) -> bytes:
+    def _status(self, name: str, session: ViewerSession | None) -> bytes:
         sources = [history.source for history in self._histories.by_name.values()]
-        is_there = watch and not watch.history.is_closed
+        is_there = session and not session.history.is_closed
         fields = {
             "clock_s": time.monotonic(),
-            "broker": figures.broker(self._publisher),
-            "sources": [figures.overview(source, self._deliveries) for source in sources],
+            "broker": figures._broker_status(self._publisher),
+            "sources": [figures._source_overview(source, self._deliveries) for source in sources],
             "name": name,
-            "chosen": figures.detail(watch.history, watch.stream) if watch and is_there else None,
+            "chosen": figures._source_detail(session.history, session.stream)
+            if session and is_there
+            else None,
         }
         return wire.part("status", fields)

@@ -19,38 +19,40 @@ from rangefeed.pipeline.pose import NoPose
 from rangefeed.products import geo_fields
 from rangefeed.service.source_runner import SourceRunner
 from rangefeed.service.web import late_pose, projected
-from rangefeed.service.web.answers import Error, FrameUsed, Pixel, Place
+from rangefeed.service.web.answers import ErrorCode, FrameUsed, LocateResponse, PixelQuery
 from rangefeed.service.web.held_frames import CachedFrame
 
 WORKER = ThreadPoolExecutor(1, "web")  # one core at most, for all viewers and callers
 _grid = cache(MGRS)
 
 
-class Refused(Exception):
-    def __init__(self, error: Error, message: str, **fields: Any) -> None:
+class LocateError(Exception):
+    def __init__(self, error: ErrorCode, message: str, **fields: Any) -> None:
         """`fields` are others of a `Refusal`."""
         self.error, self.fields = error, {"error": error, "message": message, **fields}
 
 
-async def locate(held: CachedFrame, asked: Pixel) -> tuple[Place, LocatedPixel]:
-    frame, source = late_pose.settled(held), held.source
+async def locate_in_frame(
+    cached: CachedFrame, query: PixelQuery
+) -> tuple[LocateResponse, LocatedPixel]:
+    frame, source = late_pose.refine(cached), cached.source
     image = frame.image
-    about: dict[str, Any] = {"security": image.security, "frame": _frame_used(frame, asked.time_us)}
+    about: dict[str, Any] = {"security": image.security, "frame": _frame_used(frame, query.time_us)}
     try:
         if isinstance(frame.view, NoPose):
-            raise Refused("no_pose", f"The frame has no place: {frame.view.reason}.")
-        if asked.image == "video" and source.settings.collaborative and image.transform is None:
-            pixel, moved_to = await _projected_pixel(held, asked), None
+            raise LocateError("no_pose", f"The frame has no place: {frame.view.reason}.")
+        if query.image == "video" and source.settings.collaborative and image.transform is None:
+            pixel, moved_to = await _projected_pixel(cached, query), None
         else:
-            pixel, moved_to = _own_pixel(frame, asked), asked.time_us
+            pixel, moved_to = _own_pixel(frame, query), query.time_us
         if (sight := locate_pixel(image, pixel)) is None:
             where = f"row {int(pixel[0])}, column {int(pixel[1])}"
-            raise Refused("hole", f"The range image has no value at {where}.")
-    except Refused as refusal:
+            raise LocateError("hole", f"The range image has no value at {where}.")
+    except LocateError as refusal:
         refusal.fields |= about | {"warnings": image.warnings}
         raise
     found = location_of(sight, image.warnings)
-    place = Place(
+    place = LocateResponse(
         source=source.name,
         mgrs=_grid().toMGRS(found.latitude, found.longitude),
         drift=_drift(source, frame, pixel, sight, moved_to),
@@ -61,30 +63,32 @@ async def locate(held: CachedFrame, asked: Pixel) -> tuple[Place, LocatedPixel]:
     return place, sight
 
 
-def _own_pixel(frame: Frame, asked: Pixel) -> Floats:
+def _own_pixel(frame: Frame, query: PixelQuery) -> Floats:
     image = frame.image
-    if asked.image == "video" and image.camera and image.camera.to_video is None:
-        raise Refused("no_video", "The frame has no ST 1202 transform, and no video has come.")
-    if (pixel := range_pixel(image, asked.row, asked.column, asked.image)) is None:
+    if query.image == "video" and image.camera and image.camera.to_video is None:
+        raise LocateError("no_video", "The frame has no ST 1202 transform, and no video has come.")
+    if (pixel := range_pixel(image, query.row, query.column, query.image)) is None:
         rows, columns = image.range.shape
-        raise Refused("outside", f"That is outside the range image of {rows} × {columns}.")
+        raise LocateError("outside", f"That is outside the range image of {rows} × {columns}.")
     return pixel
 
 
-async def _projected_pixel(held: CachedFrame, asked: Pixel) -> Floats:
-    frame = held.frame
-    time_us = (frame.video or frame.image).time_us if asked.time_us is None else asked.time_us
-    sensor = late_pose.collaborative_sensor(held, time_us)
+async def _projected_pixel(cached: CachedFrame, query: PixelQuery) -> Floats:
+    frame = cached.frame
+    time_us = (frame.video or frame.image).time_us if query.time_us is None else query.time_us
+    sensor = late_pose.collaborative_sensor(cached, time_us)
     if isinstance(sensor, NoPose):
-        raise Refused("no_video", f"The collaborative sensor has no place: {sensor.reason}.")
+        raise LocateError("no_video", f"The collaborative sensor has no place: {sensor.reason}.")
     try:
         pixel = await asyncio.get_running_loop().run_in_executor(
-            WORKER, projected.range_pixel, frame.image, sensor, asked.row, asked.column
+            WORKER, projected._range_pixel_on_ray, frame.image, sensor, query.row, query.column
         )
     except TransformError as error:
-        raise Refused("no_video", f"The range cannot be laid on the picture: {error}.") from None
+        raise LocateError(
+            "no_video", f"The range cannot be laid on the picture: {error}."
+        ) from None
     if pixel is None:
-        raise Refused("outside", "The range sensor saw nothing at that pixel of the picture.")
+        raise LocateError("outside", "The range sensor saw nothing at that pixel of the picture.")
     return pixel
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
-from rangefeed.service.web.answers import STATUSES, LocateRequest, Place, Refusal
+from rangefeed.service.web.answers import ERRORS, ErrorResponse, LocateRequest, LocateResponse
 
-LOCATE_PATH, OWN_PATH = "/api/sources/{source}/locate", "/api/openapi.json"
+LOCATE_PATH, OPENAPI_PATH = "/api/sources/{source}/locate", "/api/openapi.json"
 _SCHEMAS = "#/components/schemas/"
 
 Json = dict[str, Any]
@@ -47,7 +47,7 @@ def _locate() -> Json:
             {"name": name, "in": "query", **about, "schema": schema.get("anyOf", [schema])[0]}
         )
     reasons = defaultdict(list)
-    for error, (status, meaning) in STATUSES.items():
+    for error, (status, meaning) in ERRORS.items():
         reasons[str(status)].append(f"`{error}`: {meaning}")
     responses = {status: _json(" ".join(lines), "Refusal") for status, lines in reasons.items()}
     responses["200"] = _json("The place.", "Place")
@@ -56,9 +56,9 @@ def _locate() -> Json:
 
 
 @cache
-def document() -> Json:
+def openapi_document() -> Json:
     _, models = models_json_schema(
-        [(Place, "serialization"), (Refusal, "serialization")],
+        [(LocateResponse, "serialization"), (ErrorResponse, "serialization")],
         ref_template=_SCHEMAS + "{model}",
         schema_generator=_Untitled,
     )
@@ -70,13 +70,13 @@ def document() -> Json:
         "security": [{}, {"token": []}],
         "paths": {
             LOCATE_PATH: _locate(),
-            OWN_PATH: _get("describe", "This document.", {"200": _json("OpenAPI 3.1.")}),
+            OPENAPI_PATH: _get("describe", "This document.", {"200": _json("OpenAPI 3.1.")}),
             "/metrics": _get("metrics", "Prometheus metrics.", {"200": _text("Every metric.")}),
             "/healthz": _get("health", "Whether it runs.", {"200": _text("It does.")}, True),
             "/readyz": _get("readiness", "Whether it can publish.", readiness, True),
         },
         "components": {
-            "schemas": models["$defs"],
+            "schemas": dict(sorted((each["title"], each) for each in models["$defs"].values())),
             "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}},
         },
     }

@@ -9,29 +9,29 @@ from rangefeed.service.web.sampling import DisplayFrame
 _MAX_SAMPLES, _MAX_KEYS, _MAX_KEY_BYTES = 4, 32, 16 * 2**20
 
 
-class Pair(NamedTuple):
+class KeyFramePair(NamedTuple):
     key: KeyFrame
     video_time_us: int
-    sample: DisplayFrame
+    display: DisplayFrame
 
 
-class Pairing:
+class KeyFramePairer:
     def __init__(self, tolerance_us: int) -> None:
         self._tolerance_us = tolerance_us
         self._keys: deque[tuple[KeyFrame, int]] = deque(maxlen=_MAX_KEYS)
-        self._samples: deque[DisplayFrame] = deque(maxlen=_MAX_SAMPLES)
+        self._displays: deque[DisplayFrame] = deque(maxlen=_MAX_SAMPLES)
 
-    def add_key(self, key: KeyFrame, time_us: int) -> Pair | None:
+    def add_key_frame(self, key: KeyFrame, time_us: int) -> KeyFramePair | None:
         self._keys.append((key, time_us))
         while sum(len(kept.data) for kept, _ in self._keys) > _MAX_KEY_BYTES:
             self._keys.popleft()
         return self._take_newest_pair()
 
-    def add_sample(self, sample: DisplayFrame) -> Pair | None:
-        self._samples.append(sample)
+    def add_range_frame(self, display: DisplayFrame) -> KeyFramePair | None:
+        self._displays.append(display)
         return self._take_newest_pair()
 
-    def _take_newest_pair(self) -> Pair | None:
+    def _take_newest_pair(self) -> KeyFramePair | None:
         for index in reversed(range(len(self._keys))):
             if pair := self._pair(*self._keys[index]):
                 for _ in range(index + 1):
@@ -39,15 +39,15 @@ class Pairing:
                 return pair
         return None
 
-    def _pair(self, key: KeyFrame, time_us: int) -> Pair | None:
-        matched = [(s.video, s) for s in self._samples if s.video and s.video.frame is key.frame]
+    def _pair(self, key: KeyFrame, time_us: int) -> KeyFramePair | None:
+        matched = [(s.video, s) for s in self._displays if s.video and s.video.frame is key.frame]
         if matched:
-            video, sample = min(matched, key=lambda match: abs(match[0].offset_us))
-            return Pair(key, video.time_us, sample)
+            video, display = min(matched, key=lambda match: abs(match[0].offset_us))
+            return KeyFramePair(key, video.time_us, display)
         # Range slower than the video may never fall on a key frame. The nearest then serves,
         # once it is certain that no nearer one is to come.
-        if not self._samples or self._samples[-1].image.time_us < time_us:
+        if not self._displays or self._displays[-1].image.time_us < time_us:
             return None
-        sample = min(self._samples, key=lambda s: abs(s.image.time_us - time_us))
-        is_near = abs(sample.image.time_us - time_us) <= self._tolerance_us
-        return Pair(key, time_us, sample) if is_near else None
+        display = min(self._displays, key=lambda s: abs(s.image.time_us - time_us))
+        is_near = abs(display.image.time_us - time_us) <= self._tolerance_us
+        return KeyFramePair(key, time_us, display) if is_near else None

@@ -10,28 +10,28 @@ from rangefeed.pipeline.align.alignment import Aligned, align_by_projection
 from rangefeed.pipeline.align.collaborative import CollaborativeSensor
 from rangefeed.pipeline.frames.range_frame import RangeFrame
 
-MAX_PIXELS = 2**21  # projecting takes about 100 bytes a pixel
+_MAX_PROJECTED_PIXELS = 2**21  # projecting takes about 100 bytes a pixel
 
 
-def lookup(image: RangeFrame, sensor: CollaborativeSensor) -> Aligned:
+def project_indices(image: RangeFrame, sensor: CollaborativeSensor) -> Aligned:
     """The `aligned` product, of each range pixel's flat index in place of its range. It blocks."""
-    if image.range.size > MAX_PIXELS:
-        raise projective.TransformError(f"the range image has over {MAX_PIXELS} pixels")
+    if image.range.size > _MAX_PROJECTED_PIXELS:
+        raise projective.TransformError(f"the range image has over {_MAX_PROJECTED_PIXELS} pixels")
     ground = image.ecef()
     assert ground is not None
     indices = np.arange(image.range.size, dtype=np.float32).reshape(image.range.shape)
     numbered = replace(image, range=indices, sigma=None)
     pixels = sensor.model.ground_to_image(ground)
     return align_by_projection(
-        numbered, ground, pixels, sensor.model, sensor.shape, None, MAX_PIXELS
+        numbered, ground, pixels, sensor.model, sensor.shape, None, _MAX_PROJECTED_PIXELS
     )
 
 
-def range_pixel(
+def _range_pixel_on_ray(
     image: RangeFrame, sensor: CollaborativeSensor, row: float, column: float
 ) -> Floats | None:
     """The centre of the nearest range pixel on that ray; None if the range sensor saw none."""
-    found = lookup(image, sensor)
+    found = project_indices(image, sensor)
     cell = (np.array([row - sensor.first_row, column]) - found.grid.offset) / found.grid.scale
     if not ((cell >= 0) & (cell < found.grid.shape)).all():
         return None

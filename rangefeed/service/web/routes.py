@@ -11,9 +11,9 @@ from rangefeed.service.deliveries import Deliveries
 from rangefeed.service.mqtt.publisher import Publisher
 from rangefeed.service.source_set import SourceSet
 from rangefeed.service.web import api, openapi
-from rangefeed.service.web.histories import Histories
-from rangefeed.service.web.live import Live
-from rangefeed.service.web.page_tools import PageTools
+from rangefeed.service.web.histories import SourceHistories
+from rangefeed.service.web.live import LiveFeed
+from rangefeed.service.web.page_tools import PageRequests
 
 _INDEX = "index.html"
 # Not `mimetypes`: on Windows it may call a script text/plain, which browsers refuse to run.
@@ -49,14 +49,14 @@ def add_routes(
     deliveries: Deliveries,
     held_bytes: int,
 ) -> None:
-    histories = Histories(sources.runners, held_bytes)
-    sources.on_change = histories.follow
-    app.cleanup_ctx.append(histories.tending)
+    histories = SourceHistories(sources.runners, held_bytes)
+    sources.on_change = histories.sync_sources
+    app.cleanup_ctx.append(histories.run_in_background)
     any_name = openapi.LOCATE_PATH.replace("{source}", "{source:[^/]+}")  # braces too
-    app.router.add_get(any_name, partial(api.locate, histories))
-    app.router.add_get(openapi.OWN_PATH, api.describe)
-    tools = PageTools(histories)
-    app.router.add_get("/ui/live", Live(histories, publisher, deliveries).handle)
+    app.router.add_get(any_name, partial(api.handle_locate, histories))
+    app.router.add_get(openapi.OPENAPI_PATH, api.handle_openapi)
+    tools = PageRequests(histories)
+    app.router.add_get("/ui/live", LiveFeed(histories, publisher, deliveries).handle)
     app.router.add_get("/ui/frame", tools.frame)
     app.router.add_post("/ui/mark", tools.mark)
     app.router.add_post("/ui/pause", tools.pause)

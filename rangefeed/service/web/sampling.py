@@ -30,9 +30,9 @@ class DisplayFrame:
     no_place: str | None  # why it has no camera
 
 
-def sample(held: CachedFrame) -> DisplayFrame:
+def downsample(cached: CachedFrame) -> DisplayFrame:
     """The middle pixel of each block: a blend of roof and street is a range that nothing has."""
-    frame, image = held.frame, held.frame.image
+    frame, image = cached.frame, cached.frame.image
     rows, columns = image.range.shape
     step = math.ceil(max(rows, columns) / MAX_SIDE)
     if step > 1:
@@ -53,4 +53,4 @@ def sample(held: CachedFrame) -> DisplayFrame:
         frame.content.arrived,
         no_place,
     )
-    return DisplayFrame(held.id, image, step, (rows, columns), *about)
+    return DisplayFrame(cached.id, image, step, (rows, columns), *about)

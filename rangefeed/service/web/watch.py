@@ -8,30 +8,30 @@ from rangefeed.service.web import late_pose, wire
 from rangefeed.service.web.figures import stream_name
 from rangefeed.service.web.held_frames import CachedFrame, FrameCache
 from rangefeed.service.web.history import SourceHistory
-from rangefeed.service.web.painter import Painter
-from rangefeed.service.web.sampling import DisplayFrame, sample
+from rangefeed.service.web.painter import VideoPanel
+from rangefeed.service.web.sampling import DisplayFrame, downsample
 
 
 class ViewerSession:
     """Only the latest of everything is kept, which is how a slow viewer skips frames."""
 
     def __init__(
-        self, history: SourceHistory, wanted: str, video: SourceRunner, store: FrameCache
+        self, history: SourceHistory, wanted: str, video: SourceRunner, cache: FrameCache
     ) -> None:
         """Unless a stream has the name `wanted`, it follows the source's first."""
         self.viewers: set[asyncio.Event] = set()  # each is set when there is news
         self.history, self.video = history, video
-        self.painter = Painter(history.source, video, store, self._wake_viewers)
-        self._wanted, self._store = wanted, store
-        self._sample: DisplayFrame | None = None
+        self.video_panel = VideoPanel(history.source, video, cache, self._wake_viewers)
+        self._wanted, self._cache = wanted, cache
+        self._display: DisplayFrame | None = None
         self._encoded: bytes | None = None
         self._encoded_view: object = None
         history.listeners.append(self._on_frame)
-        if self.stream is not None and (frames := history.streams[self.stream].shelf.frames):
+        if self.stream is not None and (frames := history.streams[self.stream].queue.frames):
             self._on_frame(frames[-1])
 
     def close(self) -> None:
-        self.painter.close()
+        self.video_panel.close()
         self.history.listeners.remove(self._on_frame)
 
     @property
@@ -40,23 +40,29 @@ class ViewerSession:
         return min(ranked, key=lambda key: stream_name(key) != self._wanted, default=None)
 
     @property
-    def held(self) -> CachedFrame | None:
+    def cached(self) -> CachedFrame | None:
         """The whole of the frame on show."""
-        return self._store.get(self._sample.id) if self._sample else None
+        return self._cache.get(self._display.id) if self._display else None
 
     def frame(self) -> bytes | None:
         """The same object until there is a new frame, or a better pose for this one."""
-        if (held := self.held) and (view := late_pose.settled(held).view) != self._encoded_view:
-            self._sample, self._encoded, self._encoded_view = sample(held), None, view
-        if self._encoded is None and self._sample:
-            self._encoded = wire.frame_part(self._sample)
+        if (cached := self.cached) and (
+            view := late_pose.refine(cached).view
+        ) != self._encoded_view:
+            self._display, self._encoded, self._encoded_view = downsample(cached), None, view
+        if self._encoded is None and self._display:
+            self._encoded = wire.frame_part(self._display)
         return self._encoded
 
-    def _on_frame(self, held: CachedFrame) -> None:
-        if held.frame.content.stream == self.stream:
-            self.history.streams[held.frame.content.stream].shelf.want()
-            self._sample, self._encoded, self._encoded_view = sample(held), None, held.frame.view
-            self.painter.add_sample(self._sample)
+    def _on_frame(self, cached: CachedFrame) -> None:
+        if cached.frame.content.stream == self.stream:
+            self.history.streams[cached.frame.content.stream].queue.mark_used()
+            self._display, self._encoded, self._encoded_view = (
+                downsample(cached),
+                None,
+                cached.frame.view,
+            )
+            self.video_panel.add_range_frame(self._display)
             self._wake_viewers()
 
     def _wake_viewers(self) -> None:

@@ -29,8 +29,8 @@ def part(kind: str, fields: Fields, **blobs: bytes) -> bytes:
     return b"".join(x for p in pieces for x in (len(p).to_bytes(4), p, bytes(-len(p) % 4)))
 
 
-def frame_part(sample: DisplayFrame) -> bytes:
-    fields, blobs = _describe(sample)
+def frame_part(display: DisplayFrame) -> bytes:
+    fields, blobs = _describe(display)
     return part("frame", fields, **blobs)
 
 
@@ -42,20 +42,20 @@ def video_part(picture: JpegPicture, time_us: int | None, marking: str | None) -
 def overlay_part(
     picture: JpegPicture,
     time_us: int,
-    sample: DisplayFrame,
+    display: DisplayFrame,
     lookup: Aligned | None,
     parent: tuple[int, int] | None,
 ) -> bytes:
     """`lookup` is for a sensor that is not boresighted. Without it, a cell is a sample's pixel."""
-    fields, blobs = _describe(sample)
+    fields, blobs = _describe(display)
     to_parent = projective.stretching(picture.shape, parent or picture.coded_shape)
     if lookup:
         from_cell, cells = lookup.grid.to_parent, list(map(float, lookup.grid.shape))
         blobs["lookup"] = _floats(lookup.range)
     else:
-        assert sample.image.transform is not None
-        from_cell = sample.image.transform @ scaling((sample.step, sample.step))
-        cells = [side / sample.step for side in sample.whole_shape]
+        assert display.image.transform is not None
+        from_cell = display.image.transform @ scaling((display.step, display.step))
+        cells = [side / display.step for side in display.whole_shape]
     fields |= {
         "video_time_us": time_us,
         "picture_to_video": to_parent.diagonal()[:2].tolist(),
@@ -65,20 +65,20 @@ def overlay_part(
     return part("overlay", fields, jpeg=picture.jpeg, **blobs)
 
 
-def _describe(sample: DisplayFrame) -> tuple[Fields, dict[str, bytes]]:
-    image = sample.image
+def _describe(display: DisplayFrame) -> tuple[Fields, dict[str, bytes]]:
+    image = display.image
     fields: Fields = {
-        "id": sample.id,
+        "id": display.id,
         "time_us": image.time_us,
-        "arrived_s": sample.arrived,
+        "arrived_s": display.arrived,
         "kind": image.kind,
         "marking": image.security,
         "warnings": image.warnings,
         "missing_sections": len(image.missing_sections),
         "shape": image.range.shape,
-        "whole_shape": sample.whole_shape,
-        "step": sample.step,
-        "no_place": sample.no_place,
+        "whole_shape": display.whole_shape,
+        "step": display.step,
+        "no_place": display.no_place,
     }
     blobs = {"range": _floats(image.range)}
     if image.sigma is not None:

@@ -94,7 +94,7 @@ async def test_nothing_is_encoded_or_decoded_while_nobody_looks(daemon, client, 
         assert keeps_key_frames(source)
     await until(lambda: source.observers == observers)
     monkeypatch.setattr(wire, "part", lambda *_, **__: work.append("encode"))
-    monkeypatch.setattr(key_frames, "decode", lambda _: work.append("decode"))
+    monkeypatch.setattr(key_frames, "key_frame_to_jpeg", lambda _: work.append("decode"))
     await feed(source, flight(12))
     await until(lambda: source.counts.frames_out == 12)
     assert (work, keeps_key_frames(source)) == ([], False)

@@ -76,10 +76,10 @@ def test_other_encoders_flights(daemon, kind):
     in_video = np.broadcast_to(right["parent_pixel"], (*right["ecef"].shape[:3], 2))
     for index, frame in enumerate(rangefeed.read(path)):
         for pixel in [(0, 0), (17, 30), (35, 47)]:
-            for image, asked in [("range", pixel), ("video", in_video[index][pixel])]:
-                answer = locate(daemon, kind, *asked, image=image, time_us=frame.time_us)
+            for image, query in [("range", pixel), ("video", in_video[index][pixel])]:
+                answer = locate(daemon, kind, *query, image=image, time_us=frame.time_us)
                 assert math.dist(ecef(answer), right["ecef"][index][pixel]) < 0.02
-                assert answer["height_msl"] == pytest.approx(frame.locate(*asked, image).height_msl)
+                assert answer["height_msl"] == pytest.approx(frame.locate(*query, image).height_msl)
                 assert answer["range_pixel"] == list(pixel)
     assert locate(daemon, kind)["frame"]["time_us"] == frame.time_us
 

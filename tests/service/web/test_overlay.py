@@ -12,8 +12,8 @@ from rangefeed.pipeline.ingest.ingested import KeyFrame
 from rangefeed.pipeline.pipeline import Pipeline
 from rangefeed.service.web import key_frames
 from rangefeed.service.web.held_frames import FrameCache
-from rangefeed.service.web.pairing import Pairing
-from rangefeed.service.web.sampling import sample
+from rangefeed.service.web.pairing import KeyFramePairer
+from rangefeed.service.web.sampling import downsample
 from rangefeed.simulator.flight import Flight
 from rangefeed.simulator.stream import Simulation
 from tests.support.needs import corpus
@@ -31,35 +31,35 @@ def events_of(data):
 @pytest.fixture(scope="module")
 def flown():
     keys, frames = events_of(b"".join(chunk for _, chunk in SIMULATION.chunks(14)))
-    return keys[1], [sample(FrameCache(0).wrap(None, frame)) for frame in frames]
+    return keys[1], [downsample(FrameCache(0).wrap(None, frame)) for frame in frames]
 
 
 def test_the_matched_frame_is_paired_whichever_comes_first(flown):
-    key, samples = flown
-    pairing = Pairing(100_000)
-    assert [pairing.add_sample(each) for each in samples[9:12]] == [None] * 3
-    assert pairing.add_key(key, SIMULATION.time_us(10)).sample is samples[10]
-    pairing = Pairing(100_000)
-    assert pairing.add_key(key, SIMULATION.time_us(10)) is None
-    assert pairing.add_sample(samples[9]) is None
-    assert pairing.add_sample(samples[10]).sample is samples[10]
+    key, displays = flown
+    pairer = KeyFramePairer(100_000)
+    assert [pairer.add_range_frame(each) for each in displays[9:12]] == [None] * 3
+    assert pairer.add_key_frame(key, SIMULATION.time_us(10)).display is displays[10]
+    pairer = KeyFramePairer(100_000)
+    assert pairer.add_key_frame(key, SIMULATION.time_us(10)) is None
+    assert pairer.add_range_frame(displays[9]) is None
+    assert pairer.add_range_frame(displays[10]).display is displays[10]
 
 
 def test_slower_range_gives_its_nearest_frame_within_the_tolerance(flown):
-    key, samples = flown
-    for tolerance_us, expected in [(100_000, samples[9]), (99_999, None)]:
-        pairing = Pairing(tolerance_us)
-        pairing.add_sample(samples[9])
-        assert pairing.add_key(key, SIMULATION.time_us(10)) is None
-        pair = pairing.add_sample(samples[12])
-        assert (pair and pair.sample) is expected
+    key, displays = flown
+    for tolerance_us, expected in [(100_000, displays[9]), (99_999, None)]:
+        pairer = KeyFramePairer(tolerance_us)
+        pairer.add_range_frame(displays[9])
+        assert pairer.add_key_frame(key, SIMULATION.time_us(10)) is None
+        pair = pairer.add_range_frame(displays[12])
+        assert (pair and pair.display) is expected
 
 
 @pytest.mark.parametrize("name", ["h264_klv.ts", "h265_tricky_klv.ts", "aphill_klv_10s.ts"])
 def test_other_encoders_key_frames_look_as_ffmpeg_shows_them(name):
     path = corpus(f"recordings/{name}")
     (key, *_), _ = events_of(path.read_bytes())
-    picture = key_frames.decode(key)
+    picture = key_frames.key_frame_to_jpeg(key)
     with av.open(str(path)) as container:
         frame = next(f for f in container.decode(video=0) if f.pts == key.frame.pts)
     expected = frame.reformat(*picture.shape[::-1], "bgr24").to_ndarray()
@@ -70,6 +70,6 @@ def test_other_encoders_key_frames_look_as_ffmpeg_shows_them(name):
 def test_a_damaged_or_huge_key_frame_is_explained(flown):
     key, _ = flown
     with pytest.raises(key_frames.PictureError, match="key frame"):
-        key_frames.decode(replace(key, data=key.data[:20]))
+        key_frames.key_frame_to_jpeg(replace(key, data=key.data[:20]))
     with pytest.raises(key_frames.PictureError, match="too large"):
-        key_frames.decode(replace(key, frame=key.frame._replace(shape=(8000, 8000))))
+        key_frames.key_frame_to_jpeg(replace(key, frame=key.frame._replace(shape=(8000, 8000))))
