@@ -15,7 +15,7 @@ from pydantic_core import core_schema
 
 from rangefeed.config.settings import SERVICE_LEVEL, Mqtt
 from rangefeed.products import geo_messages, maker, messages
-from rangefeed.service.web import openapi
+from rangefeed.service.web import api_models
 
 Json = dict[str, Any]
 
@@ -124,7 +124,7 @@ def asyncapi() -> Json:
 
 def main(folder: Path) -> None:
     documents = {f"{name}.schema.json": json_schema(name) for name in MODELS}
-    documents |= {"asyncapi.json": asyncapi(), "openapi.json": openapi.openapi_document()}
+    documents |= {"asyncapi.json": asyncapi(), "openapi.json": api_models.openapi_document()}
     folder.mkdir(exist_ok=True)
     for name, document in documents.items():
         text = json.dumps(document, indent=2, ensure_ascii=False)

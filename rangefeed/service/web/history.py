@@ -1,20 +1,52 @@
-"""What is kept of a source while nobody looks: recent frames, faults and warnings, and tracks."""
+"""Keeps the page from stepping back to a late frame, yet lets it follow a sender's restart.
 
+What is kept of a source while nobody looks: recent frames, faults and warnings, and tracks.
+
+
+A history for each source that the daemon has at the moment.
+"""
+
+import asyncio
 import math
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable, Mapping
 from dataclasses import dataclass, field
 
 from rangefeed.bounded import BoundedDict
 from rangefeed.codecs.faults import Fault, Reason
+from rangefeed.pipeline.discontinuity import went_back
 from rangefeed.pipeline.events import Event, Frame, LocatedFrame, Point
 from rangefeed.pipeline.ingest.ingested import StreamId
 from rangefeed.pipeline.pose import Platform
 from rangefeed.pipeline.quality import WarningCode
 from rangefeed.service.source_runner import SourceRunner
-from rangefeed.service.web.held_frames import CachedFrame, CacheQueue, FrameCache
-from rangefeed.service.web.progress import Progress
+from rangefeed.service.web.frame_cache import CachedFrame, CacheQueue, FrameCache
+
+
+class Progress:
+    """Of one range stream."""
+
+    def __init__(self) -> None:
+        self._time_us, self._arrived = 0, 0.0
+        self._has_jumped = False
+
+    def note_clock_jump(self) -> None:
+        """The fault comes first; frames from before the jump may still follow it."""
+        self._has_jumped = True
+
+    def advances(self, frame: Frame) -> bool:
+        """Whether to show this frame. If so, later ones are judged against it."""
+        behind_us = self._time_us - frame.image.time_us
+        if behind_us > 0:
+            # A frame that waited for its sections got its last before the one on show did.
+            has_waited = frame.image.missing_sections and frame.content.arrived <= self._arrived
+            if has_waited or not (self._has_jumped or went_back(-behind_us)):
+                return False
+            self._has_jumped = False
+        self._time_us, self._arrived = frame.image.time_us, frame.content.arrived
+        return True
+
 
 HELD_S = 15.0  # before a stream's last frame; poses are kept as long
 _SILENT_HELD_S = 120.0
@@ -128,3 +160,40 @@ class SourceHistory:
         self.streams[key] = stream = RangeStream()
         stream.queue.expire_use(after_s=0)
         return stream
+
+
+_TEND_INTERVAL_S = 1.0
+
+
+class SourceHistories:
+    def __init__(self, sources: Mapping[str, SourceRunner], held_bytes: int) -> None:
+        self.cache = FrameCache(held_bytes)
+        self.by_name: dict[str, SourceHistory] = {}
+        self.periodic_tasks: list[Callable[[], None]] = []  # each is done every second
+        self._sources = sources
+        self.sync_sources()
+
+    def sync_sources(self) -> None:
+        """Call it whenever the sources have changed."""
+        for name, history in self.by_name.items():
+            if self._sources.get(name) is not history.source:
+                history.close()
+        kept = {name: each for name, each in self.by_name.items() if not each.is_closed}
+        self.by_name = {
+            name: kept.get(name) or SourceHistory(source, self.cache)
+            for name, source in self._sources.items()
+        }
+
+    async def run_in_background(self, _: object) -> AsyncIterator[None]:
+        """For aiohttp's `cleanup_ctx`."""
+        task = asyncio.create_task(self._run_periodically())
+        yield
+        task.cancel()
+
+    async def _run_periodically(self) -> None:
+        while True:
+            await asyncio.sleep(_TEND_INTERVAL_S)
+            for history in self.by_name.values():
+                history.expire()
+            for periodic_task in self.periodic_tasks:
+                periodic_task()

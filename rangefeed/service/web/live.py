@@ -1,7 +1,10 @@
-"""The page's WebSocket.
+"""Follows one range stream for as long as someone looks at it. Its viewers share the work.
+
+The page's WebSocket.
 
 The browser asks, and gets one reply with whatever is new. It asks again when it has drawn that, so
 at most one reply is ever on its way to a viewer, however slow.
+
 """
 
 import asyncio
@@ -11,14 +14,74 @@ from collections.abc import Iterator
 
 from aiohttp import WSCloseCode, WSMsgType, hdrs, web
 
+from rangefeed.pipeline.ingest.ingested import StreamId
 from rangefeed.service.deliveries import Deliveries
 from rangefeed.service.mqtt.publisher import Publisher
 from rangefeed.service.source_runner import SourceRunner
-from rangefeed.service.web import figures, wire
-from rangefeed.service.web.held_frames import CacheQueue
-from rangefeed.service.web.histories import SourceHistories
-from rangefeed.service.web.history import SourceHistory
-from rangefeed.service.web.watch import ViewerSession
+from rangefeed.service.web import frame_cache, wire
+from rangefeed.service.web.frame_cache import CachedFrame, CacheQueue, FrameCache
+from rangefeed.service.web.history import SourceHistories, SourceHistory
+from rangefeed.service.web.video_panel import VideoPanel
+from rangefeed.service.web.wire import DisplayFrame, downsample, stream_name
+
+
+class ViewerSession:
+    """Only the latest of everything is kept, which is how a slow viewer skips frames."""
+
+    def __init__(
+        self, history: SourceHistory, wanted: str, video: SourceRunner, cache: FrameCache
+    ) -> None:
+        """Unless a stream has the name `wanted`, it follows the source's first."""
+        self.viewers: set[asyncio.Event] = set()  # each is set when there is news
+        self.history, self.video = history, video
+        self.video_panel = VideoPanel(history.source, video, cache, self._wake_viewers)
+        self._wanted, self._cache = wanted, cache
+        self._display: DisplayFrame | None = None
+        self._encoded: bytes | None = None
+        self._encoded_view: object = None
+        history.listeners.append(self._on_frame)
+        if self.stream is not None and (frames := history.streams[self.stream].queue.frames):
+            self._on_frame(frames[-1])
+
+    def close(self) -> None:
+        self.video_panel.close()
+        self.history.listeners.remove(self._on_frame)
+
+    @property
+    def stream(self) -> StreamId | None:
+        ranked = self.history.ranked_streams()
+        return min(ranked, key=lambda key: stream_name(key) != self._wanted, default=None)
+
+    @property
+    def cached(self) -> CachedFrame | None:
+        """The whole of the frame on show."""
+        return self._cache.get(self._display.id) if self._display else None
+
+    def frame(self) -> bytes | None:
+        """The same object until there is a new frame, or a better pose for this one."""
+        if (cached := self.cached) and (
+            view := frame_cache.refine(cached).view
+        ) != self._encoded_view:
+            self._display, self._encoded, self._encoded_view = downsample(cached), None, view
+        if self._encoded is None and self._display:
+            self._encoded = wire.frame_part(self._display)
+        return self._encoded
+
+    def _on_frame(self, cached: CachedFrame) -> None:
+        if cached.frame.content.stream == self.stream:
+            self.history.streams[cached.frame.content.stream].queue.mark_used()
+            self._display, self._encoded, self._encoded_view = (
+                downsample(cached),
+                None,
+                cached.frame.view,
+            )
+            self.video_panel.add_range_frame(self._display)
+            self._wake_viewers()
+
+    def _wake_viewers(self) -> None:
+        for news in self.viewers:
+            news.set()
+
 
 MAX_VIEWERS = 16
 STALLED_AFTER_S = 30.0
@@ -141,10 +204,10 @@ class LiveFeed:
         is_there = session and not session.history.is_closed
         fields = {
             "clock_s": time.monotonic(),
-            "broker": figures._broker_status(self._publisher),
-            "sources": [figures._source_overview(source, self._deliveries) for source in sources],
+            "broker": wire._broker_status(self._publisher),
+            "sources": [wire._source_overview(source, self._deliveries) for source in sources],
             "name": name,
-            "chosen": figures._source_detail(session.history, session.stream)
+            "chosen": wire._source_detail(session.history, session.stream)
             if session and is_there
             else None,
         }

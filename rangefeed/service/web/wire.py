@@ -1,22 +1,90 @@
-"""What goes to the browser; static/wire.js reads it.
+"""A range frame cut down to what a browser shows.
+
+What goes to the browser; static/wire.js reads it.
 
 A reply is a run of parts. A part is a JSON object with a `type`, then the blobs that its `blobs`
 names. Each of these pieces has its length before it and is padded to four bytes, so that the
 browser uses the floats where they lie.
+
+
+
+The page's figures. Counts go as they are, and the browser makes rates of them.
 """
 
-from typing import Any
+import math
+import time
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic_core import to_json
 
+from rangefeed.codecs.faults import Reason
 from rangefeed.geometry import geodesy, geoid, projective
-from rangefeed.geometry.projective import scaling
+from rangefeed.geometry.projective import Shape, scaling
 from rangefeed.geometry.sensor import Image
 from rangefeed.pipeline.align.alignment import Aligned
+from rangefeed.pipeline.align.video_matching import VideoMatch
 from rangefeed.pipeline.frames.range_frame import RangeFrame
-from rangefeed.service.web.key_frames import JpegPicture
-from rangefeed.service.web.sampling import DisplayFrame
+from rangefeed.pipeline.ingest.ingested import StreamId
+from rangefeed.pipeline.pose import NoPose
+from rangefeed.products import geo_fields
+from rangefeed.service.deliveries import Deliveries
+from rangefeed.service.mqtt.publisher import Publisher
+from rangefeed.service.source_runner import SourceRunner
+from rangefeed.service.status import STALE_AFTER_S, harmful_faults, state_of
+from rangefeed.service.web.frame_cache import CachedFrame
+from rangefeed.service.web.history import SourceHistory
+
+MAX_SIDE = 640
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class DisplayFrame:
+    """Holds no reference to the whole frame, which may be a hundred times larger."""
+
+    id: int
+    image: RangeFrame  # its camera is the sample's, but its transform is still the whole frame's
+    step: int
+    whole_shape: Shape
+    parent_shape: Shape | None
+    video: VideoMatch | None
+    program: int | None
+    arrived: float
+    no_place: str | None  # why it has no camera
+
+
+class JpegPicture(NamedTuple):
+    jpeg: bytes
+    shape: Shape
+    coded_shape: Shape
+
+
+def downsample(cached: CachedFrame) -> DisplayFrame:
+    """The middle pixel of each block: a blend of roof and street is a range that nothing has."""
+    frame, image = cached.frame, cached.frame.image
+    rows, columns = image.range.shape
+    step = math.ceil(max(rows, columns) / MAX_SIDE)
+    if step > 1:
+        middles = np.ix_(
+            *(np.minimum(np.arange(0, n, step) + step // 2, n - 1) for n in (rows, columns))
+        )
+        sigma: Image | None = None if image.sigma is None else image.sigma[middles]
+        to_whole = scaling((step, step), [step // 2 + 0.5 - step / 2] * 2)
+        camera = image.camera and replace(
+            image.camera, to_camera=image.camera.to_camera @ to_whole, to_video=None
+        )
+        image = replace(image, range=image.range[middles], sigma=sigma, camera=camera)
+    no_place = frame.view.reason if isinstance(frame.view, NoPose) else None
+    about = (
+        frame.parent_shape,
+        frame.video,
+        frame.content.program,
+        frame.content.arrived,
+        no_place,
+    )
+    return DisplayFrame(cached.id, image, step, (rows, columns), *about)
+
 
 Fields = dict[str, Any]
 
@@ -107,3 +175,81 @@ def _rays(image: RangeFrame) -> tuple[Fields, bytes]:
 
 def _floats(image: Image) -> bytes:
     return image.astype("<f4", copy=False).tobytes()
+
+
+_WARNING_SHOWN_S = 10.0
+_LOSSES = (Reason.RTP_LOSS, Reason.CONTINUITY, Reason.TRUNCATED, Reason.CRC, Reason.INCOMPLETE)
+
+
+def _broker_status(publisher: Publisher) -> Fields:
+    url = str(publisher.login.url)
+    return {"url": url, "connected": publisher.connected, "problem": publisher.problem}
+
+
+def _source_overview(source: SourceRunner, deliveries: Deliveries) -> Fields:
+    heard, state = source.reader.last_datagram, state_of(source)
+    silent_s = None if heard is None else time.monotonic() - heard
+    is_behind = state == "receiving" and (silent_s or 0) >= STALE_AFTER_S
+    return {
+        "name": source.name,
+        "address": str(source.link.url),
+        "link": source.reader.status(),
+        "kernel_drops": source.link.traffic.kernel_drops,
+        "state": "behind" if is_behind else state,
+        "silent_s": silent_s,
+        "frame_age_s": None if source.last_frame is None else time.time() - source.last_frame,
+        "marking": source.pipeline.sensors.marking(),
+        "frames": source.counts.frames_out,
+        "bytes": source.link.traffic.bytes,
+        "losses": sum(source.counts.faults[reason] for reason in _LOSSES),
+        "faults": harmful_faults(source),
+        "latency_s": deliveries.latest_latency_s.get(source.name),
+    }
+
+
+def stream_name(stream: StreamId) -> str:
+    carrier = "bare KLV" if stream.pid is None else f"PID {stream.pid}"
+    parts = (carrier, f"service {stream.service}" if stream.service else "", stream.substream)
+    return ", ".join(filter(None, parts))
+
+
+def _tracks(history: SourceHistory, shown: StreamId | None) -> list[Fields]:
+    """One for each sensor. That of the range stream on show comes first."""
+    own = shown and shown._replace(substream="")
+    tracks = sorted(
+        history.tracks.values(),
+        key=lambda track: (track.platform.position is None, track.platform.stream != own),
+    )
+    return [
+        {
+            "name": stream_name(track.platform.stream),
+            "platform": geo_fields.platform_fields(track.platform),
+            "points": list(track.points),
+        }
+        for track in tracks
+    ]
+
+
+def _source_detail(history: SourceHistory, shown: StreamId | None) -> Fields:
+    now, source, point = time.monotonic(), history.source, history.point
+    return {
+        "streams": list(map(stream_name, history.streams)),
+        "stream": shown and stream_name(shown),
+        "tracks": _tracks(history, shown),
+        "point_range": point and point.measurement.range,
+        "warnings": [
+            {"code": code.value, "advice": code.advice, "detail": warning.detail}
+            for code, warning in history.warnings.items()
+            if now - warning.at < _WARNING_SHOWN_S
+        ],
+        "faults": [
+            {
+                "reason": reason.value,
+                "advice": reason.advice,
+                "detail": fault.detail,
+                "count": source.counts.faults[reason],
+                "age_s": now - fault.at,
+            }
+            for reason, fault in history.faults.items()
+        ],
+    }

@@ -11,7 +11,7 @@ import pytest
 from rangefeed.codecs.faults import Reason
 from rangefeed.config.settings import Config
 from rangefeed.service.daemon import open_daemon
-from rangefeed.service.web import key_frames, live, wire
+from rangefeed.service.web import live, video_panel, wire
 from rangefeed.simulator.flight import Flight
 from rangefeed.simulator.stream import Simulation
 from tests.support.peers import send
@@ -94,7 +94,7 @@ async def test_nothing_is_encoded_or_decoded_while_nobody_looks(daemon, client, 
         assert keeps_key_frames(source)
     await until(lambda: source.observers == observers)
     monkeypatch.setattr(wire, "part", lambda *_, **__: work.append("encode"))
-    monkeypatch.setattr(key_frames, "key_frame_to_jpeg", lambda _: work.append("decode"))
+    monkeypatch.setattr(video_panel, "key_frame_to_jpeg", lambda _: work.append("decode"))
     await feed(source, flight(12))
     await until(lambda: source.counts.frames_out == 12)
     assert (work, keeps_key_frames(source)) == ([], False)

@@ -1,9 +1,18 @@
-"""Makes the video panel's pictures: key frames, with their range frames where there are any."""
+"""A coded key frame to a JPEG. This blocks, so it runs in a thread.
+
+Finds the range frame that belongs with a key frame, whichever of the two comes first.
+
+
+Makes the video panel's pictures: key frames, with their range frames where there are any.
+"""
 
 import asyncio
 import math
 import time
+from collections import deque
 from collections.abc import Callable
+from fractions import Fraction
+from typing import NamedTuple
 
 from rangefeed.geometry.projective import TransformError
 from rangefeed.pipeline.events import Event
@@ -12,11 +21,95 @@ from rangefeed.pipeline.pose import NoPose
 from rangefeed.pipeline.sensor_descriptions import FrameCameraOptions
 from rangefeed.service.logs import log
 from rangefeed.service.source_runner import SourceRunner
-from rangefeed.service.web import key_frames, late_pose, projected, wire
-from rangefeed.service.web.held_frames import CacheQueue, FrameCache
-from rangefeed.service.web.locating import WORKER
-from rangefeed.service.web.pairing import KeyFramePair, KeyFramePairer
-from rangefeed.service.web.sampling import DisplayFrame, downsample
+from rangefeed.service.web import frame_cache, locate_api, wire
+from rangefeed.service.web.frame_cache import CacheQueue, FrameCache
+from rangefeed.service.web.locate_api import WORKER
+from rangefeed.service.web.wire import DisplayFrame, JpegPicture, downsample
+
+_MAX_VIDEO_PIXELS = 4096 * 2304
+_MAX_SIDE = 960
+_JPEG_QUANTISER = 3  # from 2, the finest, to 31
+
+
+class PictureError(Exception):
+    """Its text is shown on the page."""
+
+
+def key_frame_to_jpeg(key: KeyFrame) -> JpegPicture:
+    import av  # FFmpeg's libraries are large, and most daemons are never looked at
+
+    rows, columns = key.frame.shape or (0, 0)
+    if rows * columns > _MAX_VIDEO_PIXELS:
+        raise PictureError(f"The video, at {columns} × {rows}, is too large to decode here.")
+    try:
+        decoder = av.CodecContext.create(key.codec.value, "r")
+        decoder.options = {"max_pixels": str(_MAX_VIDEO_PIXELS), "threads": "1"}
+        assert isinstance(decoder, av.VideoCodecContext)
+        frames = decoder.decode(av.Packet(key.data)) or decoder.decode(None)
+        if not frames:
+            raise PictureError("The video's key frames do not decode by themselves.")
+        frame = frames[0]
+        zoom = min(1.0, _MAX_SIDE / max(frame.height, frame.width))
+        height, width = max(1, round(frame.height * zoom)), max(1, round(frame.width * zoom))
+        # By way of RGB, since a JPEG's colours are not coded as those of HD video are.
+        pixels = frame.reformat(width, height, "rgb24").to_ndarray()
+    except av.FFmpegError as error:
+        raise PictureError("The last key frame is damaged.") from error
+    encoder = av.CodecContext.create("mjpeg", "w")
+    encoder.width, encoder.height, encoder.pix_fmt = width, height, "yuvj420p"
+    encoder.qmin = encoder.qmax = _JPEG_QUANTISER
+    encoder.time_base, encoder.thread_count = Fraction(1), 1
+    packets = encoder.encode(av.VideoFrame.from_ndarray(pixels, "rgb24")) + encoder.encode(None)
+    jpeg = b"".join(map(bytes, packets))
+    return JpegPicture(jpeg, (height, width), (frame.height, frame.width))
+
+
+_MAX_SAMPLES, _MAX_KEYS, _MAX_KEY_BYTES = 4, 32, 16 * 2**20
+
+
+class KeyFramePair(NamedTuple):
+    key: KeyFrame
+    video_time_us: int
+    display: DisplayFrame
+
+
+class KeyFramePairer:
+    def __init__(self, tolerance_us: int) -> None:
+        self._tolerance_us = tolerance_us
+        self._keys: deque[tuple[KeyFrame, int]] = deque(maxlen=_MAX_KEYS)
+        self._displays: deque[DisplayFrame] = deque(maxlen=_MAX_SAMPLES)
+
+    def add_key_frame(self, key: KeyFrame, time_us: int) -> KeyFramePair | None:
+        self._keys.append((key, time_us))
+        while sum(len(kept.data) for kept, _ in self._keys) > _MAX_KEY_BYTES:
+            self._keys.popleft()
+        return self._take_newest_pair()
+
+    def add_range_frame(self, display: DisplayFrame) -> KeyFramePair | None:
+        self._displays.append(display)
+        return self._take_newest_pair()
+
+    def _take_newest_pair(self) -> KeyFramePair | None:
+        for index in reversed(range(len(self._keys))):
+            if pair := self._pair(*self._keys[index]):
+                for _ in range(index + 1):
+                    self._keys.popleft()
+                return pair
+        return None
+
+    def _pair(self, key: KeyFrame, time_us: int) -> KeyFramePair | None:
+        matched = [(s.video, s) for s in self._displays if s.video and s.video.frame is key.frame]
+        if matched:
+            video, display = min(matched, key=lambda match: abs(match[0].offset_us))
+            return KeyFramePair(key, video.time_us, display)
+        # Range slower than the video may never fall on a key frame. The nearest then serves,
+        # once it is certain that no nearer one is to come.
+        if not self._displays or self._displays[-1].image.time_us < time_us:
+            return None
+        display = min(self._displays, key=lambda s: abs(s.image.time_us - time_us))
+        is_near = abs(display.image.time_us - time_us) <= self._tolerance_us
+        return KeyFramePair(key, time_us, display) if is_near else None
+
 
 _DECODE_REST_S = 0.4  # some video is all key frames
 _OLD_OVERLAY_S = 10.0  # after this, newer video without range is worth more
@@ -108,7 +201,7 @@ class VideoPanel:
                 await self._paint(
                     job[0], job[1], job.display if isinstance(job, KeyFramePair) else None
                 )
-            except key_frames.PictureError as error:
+            except PictureError as error:
                 self._problem = str(error)
             except Exception:
                 log.exception("internal error", extra={"fields": {"source": self._source.name}})
@@ -120,9 +213,7 @@ class VideoPanel:
     async def _paint(self, key: KeyFrame, time_us: int | None, shown: DisplayFrame | None) -> None:
         if cached := shown and self._cache.get(shown.id):
             self._cache.put(self._queue, cached)
-        picture = await asyncio.get_running_loop().run_in_executor(
-            WORKER, key_frames.key_frame_to_jpeg, key
-        )
+        picture = await asyncio.get_running_loop().run_in_executor(WORKER, key_frame_to_jpeg, key)
         problem, overlay = None, None
         if shown and time_us is not None:
             try:
@@ -133,18 +224,16 @@ class VideoPanel:
         self.picture = overlay or wire.video_part(picture, time_us, marking)
         self._problem, self._is_bare = problem, overlay is None
 
-    async def _overlay(
-        self, picture: key_frames.JpegPicture, time_us: int, shown: DisplayFrame
-    ) -> bytes:
+    async def _overlay(self, picture: JpegPicture, time_us: int, shown: DisplayFrame) -> bytes:
         if cached := self._cache.get(shown.id):
-            late_pose.refine(cached)
+            frame_cache.refine(cached)
             shown = downsample(cached)
         if shown.image.transform is not None:
             return wire.overlay_part(picture, time_us, shown, None, shown.parent_shape)
         if cached is None or shown.no_place:
             raise TransformError(shown.no_place or "its frame is no longer held")
-        if isinstance(sensor := late_pose.collaborative_sensor(cached, time_us), NoPose):
+        if isinstance(sensor := frame_cache.collaborative_sensor(cached, time_us), NoPose):
             raise TransformError(sensor.reason)
         loop = asyncio.get_running_loop()
-        lookup = await loop.run_in_executor(WORKER, projected.project_indices, shown.image, sensor)
+        lookup = await loop.run_in_executor(WORKER, locate_api.project_indices, shown.image, sensor)
         return wire.overlay_part(picture, time_us, shown, lookup, sensor.shape)

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 from rangefeed.pipeline.events import Frame
 from rangefeed.service.web import history
-from rangefeed.service.web.held_frames import CacheQueue, FrameCache
+from rangefeed.service.web.frame_cache import CacheQueue, FrameCache
 from rangefeed.service.web.history import SourceHistory
 from tests.support.streams import frame_sets, run, time_of
 

@@ -1,4 +1,7 @@
-"""Recent frames, within one budget of bytes. A frame is never copied, so holding it is cheap."""
+"""Recent frames, within one budget of bytes. A frame is never copied, so holding it is cheap.
+
+A live frame never waits for its pose. So it gets a better one, if any came, when it is used.
+"""
 
 import itertools
 import secrets
@@ -6,8 +9,11 @@ import time
 from collections import deque
 from dataclasses import dataclass
 
+from rangefeed.pipeline.align import collaborative
 from rangefeed.pipeline.align.collaborative import CollaborativeSensor
 from rangefeed.pipeline.events import Frame
+from rangefeed.pipeline.pose import NoPose
+from rangefeed.pipeline.sensor_descriptions import FrameCameraOptions
 from rangefeed.service.source_runner import SourceRunner
 
 _OVERHEAD_BYTES = 8192  # a frame's pose, camera and match
@@ -102,3 +108,23 @@ class CacheQueue:
     def excess(self) -> float:
         """A shelf's only frame goes after every other."""
         return self.bytes / self._shares if len(self.frames) > 1 else -1 / self.bytes
+
+
+def refine(cached: CachedFrame) -> Frame:
+    if not cached.is_final:
+        cached.frame = cached.source.pipeline.locator.refine(cached.frame)
+    return cached.frame
+
+
+def collaborative_sensor(cached: CachedFrame, time_us: int) -> CollaborativeSensor | NoPose:
+    """As it was when it took the picture of this time. The last one found outlives the poses."""
+    if cached.sensor and cached.sensor[0] == time_us:
+        return cached.sensor[1]
+    source, frame = cached.source, cached.frame
+    poses = source.pipeline.sensors.poses(frame.content.stream, frame.content.program)
+    sensor = collaborative.sensor_for(frame, source.settings, poses, source.rsm, time_us)
+    if isinstance(sensor, CollaborativeSensor) and isinstance(
+        source.settings.collaborative, FrameCameraOptions
+    ):
+        cached.sensor = (time_us, sensor)
+    return sensor

@@ -10,10 +10,10 @@ import pytest
 from rangefeed.pipeline.events import Frame
 from rangefeed.pipeline.ingest.ingested import KeyFrame
 from rangefeed.pipeline.pipeline import Pipeline
-from rangefeed.service.web import key_frames
-from rangefeed.service.web.held_frames import FrameCache
-from rangefeed.service.web.pairing import KeyFramePairer
-from rangefeed.service.web.sampling import downsample
+from rangefeed.service.web import video_panel
+from rangefeed.service.web.frame_cache import FrameCache
+from rangefeed.service.web.video_panel import KeyFramePairer
+from rangefeed.service.web.wire import downsample
 from rangefeed.simulator.flight import Flight
 from rangefeed.simulator.stream import Simulation
 from tests.support.needs import corpus
@@ -59,7 +59,7 @@ def test_slower_range_gives_its_nearest_frame_within_the_tolerance(flown):
 def test_other_encoders_key_frames_look_as_ffmpeg_shows_them(name):
     path = corpus(f"recordings/{name}")
     (key, *_), _ = events_of(path.read_bytes())
-    picture = key_frames.key_frame_to_jpeg(key)
+    picture = video_panel.key_frame_to_jpeg(key)
     with av.open(str(path)) as container:
         frame = next(f for f in container.decode(video=0) if f.pts == key.frame.pts)
     expected = frame.reformat(*picture.shape[::-1], "bgr24").to_ndarray()
@@ -69,7 +69,7 @@ def test_other_encoders_key_frames_look_as_ffmpeg_shows_them(name):
 
 def test_a_damaged_or_huge_key_frame_is_explained(flown):
     key, _ = flown
-    with pytest.raises(key_frames.PictureError, match="key frame"):
-        key_frames.key_frame_to_jpeg(replace(key, data=key.data[:20]))
-    with pytest.raises(key_frames.PictureError, match="too large"):
-        key_frames.key_frame_to_jpeg(replace(key, frame=key.frame._replace(shape=(8000, 8000))))
+    with pytest.raises(video_panel.PictureError, match="key frame"):
+        video_panel.key_frame_to_jpeg(replace(key, data=key.data[:20]))
+    with pytest.raises(video_panel.PictureError, match="too large"):
+        video_panel.key_frame_to_jpeg(replace(key, frame=key.frame._replace(shape=(8000, 8000))))

@@ -12,13 +12,13 @@ from pydantic_core import to_json
 from rangefeed.bounded import BoundedDict
 from rangefeed.geometry import separation
 from rangefeed.geometry.range_camera import LocatedPixel
-from rangefeed.service.web import api, late_pose, locating, wire
-from rangefeed.service.web.answers import PixelQuery
-from rangefeed.service.web.held_frames import CachedFrame, CacheQueue
-from rangefeed.service.web.histories import SourceHistories
+from rangefeed.service.web import frame_cache, locate_api, wire
+from rangefeed.service.web.api_models import PixelQuery
+from rangefeed.service.web.frame_cache import CachedFrame, CacheQueue
+from rangefeed.service.web.history import SourceHistories
 from rangefeed.service.web.live import MAX_VIEWERS
-from rangefeed.service.web.locating import LocateError
-from rangefeed.service.web.sampling import downsample
+from rangefeed.service.web.locate_api import LocateError
+from rangefeed.service.web.wire import downsample
 
 _PAUSE_LASTS_S = 180.0  # unless the page renews it; a hidden tab may do so only once a minute
 _MAX_MARKS = 1024
@@ -60,7 +60,7 @@ class PageRequests:
             self._pauses.move_to_end(query.viewer)
         pause.renewed = time.monotonic()
         ids = sorted({cached.id for cached in pause.queue.frames})
-        return web.json_response(ids, headers=api.HEADERS)
+        return web.json_response(ids, headers=locate_api.HEADERS)
 
     async def resume(self, request: web.Request) -> web.Response:
         self._end(_parse(request).viewer)
@@ -70,23 +70,25 @@ class PageRequests:
         try:
             cached = self._find(_parse(request).frame)
         except LocateError as refusal:
-            return api.error_response(refusal, "", None)
-        late_pose.refine(cached)
-        return web.Response(body=wire.frame_part(downsample(cached)), headers=api.HEADERS)
+            return locate_api.error_response(refusal, "", None)
+        frame_cache.refine(cached)
+        return web.Response(body=wire.frame_part(downsample(cached)), headers=locate_api.HEADERS)
 
     async def mark(self, request: web.Request) -> web.Response:
         try:
-            click = api.parse_query(_MarkQuery, request.query)
+            click = locate_api.parse_query(_MarkQuery, request.query)
             cached = self._find(click.frame)
-            place, sight = await locating.locate_in_frame(cached, click)
+            place, sight = await locate_api.locate_in_frame(cached, click)
         except LocateError as refusal:
-            return api.error_response(refusal, "", None)
+            return locate_api.error_response(refusal, "", None)
         mark = place.model_dump() | {"id": secrets.token_hex(8), "from_previous": None}
         if previous := self._marks.get(click.after):
             frame_id, start = previous
             mark["from_previous"] = asdict(separation.between(start, sight, frame_id == cached.id))
         self._marks[mark["id"]] = (cached.id, sight)
-        return web.json_response(body=to_json(mark, inf_nan_mode="null"), headers=api.HEADERS)
+        return web.json_response(
+            body=to_json(mark, inf_nan_mode="null"), headers=locate_api.HEADERS
+        )
 
     def _find(self, frame_id: int | None) -> CachedFrame:
         if (cached := self._cache.get(frame_id)) is None:
@@ -104,7 +106,7 @@ class PageRequests:
         for cached in (*others, *dict.fromkeys(shown)):  # those on show are the last to go
             self._cache.put(queue, cached)
         for cached in list(queue.frames):  # while the poses of their time are still kept
-            late_pose.refine(cached)
+            frame_cache.refine(cached)
             await asyncio.sleep(0)
 
     def _end(self, viewer: str) -> None:
@@ -121,6 +123,6 @@ class PageRequests:
 
 def _parse(request: web.Request) -> _PlaybackQuery:
     try:
-        return api.parse_query(_PlaybackQuery, request.query)
+        return locate_api.parse_query(_PlaybackQuery, request.query)
     except LocateError as refusal:
         raise web.HTTPBadRequest(text=refusal.fields["message"]) from None
