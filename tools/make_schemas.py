@@ -1,6 +1,10 @@
-"""Writes the JSON Schemas and the AsyncAPI and OpenAPI documents from the models.
+"""Writes the JSON Schemas and the AsyncAPI and OpenAPI documents from the pydantic models.
 
-python tools/make_schemas.py [FOLDER]
+    python tools/make_schemas.py [FOLDER]
+
+FOLDER is schemas/ by default. The models' docstrings become the descriptions, so run this after
+changing a docstring too. There is one JSON Schema for each MQTT product, asyncapi.json for the
+topics, and openapi.json for HTTP.
 """
 
 import inspect
@@ -40,7 +44,10 @@ ARRAYS = (
 
 
 class Draft7(GenerateJsonSchema):
-    """The draft that AsyncAPI builds on. Pydantic's own differs only in tuples and `$defs`."""
+    """Generates JSON Schema draft 7, on which AsyncAPI builds.
+
+    For these models, pydantic's own draft differs only in tuples and in where `$defs` go.
+    """
 
     def tuple_schema(self, schema: core_schema.TupleSchema) -> JsonSchemaValue:
         made = super().tuple_schema(schema)
@@ -52,9 +59,10 @@ class Draft7(GenerateJsonSchema):
         return False
 
 
-def schema_and_parts(name: str, parts_at: str) -> tuple[Json, Json]:
+def schema_and_definitions(name: str, location: str) -> tuple[Json, Json]:
+    """Returns a product's schema, and the definitions that it expects at `#/<location>`."""
     schema = MODELS[name].model_json_schema(
-        ref_template=f"#/{parts_at}/{{model}}", schema_generator=Draft7, mode="serialization"
+        ref_template=f"#/{location}/{{model}}", schema_generator=Draft7, mode="serialization"
     )
     if name in maker.CBOR_NAMES:
         schema["description"] += f" {ARRAYS}"
@@ -62,12 +70,14 @@ def schema_and_parts(name: str, parts_at: str) -> tuple[Json, Json]:
 
 
 def json_schema(name: str) -> Json:
-    schema, parts = schema_and_parts(name, "definitions")
-    negotiator = {"$schema": "http://json-schema.org/draft-07/schema#"}
-    return negotiator | schema | ({"definitions": parts} if parts else {})
+    """Returns a product's JSON Schema, as a document that stands alone."""
+    schema, definitions = schema_and_definitions(name, "definitions")
+    dialect = {"$schema": "http://json-schema.org/draft-07/schema#"}
+    return dialect | schema | ({"definitions": definitions} if definitions else {})
 
 
 def message(name: str) -> Json:
+    """Returns the AsyncAPI message object of a product."""
     if name == "preview":
         return {
             "summary": "The range image in colour, about once a second. Retained.",
@@ -82,6 +92,7 @@ def message(name: str) -> Json:
 
 
 def channel(name: str) -> Json:
+    """Returns the AsyncAPI channel object of a product, which is its MQTT topic."""
     if name == SERVICE_STATUS:
         levels, parameter = f"{SERVICE_LEVEL}/{{instance}}/status", "instance"
     else:
@@ -94,6 +105,7 @@ def channel(name: str) -> Json:
 
 
 def operation(name: str) -> Json:
+    """Returns the AsyncAPI operation that publishes a product, with its QoS and retain flag."""
     retain = name in (*maker.RETAINED_NAMES, SERVICE_STATUS)
     return {
         "action": "send",
@@ -105,8 +117,8 @@ def operation(name: str) -> Json:
 def asyncapi() -> Json:
     schemas: Json = {}
     for name, model in MODELS.items():
-        schema, parts = schema_and_parts(name, "components/schemas")
-        schemas |= {model.__name__: schema} | parts
+        schema, definitions = schema_and_definitions(name, "components/schemas")
+        schemas |= {model.__name__: schema} | definitions
     names = [*maker.NAMES, SERVICE_STATUS]
     return {
         "asyncapi": "3.0.0",

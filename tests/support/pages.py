@@ -1,4 +1,4 @@
-"""Feeding a daemon, pointing at its page, and a proxy that puts it under a path."""
+"""Helpers for tests of the page: feeding a daemon, moving the pointer, and a reverse proxy."""
 
 import contextlib
 import re
@@ -12,7 +12,7 @@ from tests.support.streams import cut
 
 
 def feed(daemon, data, source="uav"):
-    """A datagram at a time, since the socket buffer may be small."""
+    """Sends `data` and waits for each datagram to be read, as the socket buffer may be small."""
     before = daemon.metric("datagrams_total", source=source)
     for count, datagram in enumerate(cut(data, 320 * 188), start=1):
         send(daemon.port(source), [datagram])
@@ -20,6 +20,7 @@ def feed(daemon, data, source="uav"):
 
 
 def point_at(page, panel, shape, row, column):
+    """Moves the pointer to the centre of a pixel of the image, of `shape`, in a panel."""
     box = page.locator(f"#{panel} .stage canvas").bounding_box()
     zoom = min(box["height"] / shape[0], box["width"] / shape[1])
     page.mouse.move(
@@ -29,11 +30,12 @@ def point_at(page, panel, shape, row, column):
 
 
 def stamp(time_us):
+    """Formats a time as the page's captions do, but for the final Z."""
     return datetime.fromtimestamp(time_us / 1e6, UTC).isoformat(" ", "milliseconds")[:-6]
 
 
 class PrefixProxy(socketserver.ThreadingTCPServer):
-    """Serves a local port under /station/, WebSockets too, and nothing outside that path."""
+    """A reverse proxy that serves a local port under /station/ only, WebSockets included."""
 
     daemon_threads = True
 
@@ -45,8 +47,10 @@ class PrefixProxy(socketserver.ThreadingTCPServer):
 
     def finish_request(self, client, _):
         with socket.create_connection(("127.0.0.1", self.port)) as server:
-            threading.Thread(target=self._carry, args=(server, client, bytes), daemon=True).start()
-            self._carry(client, server, self._without_prefix)
+            threading.Thread(
+                target=self._forward, args=(server, client, bytes), daemon=True
+            ).start()
+            self._forward(client, server, self._without_prefix)
 
     @staticmethod
     def _without_prefix(data):
@@ -55,10 +59,10 @@ class PrefixProxy(socketserver.ThreadingTCPServer):
         )
 
     @staticmethod
-    def _carry(source, destination, change):
+    def _forward(source, destination, rewrite):
         with contextlib.suppress(OSError):
             while data := source.recv(65536):
-                destination.sendall(change(data))
+                destination.sendall(rewrite(data))
             destination.shutdown(socket.SHUT_RDWR)
 
     def __exit__(self, *_):

@@ -1,9 +1,14 @@
-"""The routes under `/api/`: finds the frame that a program asks about.
+"""The locate API: from a pixel of a recent frame to the place on the ground that it shows.
 
-From a pixel of a held frame to an answer, for programs and for the page alike.
+A request goes through four steps, and any of them but the first may end it with a `LocateError`:
 
+1. If it names a time that the range stream has not reached, wait up to a second for that frame.
+2. Choose the cached frame nearest to that time, or the newest if no time is named.
+3. Find the range pixel. A pixel of boresighted video is mapped by a homography. For a
+   collaborative sensor with its own aperture, the whole frame is projected into that sensor.
+4. Go along the pixel's ray by its range, with the best pose that has come by now.
 
-Which range pixel a sensor with its own aperture sees at each part of its picture.
+A mark on the page names its frame by id, and shares steps 3 and 4 through `locate_in_frame`.
 """
 
 import asyncio
@@ -20,7 +25,6 @@ from aiohttp import web
 from mgrs import MGRS
 from pydantic import BaseModel, ValidationError
 
-from rangefeed.geometry import projective
 from rangefeed.geometry.projective import TransformError
 from rangefeed.geometry.range_camera import LocatedPixel
 from rangefeed.geometry.sensor import Floats
@@ -30,52 +34,38 @@ from rangefeed.pipeline.events import Frame, GroundView
 from rangefeed.pipeline.frames.range_frame import RangeFrame, locate_pixel, location_of, range_pixel
 from rangefeed.pipeline.pose import NoPose
 from rangefeed.products import geo_fields
-from rangefeed.service.source_runner import SourceRunner
 from rangefeed.service.status import state_of
-from rangefeed.service.web import api_models, frame_cache
-from rangefeed.service.web.api_models import (
-    ERRORS,
-    ErrorCode,
-    ErrorResponse,
-    FrameUsed,
-    LocateRequest,
-    LocateResponse,
-    PixelQuery,
-)
+from rangefeed.service.web import api_models
+from rangefeed.service.web.api_models import LocateRequest, LocateResponse, PixelQuery
 from rangefeed.service.web.frame_cache import CachedFrame, CacheQueue
 from rangefeed.service.web.history import SourceHistories, SourceHistory
 
 HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
+WORKER = ThreadPoolExecutor(1, "web")  # all viewers and callers together get one core at most
 _WAIT_S, _POLL_S = 1.0, 0.01
+_MAX_PROJECTED_PIXELS = 2**21  # projecting takes about 100 bytes a pixel
+_mgrs = cache(MGRS)
 
-Parsed = TypeVar("Parsed", bound=BaseModel)
+Query = TypeVar("Query", bound=BaseModel)
 
 
 class LocateError(Exception):
-    def __init__(self, error: ErrorCode, message: str, **fields: Any) -> None:
-        """`fields` are others of a `Refusal`."""
+    """The reason why a request gets no place. `fields` become those of its `ErrorResponse`."""
+
+    def __init__(self, error: api_models.ErrorCode, message: str, **fields: Any) -> None:
         self.error, self.fields = error, {"error": error, "message": message, **fields}
 
-
-async def handle_openapi(_: web.Request) -> web.Response:
-    return web.json_response(api_models.openapi_document(), headers=HEADERS)
-
-
-async def handle_locate(histories: SourceHistories, request: web.Request) -> web.Response:
-    name = request.match_info["source"]
-    history = histories.by_name.get(name)
-    try:
-        if history is None:
-            raise LocateError("no_source", ERRORS["no_source"][1])
-        query = parse_query(LocateRequest, request.query)
-        await _wait_for_frame(history, query)
-        place, _ = await locate_in_frame(_choose_frame(history, query), query)
-    except LocateError as refusal:
-        return error_response(refusal, name, history)
-    return web.json_response(text=place.model_dump_json(), headers=HEADERS)
+    def response(self, name: str = "", history: SourceHistory | None = None) -> web.Response:
+        """Returns the HTTP response, with the source's marking unless a frame gave its own."""
+        marking = history.source.pipeline.sensors.marking() if history else None
+        defaults: dict[str, Any] = {"source": name, "security": marking, "warnings": []}
+        body = api_models.ErrorResponse(**defaults | self.fields)
+        status, _ = api_models.ERRORS[self.error]
+        return web.json_response(text=body.model_dump_json(), status=status, headers=HEADERS)
 
 
-def parse_query(model: type[Parsed], query: Mapping[str, str]) -> Parsed:
+def parse_query(model: type[Query], query: Mapping[str, str]) -> Query:
+    """Validates a URL's query parameters, or raises `bad_request` with every problem named."""
     try:
         return model.model_validate(dict(query))
     except ValidationError as error:
@@ -83,25 +73,41 @@ def parse_query(model: type[Parsed], query: Mapping[str, str]) -> Parsed:
         raise LocateError("bad_request", f"{problems}.") from None
 
 
-def error_response(refusal: LocateError, name: str, history: SourceHistory | None) -> web.Response:
-    marking = history.source.pipeline.sensors.marking() if history else None
-    body = ErrorResponse(**{"source": name, "security": marking, "warnings": []} | refusal.fields)
-    status, _ = ERRORS[refusal.error]
-    return web.json_response(text=body.model_dump_json(), status=status, headers=HEADERS)
+async def handle_openapi(_: web.Request) -> web.Response:
+    return web.json_response(api_models.openapi_document(), headers=HEADERS)
+
+
+async def handle_locate(histories: SourceHistories, request: web.Request) -> web.Response:
+    """Serves `GET /api/sources/{source}/locate`."""
+    name = request.match_info["source"]
+    history = histories.by_name.get(name)
+    try:
+        if history is None:
+            raise LocateError("no_source", api_models.ERRORS["no_source"][1])
+        query = parse_query(LocateRequest, request.query)
+        await _wait_for_frame(history, query)
+        body, _ = await locate_in_frame(_choose_frame(history, query), query)
+    except LocateError as error:
+        return error.response(name, history)
+    return web.json_response(text=body.model_dump_json(), headers=HEADERS)
 
 
 def _matching_queues(history: SourceHistory, query: LocateRequest) -> list[CacheQueue]:
+    """Returns the non-empty queues of the range streams that the query allows, in rank order."""
     wanted = (query.pid, query.service, query.substream)
     queues = [
         history.streams[key].queue
         for key in history.ranked_streams()
-        if all(part in (None, has) for part, has in zip(wanted, key, strict=True))
+        if all(asked in (None, actual) for asked, actual in zip(wanted, key, strict=True))
     ]
     return [queue for queue in queues if queue.frames]
 
 
 async def _wait_for_frame(history: SourceHistory, query: LocateRequest) -> None:
-    """A detector may be done with a picture before its range frame, which is larger, has come."""
+    """Waits briefly until the range stream reaches the query's time, if the source is sending.
+
+    A detector may be done with a video frame before its range frame, which is larger, has come.
+    """
     deadline = time.monotonic() + _WAIT_S
     while query.time_us is not None and time.monotonic() < deadline:
         if not (queues := _matching_queues(history, query)):
@@ -114,26 +120,25 @@ async def _wait_for_frame(history: SourceHistory, query: LocateRequest) -> None:
 
 
 def _choose_frame(history: SourceHistory, query: LocateRequest) -> CachedFrame:
+    """Returns the frame nearest to the query's time, from the first stream with one near enough.
+
+    Near enough is within `video_tolerance_s`. Without a time, it is the first stream's newest.
+    """
+    if not history.streams:
+        raise LocateError("no_frame", "No range frame has come from this source.")
     if not (queues := _matching_queues(history, query)):
-        if not history.streams:
-            raise LocateError("no_frame", "No range frame has come from this source.")
-        raise LocateError(
-            "no_frame", "No frame is held: no stream matches, or held_bytes is too low."
-        )
+        text = "No frame is held: no stream matches, or held_bytes is too low."
+        raise LocateError("no_frame", text)
     queues[0].mark_used()
     if (time_us := query.time_us) is None:
         return queues[0].frames[-1]
     tolerance_s = history.source.settings.video_tolerance_s
     for queue in queues:
-        # Of two frames with one time, as in a recording that loops, the later.
-        cached = min(
-            reversed(queue.frames), key=lambda each: abs(each.frame.image.time_us - time_us)
-        )
-        offset_us = cached.frame.image.time_us - time_us
-        if abs(offset_us) <= round(tolerance_s * 1e6) and not queue.has_evicted_nearer(
-            cached, time_us
-        ):
-            return cached
+        # Newest first, since a recording that loops sends frames with the same time again.
+        best = min(reversed(queue.frames), key=lambda each: abs(each.frame.image.time_us - time_us))
+        is_near = abs(best.frame.image.time_us - time_us) <= round(tolerance_s * 1e6)
+        if is_near and not queue.has_evicted_nearer(best, time_us):
+            return best
     times = [cached.frame.image.time_us for queue in queues for cached in queue.frames]
     span = (min(times), max(times))
     if time_us < span[0]:
@@ -144,43 +149,41 @@ def _choose_frame(history: SourceHistory, query: LocateRequest) -> CachedFrame:
     raise LocateError("no_frame", text, held_us=span)
 
 
-WORKER = ThreadPoolExecutor(1, "web")  # one core at most, for all viewers and callers
-_grid = cache(MGRS)
-
-
 async def locate_in_frame(
     cached: CachedFrame, query: PixelQuery
 ) -> tuple[LocateResponse, LocatedPixel]:
-    frame, source = frame_cache.refine(cached), cached.source
+    """Locates a pixel. Returns the response, and the located pixel from which to measure."""
+    frame, source = cached.refine(), cached.source
     image = frame.image
     about: dict[str, Any] = {"security": image.security, "frame": _frame_used(frame, query.time_us)}
     try:
         if isinstance(frame.view, NoPose):
             raise LocateError("no_pose", f"The frame has no place: {frame.view.reason}.")
         if query.image == "video" and source.settings.collaborative and image.transform is None:
-            pixel, moved_to = await _projected_pixel(cached, query), None
+            # That sensor is modelled at the query's own time, so nothing is left to drift.
+            pixel, drift_to_us = await _projected_pixel(cached, query), None
         else:
-            pixel, moved_to = _own_pixel(frame, query), query.time_us
-        if (sight := locate_pixel(image, pixel)) is None:
+            pixel, drift_to_us = _boresighted_pixel(image, query), query.time_us
+        if (located := locate_pixel(image, pixel)) is None:
             where = f"row {int(pixel[0])}, column {int(pixel[1])}"
             raise LocateError("hole", f"The range image has no value at {where}.")
-    except LocateError as refusal:
-        refusal.fields |= about | {"warnings": image.warnings}
+    except LocateError as error:
+        error.fields |= about | {"warnings": image.warnings}
         raise
-    found = location_of(sight, image.warnings)
-    place = LocateResponse(
+    location = location_of(located, image.warnings)
+    body = LocateResponse(
         source=source.name,
-        mgrs=_grid().toMGRS(found.latitude, found.longitude),
-        drift=_drift(source, frame, pixel, sight, moved_to),
+        mgrs=_mgrs().toMGRS(location.latitude, location.longitude),
+        drift=_drift(cached, pixel, located, drift_to_us),
         range_pixel=(int(pixel[0]), int(pixel[1])),
-        **asdict(found),
+        **asdict(location),
         **about,
     )
-    return place, sight
+    return body, located
 
 
-def _own_pixel(frame: Frame, query: PixelQuery) -> Floats:
-    image = frame.image
+def _boresighted_pixel(image: RangeFrame, query: PixelQuery) -> Floats:
+    """Returns the range image's point for a pixel of itself, or of video on the same aperture."""
     if query.image == "video" and image.camera and image.camera.to_video is None:
         raise LocateError("no_video", "The frame has no ST 1202 transform, and no video has come.")
     if (pixel := range_pixel(image, query.row, query.column, query.image)) is None:
@@ -190,55 +193,34 @@ def _own_pixel(frame: Frame, query: PixelQuery) -> Floats:
 
 
 async def _projected_pixel(cached: CachedFrame, query: PixelQuery) -> Floats:
+    """Returns the centre of the nearest range pixel on the ray of a collaborative image's pixel."""
     frame = cached.frame
     time_us = (frame.video or frame.image).time_us if query.time_us is None else query.time_us
-    sensor = frame_cache.collaborative_sensor(cached, time_us)
+    sensor = cached.collaborative_sensor(time_us)
     if isinstance(sensor, NoPose):
         raise LocateError("no_video", f"The collaborative sensor has no place: {sensor.reason}.")
     try:
-        pixel = await asyncio.get_running_loop().run_in_executor(
-            WORKER, _range_pixel_on_ray, frame.image, sensor, query.row, query.column
-        )
+        loop = asyncio.get_running_loop()
+        indices, _, grid = await loop.run_in_executor(WORKER, project_indices, frame.image, sensor)
     except TransformError as error:
-        raise LocateError(
-            "no_video", f"The range cannot be laid on the picture: {error}."
-        ) from None
-    if pixel is None:
+        text = f"The range cannot be laid on the picture: {error}."
+        raise LocateError("no_video", text) from None
+    cell = (np.array([query.row - sensor.first_row, query.column]) - grid.offset) / grid.scale
+    is_inside = ((cell >= 0) & (cell < grid.shape)).all()
+    index = float(indices[int(cell[0]), int(cell[1])]) if is_inside else math.nan
+    if math.isnan(index):
         raise LocateError("outside", "The range sensor saw nothing at that pixel of the picture.")
-    return pixel
-
-
-def _frame_used(frame: Frame, time_us: int | None) -> FrameUsed:
-    return FrameUsed(
-        time_us=frame.image.time_us,
-        offset_us=None if time_us is None else frame.image.time_us - time_us,
-        age_s=round(time.monotonic() - frame.content.arrived, 3),
-        video=geo_fields.video_used(frame.video),
-        pose=geo_fields.pose_used(frame.view.pose) if isinstance(frame.view, GroundView) else None,
-        **frame.content.stream._asdict(),
-    )
-
-
-def _drift(
-    source: SourceRunner, frame: Frame, pixel: Floats, sight: LocatedPixel, time_us: int | None
-) -> float | None:
-    if time_us is None or time_us == frame.image.time_us:
-        return 0.0
-    pose = source.pipeline.sensors.poses(frame.content.stream, frame.content.program).at(time_us)
-    camera = pose if isinstance(pose, NoPose) else pose.camera(sight.seen_by.camera.interior.shape)
-    if isinstance(camera, NoPose):
-        return None
-    moved = replace(sight.seen_by, camera=camera).sight(pixel, sight.range, None, sight.is_depth)
-    return math.dist(moved.ecef, sight.ecef)
-
-
-_MAX_PROJECTED_PIXELS = 2**21  # projecting takes about 100 bytes a pixel
+    return np.array(divmod(index, frame.image.range.shape[1])) + 0.5
 
 
 def project_indices(image: RangeFrame, sensor: CollaborativeSensor) -> Aligned:
-    """The `aligned` product, of each range pixel's flat index in place of its range. It blocks."""
+    """Finds which range pixel a sensor with its own aperture sees in each cell of its image.
+
+    This is the `aligned` product of a frame whose ranges are replaced by its pixels' flat indices.
+    A cell that sees no range pixel holds NaN. It blocks, so run it in `WORKER`.
+    """
     if image.range.size > _MAX_PROJECTED_PIXELS:
-        raise projective.TransformError(f"the range image has over {_MAX_PROJECTED_PIXELS} pixels")
+        raise TransformError(f"the range image has over {_MAX_PROJECTED_PIXELS} pixels")
     ground = image.ecef()
     assert ground is not None
     indices = np.arange(image.range.size, dtype=np.float32).reshape(image.range.shape)
@@ -249,13 +231,28 @@ def project_indices(image: RangeFrame, sensor: CollaborativeSensor) -> Aligned:
     )
 
 
-def _range_pixel_on_ray(
-    image: RangeFrame, sensor: CollaborativeSensor, row: float, column: float
-) -> Floats | None:
-    """The centre of the nearest range pixel on that ray; None if the range sensor saw none."""
-    found = project_indices(image, sensor)
-    cell = (np.array([row - sensor.first_row, column]) - found.grid.offset) / found.grid.scale
-    if not ((cell >= 0) & (cell < found.grid.shape)).all():
+def _frame_used(frame: Frame, time_us: int | None) -> api_models.FrameUsed:
+    return api_models.FrameUsed(
+        time_us=frame.image.time_us,
+        offset_us=None if time_us is None else frame.image.time_us - time_us,
+        age_s=round(time.monotonic() - frame.content.arrived, 3),
+        video=geo_fields.video_used(frame.video),
+        pose=geo_fields.pose_used(frame.view.pose) if isinstance(frame.view, GroundView) else None,
+        **frame.content.stream._asdict(),
+    )
+
+
+def _drift(cached: CachedFrame, pixel: Floats, at: LocatedPixel, to_us: int | None) -> float | None:
+    """Returns how many metres a pixel's place moves if the camera has its pose of time `to_us`.
+
+    The pixel and its range stay the same. Returns None if there is no pose for that time.
+    """
+    content = cached.frame.content
+    if to_us is None or to_us == cached.frame.image.time_us:
+        return 0.0
+    pose = cached.source.pipeline.sensors.poses(content.stream, content.program).at(to_us)
+    camera = pose if isinstance(pose, NoPose) else pose.camera(at.seen_by.camera.interior.shape)
+    if isinstance(camera, NoPose):
         return None
-    index = float(found.range[int(cell[0]), int(cell[1])])
-    return None if np.isnan(index) else np.array(divmod(index, image.range.shape[1])) + 0.5
+    moved = replace(at.seen_by, camera=camera).sight(pixel, at.range, None, at.is_depth)
+    return math.dist(moved.ecef, at.ecef)

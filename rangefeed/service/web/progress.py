@@ -1,3 +1,3 @@
-"""A frame that comes out of order is cached too, but the page never steps back to it."""
+"""Frames that come out of order are cached too, but the page never steps back to one."""
 
 from rangefeed.service.web.history import Progress as Progress

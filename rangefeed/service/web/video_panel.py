@@ -1,9 +1,14 @@
-"""A coded key frame to a JPEG. This blocks, so it runs in a thread.
+"""Makes the pictures of the page's video panel: key frames, with range frames laid over them.
 
-Finds the range frame that belongs with a key frame, whichever of the two comes first.
+Only key frames are decoded, since each stands alone: the video between them is never touched.
 
+Key frames come from the video's source, and downsampled range frames from the viewer session.
+Either may come first, so `KeyFramePairer` keeps a few of each until two belong together. A key
+frame is also shown alone, if no pair has been found for ten seconds.
 
-Makes the video panel's pictures: key frames, with their range frames where there are any.
+One picture at a time is decoded and turned into a JPEG, in the worker thread, with a pause after
+each. Only the newest job waits for its turn. The browser does the overlaying itself, from the
+mapping that `wire.overlay_part` sends.
 """
 
 import asyncio
@@ -21,22 +26,29 @@ from rangefeed.pipeline.pose import NoPose
 from rangefeed.pipeline.sensor_descriptions import FrameCameraOptions
 from rangefeed.service.logs import log
 from rangefeed.service.source_runner import SourceRunner
-from rangefeed.service.web import frame_cache, locate_api, wire
+from rangefeed.service.web import wire
 from rangefeed.service.web.frame_cache import CacheQueue, FrameCache
-from rangefeed.service.web.locate_api import WORKER
-from rangefeed.service.web.wire import DisplayFrame, JpegPicture, downsample
+from rangefeed.service.web.locate_api import WORKER, project_indices
+from rangefeed.service.web.wire import DisplayFrame, JpegPicture
 
 _MAX_VIDEO_PIXELS = 4096 * 2304
-_MAX_SIDE = 960
+_MAX_JPEG_SIDE = 960
 _JPEG_QUANTISER = 3  # from 2, the finest, to 31
+_MAX_RANGE_FRAMES, _MAX_KEYS, _MAX_KEY_BYTES = 4, 32, 16 * 2**20
+_DECODE_PAUSE_S = 0.4  # bounds the work for video that is all key frames
+_STALE_PICTURE_S = 10.0  # after this, newer video without range is worth more than the overlay
+
+# A key frame to show, its time if that is known, and the range frame to lay over it, if any.
+_Job = tuple[KeyFrame, int | None, DisplayFrame | None]
 
 
 class PictureError(Exception):
-    """Its text is shown on the page."""
+    """A key frame that cannot be shown. The message is for the operator."""
 
 
 def key_frame_to_jpeg(key: KeyFrame) -> JpegPicture:
-    import av  # FFmpeg's libraries are large, and most daemons are never looked at
+    """Decodes a key frame, and shrinks it to a JPEG. It blocks, so run it in `WORKER`."""
+    import av  # not at the top: FFmpeg's libraries are large, and most daemons are never looked at
 
     rows, columns = key.frame.shape or (0, 0)
     if rows * columns > _MAX_VIDEO_PIXELS:
@@ -45,13 +57,13 @@ def key_frame_to_jpeg(key: KeyFrame) -> JpegPicture:
         decoder = av.CodecContext.create(key.codec.value, "r")
         decoder.options = {"max_pixels": str(_MAX_VIDEO_PIXELS), "threads": "1"}
         assert isinstance(decoder, av.VideoCodecContext)
-        frames = decoder.decode(av.Packet(key.data)) or decoder.decode(None)
+        frames = decoder.decode(av.Packet(key.data)) or decoder.decode(None)  # None flushes it
         if not frames:
             raise PictureError("The video's key frames do not decode by themselves.")
         frame = frames[0]
-        zoom = min(1.0, _MAX_SIDE / max(frame.height, frame.width))
+        zoom = min(1.0, _MAX_JPEG_SIDE / max(frame.height, frame.width))
         height, width = max(1, round(frame.height * zoom)), max(1, round(frame.width * zoom))
-        # By way of RGB, since a JPEG's colours are not coded as those of HD video are.
+        # By way of RGB, since JPEG's YCbCr is not the same as that of HD video.
         pixels = frame.reformat(width, height, "rgb24").to_ndarray()
     except av.FFmpegError as error:
         raise PictureError("The last key frame is damaged.") from error
@@ -60,24 +72,28 @@ def key_frame_to_jpeg(key: KeyFrame) -> JpegPicture:
     encoder.qmin = encoder.qmax = _JPEG_QUANTISER
     encoder.time_base, encoder.thread_count = Fraction(1), 1
     packets = encoder.encode(av.VideoFrame.from_ndarray(pixels, "rgb24")) + encoder.encode(None)
-    jpeg = b"".join(map(bytes, packets))
-    return JpegPicture(jpeg, (height, width), (frame.height, frame.width))
-
-
-_MAX_SAMPLES, _MAX_KEYS, _MAX_KEY_BYTES = 4, 32, 16 * 2**20
+    return JpegPicture(b"".join(map(bytes, packets)), (height, width), (frame.height, frame.width))
 
 
 class KeyFramePair(NamedTuple):
+    """A key frame, its time, and the range frame that belongs with it."""
+
     key: KeyFrame
     video_time_us: int
     display: DisplayFrame
 
 
 class KeyFramePairer:
+    """Finds the range frame that belongs with a key frame, whichever of the two comes first.
+
+    Both `add` methods return the newest pair that is now complete, if there is one. Its key frame
+    and all older ones are then dropped.
+    """
+
     def __init__(self, tolerance_us: int) -> None:
         self._tolerance_us = tolerance_us
-        self._keys: deque[tuple[KeyFrame, int]] = deque(maxlen=_MAX_KEYS)
-        self._displays: deque[DisplayFrame] = deque(maxlen=_MAX_SAMPLES)
+        self._keys: deque[tuple[KeyFrame, int]] = deque(maxlen=_MAX_KEYS)  # each with its time
+        self._displays: deque[DisplayFrame] = deque(maxlen=_MAX_RANGE_FRAMES)
 
     def add_key_frame(self, key: KeyFrame, time_us: int) -> KeyFramePair | None:
         self._keys.append((key, time_us))
@@ -98,70 +114,78 @@ class KeyFramePairer:
         return None
 
     def _pair(self, key: KeyFrame, time_us: int) -> KeyFramePair | None:
-        matched = [(s.video, s) for s in self._displays if s.video and s.video.frame is key.frame]
+        """Pairs a key frame with a range frame that the pipeline matched to it, or the nearest."""
+        matched = [(d.video, d) for d in self._displays if d.video and d.video.frame is key.frame]
         if matched:
             video, display = min(matched, key=lambda match: abs(match[0].offset_us))
             return KeyFramePair(key, video.time_us, display)
-        # Range slower than the video may never fall on a key frame. The nearest then serves,
-        # once it is certain that no nearer one is to come.
+        # Range that is slower than the video may never fall on a key frame. The nearest then
+        # serves, but only once the range has passed this time, so that no nearer one can come.
         if not self._displays or self._displays[-1].image.time_us < time_us:
             return None
-        display = min(self._displays, key=lambda s: abs(s.image.time_us - time_us))
+        display = min(self._displays, key=lambda each: abs(each.image.time_us - time_us))
         is_near = abs(display.image.time_us - time_us) <= self._tolerance_us
         return KeyFramePair(key, time_us, display) if is_near else None
 
 
-_DECODE_REST_S = 0.4  # some video is all key frames
-_OLD_OVERLAY_S = 10.0  # after this, newer video without range is worth more
-
-
 class VideoPanel:
+    """Keeps the latest picture of one viewer session encoded, or says why there is none.
+
+    `source` sends the range and `video` the video; they are usually the same. `notify` is called
+    after each attempt at a picture.
+    """
+
     def __init__(
-        self, source: SourceRunner, video: SourceRunner, cache: FrameCache, tell: Callable[[], None]
+        self,
+        source: SourceRunner,
+        video: SourceRunner,
+        cache: FrameCache,
+        notify: Callable[[], None],
     ) -> None:
-        self.picture: bytes | None = None
-        self._source, self._video, self._cache, self._tell = source, video, cache, tell
-        self._queue = CacheQueue(max_frames=2)  # a click may be on the picture before this one
-        self._display: DisplayFrame | None = None
-        self._last_video = time.monotonic()
-        self._last_pair = -math.inf
+        self.picture_part: bytes | None = None  # an `overlay` or a `video` part
+        self._source, self._video, self._cache, self._notify = source, video, cache, notify
+        self._overlaid = CacheQueue(max_frames=2)  # a click may be on the picture before the latest
+        self._display: DisplayFrame | None = None  # the newest range frame
+        self._last_video_at, self._last_pair_at = time.monotonic(), -math.inf
         self._pairer = KeyFramePairer(round(source.settings.video_tolerance_s * 1e6))
-        self._jobs: asyncio.Queue[KeyFramePair | tuple[KeyFrame, int | None]] = asyncio.Queue(1)
-        self._problem: str | None = None
-        self._is_bare = False
-        self._task = asyncio.create_task(self._paint_all())
+        self._jobs: asyncio.Queue[_Job] = asyncio.Queue(1)
+        self._error: str | None = None  # what went wrong with the last job
+        self._lacks_overlay = False
+        self._task = asyncio.create_task(self._run_jobs())
         video.add_observer(self._on_video_event, wants_key_frames=True)
 
     def close(self) -> None:
         self._task.cancel()
         self._video.remove_observer(self._on_video_event)
-        self._cache.clear(self._queue)
+        self._cache.clear(self._overlaid)
 
     @property
     def problem(self) -> str | None:
-        """Why there is no picture, no recent one, or no range on it."""
+        """The reason why there is no picture, no recent one, or no range on it, if that is so."""
         if not self._video.counts.video_frames:
             return "No video has come with this source."
-        if self._problem:
-            return self._problem
-        if time.monotonic() - self._last_video > _OLD_OVERLAY_S:
+        if self._error:
+            return self._error
+        if time.monotonic() - self._last_video_at > _STALE_PICTURE_S:
             return "No video is coming."
-        if self._display and (obstacle := self._obstacle(self._display)):
-            return obstacle
-        if self.picture is None:
+        if self._display and (reason := self._why_no_overlay(self._display)):
+            return reason
+        if self.picture_part is None:
             return "Waiting for a key frame."
-        if self._is_bare and self._display:
+        if self._lacks_overlay and self._display:
             return "No range frame is near this key frame in time."
         return None
 
-    def add_range_frame(self, shown: DisplayFrame) -> None:
-        self._display = shown
-        if not self._obstacle(shown):
-            self._offer_pair(self._pairer.add_range_frame(shown))
+    def add_range_frame(self, display: DisplayFrame) -> None:
+        """Takes the stream's newest range frame, which may complete a pair."""
+        self._display = display
+        if not self._why_no_overlay(display):
+            self._submit_pair(self._pairer.add_range_frame(display))
 
-    def _obstacle(self, shown: DisplayFrame) -> str | None:
+    def _why_no_overlay(self, display: DisplayFrame) -> str | None:
+        """Returns why this frame cannot be mapped onto the video, or None if it can."""
         sensor = self._source.settings.collaborative
-        if shown.image.transform is not None or isinstance(sensor, FrameCameraOptions):
+        if display.image.transform is not None or isinstance(sensor, FrameCameraOptions):
             return None
         if sensor:
             return "The collaborative image is not this video. Its range is in the aligned product."
@@ -169,71 +193,71 @@ class VideoPanel:
 
     def _on_video_event(self, event: Event) -> None:
         if isinstance(event, VideoFrame):
-            self._last_video = time.monotonic()
-        elif isinstance(event, KeyFrame) and self._is_of_our_video(event):
+            self._last_video_at = time.monotonic()
+        elif isinstance(event, KeyFrame) and self._is_of_matched_video(event):
             time_us = self._source.pipeline.video.video_time(event.frame)
-            if time.monotonic() - self._last_pair > _OLD_OVERLAY_S:
-                self._offer((event, time_us))
+            if time.monotonic() - self._last_pair_at > _STALE_PICTURE_S:
+                self._submit((event, time_us, None))
             if time_us is not None:
-                self._offer_pair(self._pairer.add_key_frame(event, time_us))
+                self._submit_pair(self._pairer.add_key_frame(event, time_us))
 
-    def _is_of_our_video(self, key: KeyFrame) -> bool:
-        """A stream may carry several videos, and the transform is to one of them."""
+    def _is_of_matched_video(self, key: KeyFrame) -> bool:
+        """Whether a key frame is of the video that the range is matched to, among several."""
         if match := self._display and self._display.video:
             return match.frame.pid == key.frame.pid
         track = self._source.pipeline.video.video(self._display.program if self._display else None)
         return track is None or track.latest.pid == key.frame.pid
 
-    def _offer_pair(self, pair: KeyFramePair | None) -> None:
+    def _submit_pair(self, pair: KeyFramePair | None) -> None:
         if pair and pair.display.video and pair.display.video.frame.pid == pair.key.frame.pid:
-            self._last_pair = time.monotonic()
-            self._offer(pair)
+            self._last_pair_at = time.monotonic()
+            self._submit(pair)
 
-    def _offer(self, job: KeyFramePair | tuple[KeyFrame, int | None]) -> None:
+    def _submit(self, job: _Job) -> None:
+        """Queues a job, in place of any that is still waiting."""
         if self._jobs.full():
             self._jobs.get_nowait()
         self._jobs.put_nowait(job)
 
-    async def _paint_all(self) -> None:
+    async def _run_jobs(self) -> None:
         while True:
-            job = await self._jobs.get()
             try:
-                await self._paint(
-                    job[0], job[1], job.display if isinstance(job, KeyFramePair) else None
-                )
+                await self._render(*await self._jobs.get())
             except PictureError as error:
-                self._problem = str(error)
+                self._error = str(error)
             except Exception:
                 log.exception("internal error", extra={"fields": {"source": self._source.name}})
-                self._problem = "A bug stopped the video; the daemon's log has it."
+                self._error = "A bug stopped the video; the daemon's log has it."
                 return
-            self._tell()
-            await asyncio.sleep(_DECODE_REST_S)
+            self._notify()
+            await asyncio.sleep(_DECODE_PAUSE_S)
 
-    async def _paint(self, key: KeyFrame, time_us: int | None, shown: DisplayFrame | None) -> None:
-        if cached := shown and self._cache.get(shown.id):
-            self._cache.put(self._queue, cached)
+    async def _render(self, key: KeyFrame, time_us: int | None, over: DisplayFrame | None) -> None:
+        """Makes `picture_part` of a key frame, with the range frame `over` it if possible."""
+        if cached := over and self._cache.get(over.id):
+            self._cache.put(self._overlaid, cached)
         picture = await asyncio.get_running_loop().run_in_executor(WORKER, key_frame_to_jpeg, key)
         problem, overlay = None, None
-        if shown and time_us is not None:
+        if over and time_us is not None:
             try:
-                overlay = await self._overlay(picture, time_us, shown)
+                overlay = await self._overlay(picture, time_us, over)
             except TransformError as error:
                 problem = f"The range cannot be laid on the picture: {error}."
         marking = self._source.pipeline.sensors.marking(time_us)
-        self.picture = overlay or wire.video_part(picture, time_us, marking)
-        self._problem, self._is_bare = problem, overlay is None
+        self.picture_part = overlay or wire.video_part(picture, time_us, marking)
+        self._error, self._lacks_overlay = problem, overlay is None
 
-    async def _overlay(self, picture: JpegPicture, time_us: int, shown: DisplayFrame) -> bytes:
-        if cached := self._cache.get(shown.id):
-            frame_cache.refine(cached)
-            shown = downsample(cached)
-        if shown.image.transform is not None:
-            return wire.overlay_part(picture, time_us, shown, None, shown.parent_shape)
-        if cached is None or shown.no_place:
-            raise TransformError(shown.no_place or "its frame is no longer held")
-        if isinstance(sensor := frame_cache.collaborative_sensor(cached, time_us), NoPose):
+    async def _overlay(self, picture: JpegPicture, time_us: int, display: DisplayFrame) -> bytes:
+        """Encodes an overlay by the frame's ST 1202 homography, or else by projecting the frame."""
+        if cached := self._cache.get(display.id):  # a better pose may have come by now
+            cached.refine()
+            display = wire.downsample(cached)
+        if display.image.transform is not None:
+            return wire.overlay_part(picture, time_us, display, None, display.parent_shape)
+        if cached is None or display.no_place:
+            raise TransformError(display.no_place or "its frame is no longer held")
+        if isinstance(sensor := cached.collaborative_sensor(time_us), NoPose):
             raise TransformError(sensor.reason)
         loop = asyncio.get_running_loop()
-        lookup = await loop.run_in_executor(WORKER, locate_api.project_indices, shown.image, sensor)
-        return wire.overlay_part(picture, time_us, shown, lookup, sensor.shape)
+        lookup = await loop.run_in_executor(WORKER, project_indices, display.image, sensor)
+        return wire.overlay_part(picture, time_us, display, lookup, sensor.shape)

@@ -1,3 +1,5 @@
+"""A headless Chromium for the tests of the page."""
+
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
@@ -16,7 +18,7 @@ def browser():
 
 @pytest.fixture
 def page(browser):
-    """Fails the test on a script error, or on anything that the security policy blocks."""
+    """A browser page that fails the test on a script error or a security policy violation."""
     with browser.new_context(viewport={"width": 1280, "height": 900}) as context:
         page, errors = context.new_page(), []
         page.on("pageerror", lambda error: errors.append(error))

@@ -60,8 +60,8 @@ def flight(frames):
     return cut(b"".join(chunk for _, chunk in SIMULATION.chunks(frames)), 40 * 188)
 
 
-async def ask(socket):
-    """The parts of one reply, by type."""
+async def next_reply(socket):
+    """Requests one reply, and returns its parts by type."""
     await socket.send_str("next")
     data, pieces, parts = await socket.receive_bytes(), [], {}
     while data:
@@ -74,10 +74,10 @@ async def ask(socket):
     return parts
 
 
-async def ask_for(socket, kind, **fields):
+async def wait_for_part(socket, kind, **fields):
     async with asyncio.timeout(40):
         while True:
-            part = (await ask(socket)).get(kind)
+            part = (await next_reply(socket)).get(kind)
             if part and fields.items() <= part.items():
                 return part
 
@@ -90,7 +90,7 @@ async def test_nothing_is_encoded_or_decoded_while_nobody_looks(daemon, client, 
     work, source = [], daemon.sources["uav"]
     observers = dict(source.observers)
     async with client.ws_connect("/ui/live") as socket:
-        await ask(socket)
+        await next_reply(socket)
         assert keeps_key_frames(source)
     await until(lambda: source.observers == observers)
     monkeypatch.setattr(wire, "part", lambda *_, **__: work.append("encode"))
@@ -115,44 +115,44 @@ async def test_a_bug_in_an_observer_costs_no_product_and_is_logged_once(daemon, 
 
 async def test_the_video_may_be_another_sources_and_outlives_a_reset(daemon, client):
     async with client.ws_connect("/ui/live?source=lidar") as socket:
-        await ask(socket)
+        await next_reply(socket)
         daemon.sources["uav"].pipeline.reset()
         await feed(daemon.sources["uav"], flight(13))
         await feed(daemon.sources["lidar"], SIMULATION.klv_packets(10))
-        overlay = await ask_for(socket, "overlay")
+        overlay = await wait_for_part(socket, "overlay")
     assert overlay["time_us"] == overlay["video_time_us"] == SIMULATION.time_us(10)
 
 
 async def test_it_says_why_there_is_no_overlay(daemon, client):
     async with client.ws_connect("/ui/live?source=survey") as socket:
-        await ask(socket)
+        await next_reply(socket)
         survey = Simulation(Flight((12, 16), (48, 64), is_survey=True))
         await feed(daemon.sources["survey"], [datagram for _, datagram in survey.datagrams(2)])
-        assert (await ask_for(socket, "video"))["video_time_us"] == survey.time_us(0)
-        await ask_for(socket, "status")
-        assert "not this video" in (await ask(socket))["video_problem"]["text"]
+        assert (await wait_for_part(socket, "video"))["video_time_us"] == survey.time_us(0)
+        await wait_for_part(socket, "status")
+        assert "not this video" in (await next_reply(socket))["video_problem"]["text"]
     async with client.ws_connect("/ui/live?source=lidar") as socket:
-        await ask(socket)
+        await next_reply(socket)
         await feed(daemon.sources["uav"], flight(2))
         await feed(daemon.sources["lidar"], frame_sets(0))
-        while "frame" not in (parts := await ask(socket)):
+        while "frame" not in (parts := await next_reply(socket)):
             pass
         assert "no usable ST 1202 transform" in parts["video_problem"]["text"]
 
 
-async def test_a_stalled_viewer_skips_frames_and_holds_nobody_back(daemon, client):
-    async with client.ws_connect("/ui/live") as stalled, client.ws_connect("/ui/live") as lively:
-        await ask(stalled)
+async def test_a_stalled_viewer_skips_frames_and_delays_no_other(daemon, client):
+    async with client.ws_connect("/ui/live") as stalled, client.ws_connect("/ui/live") as active:
+        await next_reply(stalled)
         for index in range(8):
             await feed(daemon.sources["uav"], frame_sets(index))
-            await ask_for(lively, "frame", time_us=time_of(index))
-        assert (await ask(stalled))["frame"]["time_us"] == time_of(7)
+            await wait_for_part(active, "frame", time_us=time_of(index))
+        assert (await next_reply(stalled))["frame"]["time_us"] == time_of(7)
 
 
 async def test_viewers_are_bounded_and_a_stalled_one_loses_its_place(daemon, client, monkeypatch):
     monkeypatch.setattr(live, "MAX_VIEWERS", 1)
     async with client.ws_connect("/ui/live") as first:
-        await ask(first)
+        await next_reply(first)
         async with client.ws_connect("/ui/live") as second:
             assert (await second.receive()).data == aiohttp.WSCloseCode.TRY_AGAIN_LATER
         monkeypatch.setattr(live, "STALLED_AFTER_S", 0.01)
@@ -160,7 +160,7 @@ async def test_viewers_are_bounded_and_a_stalled_one_loses_its_place(daemon, cli
         await until(lambda: not keeps_key_frames(daemon.sources["uav"]))
         monkeypatch.setattr(live, "STALLED_AFTER_S", 30)
         async with client.ws_connect("/ui/live") as third:
-            assert "status" in await ask(third)
+            assert "status" in await next_reply(third)
 
 
 async def test_only_the_pages_own_origin_may_connect(daemon, client):
@@ -169,7 +169,7 @@ async def test_only_the_pages_own_origin_may_connect(daemon, client):
             await client.ws_connect("/ui/live", origin=origin)
     proxied = {"X-Forwarded-Host": "example.org"}
     async with client.ws_connect("/ui/live", origin="https://example.org", headers=proxied) as ours:
-        assert "status" in await ask(ours)
+        assert "status" in await next_reply(ours)
     async with client.get("/") as response:
         assert "default-src 'none'" in response.headers["Content-Security-Policy"]
 
@@ -182,17 +182,17 @@ async def test_a_viewer_follows_a_source_that_goes_and_comes_back(daemon, client
     await feed(daemon.sources["uav"], frame_sets(0))
     gone = weakref.ref(daemon.sources["uav"])
     async with client.ws_connect("/ui/live") as socket:
-        frame = await ask_for(socket, "frame")
+        frame = await wait_for_part(socket, "frame")
         await client.post(f"/ui/pause?viewer=a&frame={frame['id']}")
         await change_to({})
-        await ask_for(socket, "status", name="uav", chosen=None, sources=[])
+        await wait_for_part(socket, "status", name="uav", chosen=None, sources=[])
         assert (await client.get("/api/sources/uav/locate?row=0&column=0")).status == 404
         async with asyncio.timeout(40):
             while gone():
-                await ask(socket)
+                await next_reply(socket)
                 gc.collect()
         (running,) = await change_to({"uav": ANY_PORT})
         await feed(daemon.sources["uav"], frame_sets(1))
-        await ask_for(socket, "frame", time_us=time_of(1))
+        await wait_for_part(socket, "frame", time_us=time_of(1))
     daemon.sources["uav"].stop()
     await running

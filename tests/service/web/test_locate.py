@@ -1,4 +1,4 @@
-"""`locate` over HTTP. Every answer is checked against the committed OpenAPI document."""
+"""`locate` over HTTP. Every response is checked against the committed OpenAPI document."""
 
 import json
 import math
@@ -25,7 +25,7 @@ from tests.support.streams import T0, frame_sets, muxer, time_of
 
 OPENAPI = json.loads((ROOT / "schemas/openapi.json").read_bytes())
 ODD_NAME = "a {b} <ü>%"
-SOURCES = ("perspective", "depth", "late", "slow", "doubted", "bare", "two", "big", ODD_NAME)
+SOURCES = ("perspective", "depth", "late", "slow", "warned", "bare", "two", "big", ODD_NAME)
 SURVEY = Simulation(Flight((24, 32), is_survey=True), has_video=False)
 
 
@@ -43,14 +43,14 @@ def locate(daemon, source, row=3, column=4, **more):
     query = urlencode({"row": row, "column": column, **more})
     status, text = daemon.get(f"/api/sources/{quote(source)}/locate?{query}")
     described = OPENAPI["paths"]["/api/sources/{source}/locate"]["get"]["responses"][str(status)]
-    schema, answer = described["content"]["application/json"]["schema"], json.loads(text)
+    schema, response = described["content"]["application/json"]["schema"], json.loads(text)
     validator = Draft202012Validator(OPENAPI | schema)
-    validator.validate(answer)
-    assert not validator.is_valid(answer | {"warnings": None})
+    validator.validate(response)
+    assert not validator.is_valid(response | {"warnings": None})
     model = OPENAPI["components"]["schemas"][schema["$ref"].rpartition("/")[2]]
-    assert answer.keys() == model["properties"].keys()
-    assert status == 200 or f"`{answer['error']}`" in described["description"]
-    return answer
+    assert response.keys() == model["properties"].keys()
+    assert status == 200 or f"`{response['error']}`" in described["description"]
+    return response
 
 
 def play(daemon, source, data, frames):
@@ -59,11 +59,11 @@ def play(daemon, source, data, frames):
     daemon.wait_for_metric(before + frames, "frames_total", source=source)
 
 
-def ecef(answer):
-    return geodesy.to_ecef(answer["latitude"], answer["longitude"], answer["height"])
+def ecef(response):
+    return geodesy.to_ecef(response["latitude"], response["longitude"], response["height"])
 
 
-def test_the_document_follows_its_standard_and_its_routes_answer(daemon):
+def test_the_document_follows_its_standard_and_its_routes_respond(daemon):
     validate(OPENAPI)
     assert json.loads(daemon.get("/api/openapi.json")[1]) == OPENAPI
     assert {daemon.get(path)[0] for path in OPENAPI["paths"] if "{" not in path} == {200}
@@ -71,16 +71,18 @@ def test_the_document_follows_its_standard_and_its_routes_answer(daemon):
 
 @pytest.mark.parametrize("kind", ["perspective", "depth"])
 def test_other_encoders_flights(daemon, kind):
-    path, right = corpus(f"geo/flight-{kind}.ts"), answers(f"flight-{kind}", "geo")
-    play(daemon, kind, path.read_bytes(), len(right["time_us"]))
-    in_video = np.broadcast_to(right["parent_pixel"], (*right["ecef"].shape[:3], 2))
+    path, expected = corpus(f"geo/flight-{kind}.ts"), answers(f"flight-{kind}", "geo")
+    play(daemon, kind, path.read_bytes(), len(expected["time_us"]))
+    in_video = np.broadcast_to(expected["parent_pixel"], (*expected["ecef"].shape[:3], 2))
     for index, frame in enumerate(rangefeed.read(path)):
         for pixel in [(0, 0), (17, 30), (35, 47)]:
-            for image, query in [("range", pixel), ("video", in_video[index][pixel])]:
-                answer = locate(daemon, kind, *query, image=image, time_us=frame.time_us)
-                assert math.dist(ecef(answer), right["ecef"][index][pixel]) < 0.02
-                assert answer["height_msl"] == pytest.approx(frame.locate(*query, image).height_msl)
-                assert answer["range_pixel"] == list(pixel)
+            for image, point in [("range", pixel), ("video", in_video[index][pixel])]:
+                response = locate(daemon, kind, *point, image=image, time_us=frame.time_us)
+                assert math.dist(ecef(response), expected["ecef"][index][pixel]) < 0.02
+                assert response["height_msl"] == pytest.approx(
+                    frame.locate(*point, image).height_msl
+                )
+                assert response["range_pixel"] == list(pixel)
     assert locate(daemon, kind)["frame"]["time_us"] == frame.time_us
 
 
@@ -91,10 +93,10 @@ def test_a_pose_that_comes_after_its_frame_is_used(daemon):
         early = locate(daemon, "late")
         assert early["frame"]["pose"]["method"] != "exact" if index else early["error"] == "no_pose"
         feed(daemon, pose, "late")
-        answer = locate(daemon, "late")
-        assert answer["frame"]["pose"]["method"] == "exact"
-        assert (answer["security"], answer["warnings"]) == ("UNCLASSIFIED//SIMULATED", [])
-        assert answer["mgrs"].startswith("32TLS") and 1 < answer["ce90"] < 5
+        response = locate(daemon, "late")
+        assert response["frame"]["pose"]["method"] == "exact"
+        assert (response["security"], response["warnings"]) == ("UNCLASSIFIED//SIMULATED", [])
+        assert response["mgrs"].startswith("32TLS") and 1 < response["ce90"] < 5
 
 
 def test_a_time_between_frames_gets_the_nearest_and_says_so(daemon):
@@ -102,12 +104,12 @@ def test_a_time_between_frames_gets_the_nearest_and_says_so(daemon):
         return b"".join(SURVEY.klv_packets(index)[: 1 + with_range])
 
     play(daemon, "slow", b"".join(packets(index, index % 5 == 0) for index in range(10)), 2)
-    answer = locate(daemon, "slow", 12, 16, time_us=SURVEY.time_us(4))
-    assert (answer["frame"]["time_us"], answer["frame"]["offset_us"]) == (
+    response = locate(daemon, "slow", 12, 16, time_us=SURVEY.time_us(4))
+    assert (response["frame"]["time_us"], response["frame"]["offset_us"]) == (
         SURVEY.time_us(5),
         100_000,
     )
-    assert answer["drift"] == pytest.approx(3.5, abs=0.2)  # at 35 m/s
+    assert response["drift"] == pytest.approx(3.5, abs=0.2)  # at 35 m/s
     between = locate(daemon, "slow", time_us=SURVEY.time_us(4) - 1)
     assert (between["error"], between["held_us"]) == (
         "no_frame",
@@ -120,15 +122,15 @@ def test_a_time_between_frames_gets_the_nearest_and_says_so(daemon):
         assert waiting.result()["frame"]["offset_us"] == 0
 
 
-def test_a_place_in_doubt_says_so(daemon):
-    flown = flights.moments()[:1]
-    flown[0].transform, flown[0].values["sensor_azimuth"] = None, 100
-    play(daemon, "doubted", flights.stream(flown), 1)
-    assert "centre_mismatch" in locate(daemon, "doubted")["warnings"]
-    assert locate(daemon, "doubted", image="video")["error"] == "no_video"
+def test_a_place_carries_its_quality_warnings(daemon):
+    moments = flights.moments()[:1]
+    moments[0].transform, moments[0].values["sensor_azimuth"] = None, 100
+    play(daemon, "warned", flights.stream(moments), 1)
+    assert "centre_mismatch" in locate(daemon, "warned")["warnings"]
+    assert locate(daemon, "warned", image="video")["error"] == "no_video"
 
 
-def test_each_refusal_names_its_reason(daemon):
+def test_each_error_response_names_its_reason(daemon):
     assert locate(daemon, "nobody")["error"] == "no_source"
     assert locate(daemon, "bare")["error"] == "no_frame"
     play(daemon, "bare", b"".join(frame_sets(0)), 1)
@@ -140,8 +142,8 @@ def test_each_refusal_names_its_reason(daemon):
     for pixel in [(-0.1, 0), (24, 0), (0, 1e12)]:
         assert locate(daemon, ODD_NAME, *pixel)["error"] == "outside"
     for bad in [{"row": "nan"}, {"column": ""}, {"image": "x"}, {"time_us": -1}, {"time": T0}]:
-        answer = locate(daemon, ODD_NAME, **bad)
-        assert answer["error"] == "bad_request" and answer["message"].startswith(*bad)
+        response = locate(daemon, ODD_NAME, **bad)
+        assert response["error"] == "bad_request" and response["message"].startswith(*bad)
 
 
 def test_streams_are_told_apart(daemon):
@@ -153,7 +155,7 @@ def test_streams_are_told_apart(daemon):
     assert locate(daemon, "two", pid=0x103)["error"] == "no_frame"
 
 
-def test_a_frame_that_made_room_is_not_stood_in_for(daemon):
+def test_a_neighbour_does_not_stand_in_for_an_evicted_frame(daemon):
     play(daemon, "big", b"".join(frame_sets(0, (400, 400))), 1)
     assert locate(daemon, "big", time_us=T0)["frame"]["time_us"] == T0
     play(daemon, "big", b"".join(s for n in range(1, 5) for s in frame_sets(n, (400, 400))), 4)

@@ -27,7 +27,7 @@ SURVEY = Simulation(Flight(SHAPE, VIDEO_SHAPE, is_survey=True))
 MARKING = "UNCLASSIFIED//SIMULATED"
 
 
-class Guarded(Daemon):
+class DaemonWithToken(Daemon):
     def get(self, path, headers=None):
         return super().get(path, {"Authorization": "Bearer s3cret"})
 
@@ -39,7 +39,7 @@ def daemon(tmp_path_factory):
     options = ("--config", folder / "rangefeed.toml", "--set", "http_token=s3cret")
     with (
         Mosquitto(folder) as broker,
-        Guarded(broker.url, *options, sources=SOURCES).ready() as daemon,
+        DaemonWithToken(broker.url, *options, sources=SOURCES).ready() as daemon,
         PrefixProxy(int(daemon.http.rpartition(":")[2])) as proxy,
     ):
         daemon.page_url = proxy.url
@@ -53,7 +53,7 @@ def visit(page, daemon, source):
     assert "s3cret" not in page.url
 
 
-def flown(simulation, frames):
+def stream_of(simulation, frames):
     return b"".join(chunk for _, chunk in simulation.chunks(frames))
 
 
@@ -64,7 +64,7 @@ def click(page, panel, shape, pixel):
 
 
 def mark(page, panel, shape, pixel):
-    """The place that the page states, in ECEF."""
+    """Clicks a pixel, and returns the place that the page states for it, in ECEF."""
     count = page.locator(".mark").count()
     click(page, panel, shape, pixel)
     expect(page.locator(".mark")).to_have_count(count + 1)
@@ -73,7 +73,7 @@ def mark(page, panel, shape, pixel):
     return geodesy.to_ecef(latitude, longitude, float(re.search(r"(\S+) m ellipsoid", text)[1]))
 
 
-def figure(page, name):
+def value_and_error(page, name):
     text = page.locator(".step").first.inner_text()
     return tuple(map(float, re.search(rf"{name}\s+(\S+) ± ([\d.]+)", text).groups()))
 
@@ -100,7 +100,7 @@ def roof_and_street():
 
 def test_a_roof_and_the_street_give_the_buildings_height(page, daemon):
     visit(page, daemon, "town")
-    feed(daemon, flown(TOWN, 13), "town")
+    feed(daemon, stream_of(TOWN, 13), "town")
     expect(page.locator("#range .caption")).to_contain_text(stamp(TOWN.time_us(12)))
     expect(page.locator("#overlay .caption")).to_contain_text(stamp(TOWN.time_us(10)) + "Z · range")
     roof, street = roof_and_street()
@@ -112,10 +112,10 @@ def test_a_roof_and_the_street_give_the_buildings_height(page, daemon):
             pixels = projective.apply(np.linalg.inv(TOWN.flight.transform), pixels)
         for pixel in pixels.astype(int):
             mark(page, panel, shape, pixel)
-        rise, error = figure(page, "Height difference")
+        rise, error = value_and_error(page, "Height difference")
         assert rise == pytest.approx(step[2], abs=0.5) and step[2] > 8
-        assert figure(page, "Distance")[0] == pytest.approx(np.linalg.norm(step), abs=3)
-        assert figure(page, "Bearing, true")[0] == pytest.approx(180, abs=10)
+        assert value_and_error(page, "Distance")[0] == pytest.approx(np.linalg.norm(step), abs=3)
+        assert value_and_error(page, "Bearing, true")[0] == pytest.approx(180, abs=10)
         assert error < 0.7  # though each height alone is only good to 3.3 m
     expect(page.locator(".mark").first).to_contain_text(re.compile(r"32T LS \d{5} \d{5}.*LE90 3.3"))
     expect(page.locator(".step").nth(1)).to_contain_text("two frames")
@@ -167,23 +167,23 @@ def test_a_roof_and_the_street_give_the_buildings_height(page, daemon):
 
 @pytest.mark.parametrize("kind", ["perspective", "depth"])
 def test_other_encoders_flights_frame_by_frame(page, daemon, kind):
-    right = answers(f"flight-{kind}", "geo")
+    expected = answers(f"flight-{kind}", "geo")
     feed(daemon, corpus(f"geo/flight-{kind}.ts").read_bytes(), kind)
-    visit(page, daemon, kind)  # only now, so every frame is one that was held
+    visit(page, daemon, kind)  # only now, so every frame is one that was cached
     expect(page.locator("#age")).to_contain_text(re.compile(r"Last frame [\d.]+\ss\sold"))
     for index in (-1, -2, -3):
-        expect(page.locator("#range .caption")).to_contain_text(stamp(right["time_us"][index]))
+        expect(page.locator("#range .caption")).to_contain_text(stamp(expected["time_us"][index]))
         for pixel in [(0, 0), (35, 47)]:
             place = mark(page, "range", (36, 48), pixel)
-            assert np.linalg.norm(place - right["ecef"][index][pixel]) < 0.02
+            assert np.linalg.norm(place - expected["ecef"][index][pixel]) < 0.02
         page.get_by_label("Previous frame").click()
     page.get_by_role("button", name="Resume").click()
-    expect(page.locator("#range .caption")).to_contain_text(stamp(right["time_us"][-1]))
+    expect(page.locator("#range .caption")).to_contain_text(stamp(expected["time_us"][-1]))
 
 
 def test_a_camera_that_is_not_boresighted_gets_the_overlay_and_places(page, daemon):
     visit(page, daemon, "uav")
-    feed(daemon, flown(SURVEY, 13))
+    feed(daemon, stream_of(SURVEY, 13))
     expect(page.locator("#overlay .caption")).to_contain_text(
         stamp(SURVEY.time_us(10)) + "Z · range"
     )

@@ -23,7 +23,7 @@ READING = re.compile(r"([\d.]+)(?: ± ([\d.]+))? m · row (\d+), column (\d+)")
 
 
 def assert_reads(page, panel, frame, pixel=None):
-    """The value shown is that of the pixel named, in the frame that was sent."""
+    """Checks that the value shown is that of the pixel named, in the frame that was sent."""
     output = page.locator(f"#{panel} output")
     expect(output).to_have_text(
         re.compile(f"row {pixel[0]}, column {pixel[1]}$") if pixel else READING
@@ -83,7 +83,7 @@ def test_values_and_the_overlay_are_those_sent(page, mosquitto):
     assert all(url.startswith(f"{daemon.http}/") for url in urls)
 
 
-def test_it_tells_of_silence_a_lost_broker_and_a_lost_daemon_and_recovers(page, tmp_path):
+def test_it_reports_silence_a_lost_broker_and_a_lost_daemon_and_recovers(page, tmp_path):
     http = ("--http", f"127.0.0.1:{free_port()}")
     with Mosquitto(tmp_path) as broker, Daemon(broker.url, *http).ready() as daemon:
         page.goto(daemon.http)
@@ -169,7 +169,7 @@ def test_a_daemon_that_is_behind_does_not_call_its_source_silent(page, mosquitto
         expect(page.locator("#sources")).to_contain_text("silent")
 
 
-def test_a_place_in_doubt_lost_packets_and_a_link_that_is_down(page, mosquitto):
+def test_a_quality_warning_lost_packets_and_a_link_that_is_down(page, mosquitto):
     numbered = [
         rtp.encode(piece, n, 0) for n, piece in enumerate(cut(flights.stream(flights.moments())))
     ]

@@ -29,13 +29,13 @@ def events_of(data):
 
 
 @pytest.fixture(scope="module")
-def flown():
+def key_and_range_frames():
     keys, frames = events_of(b"".join(chunk for _, chunk in SIMULATION.chunks(14)))
     return keys[1], [downsample(FrameCache(0).wrap(None, frame)) for frame in frames]
 
 
-def test_the_matched_frame_is_paired_whichever_comes_first(flown):
-    key, displays = flown
+def test_the_matched_frame_is_paired_whichever_comes_first(key_and_range_frames):
+    key, displays = key_and_range_frames
     pairer = KeyFramePairer(100_000)
     assert [pairer.add_range_frame(each) for each in displays[9:12]] == [None] * 3
     assert pairer.add_key_frame(key, SIMULATION.time_us(10)).display is displays[10]
@@ -45,8 +45,8 @@ def test_the_matched_frame_is_paired_whichever_comes_first(flown):
     assert pairer.add_range_frame(displays[10]).display is displays[10]
 
 
-def test_slower_range_gives_its_nearest_frame_within_the_tolerance(flown):
-    key, displays = flown
+def test_slower_range_gives_its_nearest_frame_within_the_tolerance(key_and_range_frames):
+    key, displays = key_and_range_frames
     for tolerance_us, expected in [(100_000, displays[9]), (99_999, None)]:
         pairer = KeyFramePairer(tolerance_us)
         pairer.add_range_frame(displays[9])
@@ -67,8 +67,8 @@ def test_other_encoders_key_frames_look_as_ffmpeg_shows_them(name):
     assert np.abs(shown.astype(int) - expected).mean() < 5
 
 
-def test_a_damaged_or_huge_key_frame_is_explained(flown):
-    key, _ = flown
+def test_a_damaged_or_huge_key_frame_is_explained(key_and_range_frames):
+    key, _ = key_and_range_frames
     with pytest.raises(video_panel.PictureError, match="key frame"):
         video_panel.key_frame_to_jpeg(replace(key, data=key.data[:20]))
     with pytest.raises(video_panel.PictureError, match="too large"):
