@@ -14,7 +14,7 @@ function sourceProblem({ name, address, link, state, silent_s: silentS, frame_ag
   return null;
 }
 
-const absence = (name) =>
+const noSourceText = (name) =>
   name ? `The daemon has no source named ${name}. It may have been removed.` : "The daemon has no sources.";
 
 export function showAlerts(broker, source, name) {
@@ -22,7 +22,7 @@ export function showAlerts(broker, source, name) {
   const noBroker = `No connection to the broker at ${broker.url}${why}. Subscribers get nothing until it is back.`;
   showText(byId("daemon-alert"), null);
   showText(byId("broker-alert"), broker.connected ? null : noBroker);
-  showText(byId("source-alert"), source ? sourceProblem(source) : absence(name));
+  showText(byId("source-alert"), source ? sourceProblem(source) : noSourceText(name));
   setText(byId("broker"), `Broker ${broker.connected ? "connected" : "away"}: ${broker.url}`);
   document.body.classList.remove("offline");
 }

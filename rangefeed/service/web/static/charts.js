@@ -37,11 +37,11 @@ export function showCharts(history) {
 
 /** What this kind of link cannot know is left out. */
 export function showLink(source) {
-  const { lost, repaired, lost_for_good: forGood, round_trip_s: roundTripS } = source?.link ?? {};
+  const { lost, repaired, lost_for_good: lostForGood, round_trip_s: roundTripS } = source?.link ?? {};
   const rows = [
     ["Packets lost on the link", lost],
     ["Repaired", repaired],
-    ["Lost for good", forGood],
+    ["Lost for good", lostForGood],
     ["Round trip", roundTripS == null ? null : `${(1000 * roundTripS).toFixed(1)} ms`],
     ["Dropped on this machine", source?.kernel_drops || null],
   ].filter(([, value]) => value != null);

@@ -6,19 +6,19 @@ import { ARROWS } from "./image-panel.js";
 import { pointsOf } from "./points.js";
 import { Scale } from "./scale.js";
 
-const MOST_POINTS = 120_000;
-const LONGEST_SIDE = 900;
+const MAX_POINTS = 120_000;
+const MAX_SIDE = 900;
 const RADIANS = Math.PI / 180;
 const section = byId("cloud");
 const canvas = section.querySelector("canvas");
 const scale = new Scale(section);
 const clamp = (value, low, high) => Math.max(low, Math.min(high, value));
-const START = { turn: 20, tilt: 32, zoom: 1 }; // turn is from the sensor's own bearing
-let view = START;
+const INITIAL_VIEW = { turn: 20, tilt: 32, zoom: 1 }; // turn is from the sensor's own bearing
+let view = INITIAL_VIEW;
 let frame = null;
-let isDue = false;
+let isDrawScheduled = false;
 
-function middleOf({ east, north, height }, limits) {
+function boundingSphere({ east, north, height }, limits) {
   const spans = [limitsOf(east), limitsOf(north), limits];
   const radius = Math.hypot(...spans.map(({ low, high }) => high - low)) / 2 || 1;
   return { centre: spans.map(({ low, high }) => (low + high) / 2), radius };
@@ -35,12 +35,12 @@ function shade(bytes, depths, width, metresPerPixel) {
 }
 
 function render(points, limits, width, height) {
-  const { centre, radius } = middleOf(points, limits);
+  const { centre, radius } = boundingSphere(points, limits);
   const bearing = Math.atan2(centre[0], centre[1]) + view.turn * RADIANS;
   const [sin, cos] = [Math.sin(bearing), Math.cos(bearing)];
   const [sinTilt, cosTilt] = [Math.sin(view.tilt * RADIANS), Math.cos(view.tilt * RADIANS)];
   const zoom = (view.zoom * Math.min(0.52 * width, 0.85 * height)) / radius;
-  const stride = Math.ceil(points.height.length / MOST_POINTS) | 1;
+  const stride = Math.ceil(points.height.length / MAX_POINTS) | 1;
   const size = clamp(Math.ceil(1.7 * radius * zoom * Math.sqrt(stride / points.height.length)), 1, 12);
   const image = new ImageData(width, height);
   const pixels = new Uint32Array(image.data.buffer);
@@ -68,8 +68,8 @@ function render(points, limits, width, height) {
 }
 
 function draw() {
-  isDue = false;
-  const shrink = Math.min(1, LONGEST_SIDE / Math.max(canvas.clientWidth, canvas.clientHeight));
+  isDrawScheduled = false;
+  const shrink = Math.min(1, MAX_SIDE / Math.max(canvas.clientWidth, canvas.clientHeight));
   [canvas.width, canvas.height] = [canvas.clientWidth * shrink, canvas.clientHeight * shrink];
   const points = frame && pointsOf(frame);
   const limits = points && limitsOf(points.height, scale.limits);
@@ -83,40 +83,40 @@ function draw() {
 }
 
 function redraw() {
-  if (!isDue) requestAnimationFrame(draw);
-  isDue = true;
+  if (!isDrawScheduled) requestAnimationFrame(draw);
+  isDrawScheduled = true;
 }
 
-function move(down, across, closer = 1) {
-  view = { turn: view.turn + across, tilt: clamp(view.tilt + down, 0, 90), zoom: clamp(view.zoom * closer, 0.5, 8) };
+function move(down, across, zoomFactor = 1) {
+  view = { turn: view.turn + across, tilt: clamp(view.tilt + down, 0, 90), zoom: clamp(view.zoom * zoomFactor, 0.5, 8) };
   redraw();
 }
 
-let grip = null;
+let lastPointerEvent = null;
 canvas.onpointerdown = (event) => {
   canvas.setPointerCapture(event.pointerId);
-  grip = event;
+  lastPointerEvent = event;
 };
 canvas.onpointermove = (event) => {
-  if (event.pointerId !== grip?.pointerId) return;
-  move((event.clientY - grip.clientY) / 2, (event.clientX - grip.clientX) / 2);
-  grip = event;
+  if (event.pointerId !== lastPointerEvent?.pointerId) return;
+  move((event.clientY - lastPointerEvent.clientY) / 2, (event.clientX - lastPointerEvent.clientX) / 2);
+  lastPointerEvent = event;
 };
-canvas.onlostpointercapture = () => (grip = null);
+canvas.onlostpointercapture = () => (lastPointerEvent = null);
 canvas.onwheel = (event) => {
   event.preventDefault();
   move(0, 0, 1.15 ** -Math.sign(event.deltaY));
 };
 canvas.onkeydown = (event) => {
-  const [arrow, closer] = [ARROWS[event.key], { "+": 1.15, "-": 1 / 1.15 }[event.key]];
-  if ((!arrow && !closer) || event.altKey || event.ctrlKey) return;
+  const [arrow, zoomFactor] = [ARROWS[event.key], { "+": 1.15, "-": 1 / 1.15 }[event.key]];
+  if ((!arrow && !zoomFactor) || event.altKey || event.ctrlKey) return;
   event.preventDefault();
-  move(...(arrow ?? [0, 0]).map((step) => 10 * step), closer);
+  move(...(arrow ?? [0, 0]).map((step) => 10 * step), zoomFactor);
 };
 new ResizeObserver(redraw).observe(canvas);
 
 export function showCloud(latest) {
   frame = latest;
-  if (!frame) view = START;
+  if (!frame) view = INITIAL_VIEW;
   redraw();
 }

@@ -27,12 +27,12 @@ export function limitsOf(values, previous) {
   const stride = Math.ceil(values.length / LIMIT_SAMPLES) | 1;
   const sample = [];
   for (let at = 0; at < values.length; at += stride) sample.push(values[at]);
-  let known = Float32Array.from(sample).filter(Number.isFinite);
-  if (!known.length) known = values.filter(Number.isFinite);
-  if (!known.length) return null;
-  known.sort();
-  const strays = Math.floor(known.length / 200);
-  const [low, high] = [known[strays], known[known.length - 1 - strays]];
+  let finite = Float32Array.from(sample).filter(Number.isFinite);
+  if (!finite.length) finite = values.filter(Number.isFinite);
+  if (!finite.length) return null;
+  finite.sort();
+  const outliers = Math.floor(finite.length / 200);
+  const [low, high] = [finite[outliers], finite[finite.length - 1 - outliers]];
   const slack = (high - low) / 12;
   const fits = previous && Math.abs(previous.low - low) + Math.abs(previous.high - high) <= slack;
   return fits ? previous : { low, high };

@@ -3,7 +3,7 @@
 import { partsOf } from "./wire.js";
 
 const RETRY_MS = 1000;
-const SILENCE_MS = 6000; // the daemon replies every second, and a cut cable closes nothing
+const REPLY_TIMEOUT_MS = 6000; // the daemon replies every second, and a cut cable closes nothing
 const TRY_AGAIN_LATER = 1013;
 
 export class Connection {
@@ -20,7 +20,7 @@ export class Connection {
   }
 
   /** `choice` names a source and a stream. Empty names mean the first. */
-  watch(choice) {
+  subscribe(choice) {
     this.#choice = choice;
     this.#open();
   }
@@ -33,18 +33,18 @@ export class Connection {
     url.search = new URLSearchParams(this.#choice);
     const socket = (this.#socket = new WebSocket(url));
     socket.binaryType = "arraybuffer";
-    socket.onopen = () => this.#ask(socket);
-    socket.onclose = ({ code }) => this.#lose(code === TRY_AGAIN_LATER);
+    socket.onopen = () => this.#requestNext(socket);
+    socket.onclose = ({ code }) => this.#reconnectLater(code === TRY_AGAIN_LATER);
     socket.onmessage = async ({ data }) => {
       for (const part of partsOf(data)) {
         if (socket === this.#socket) await this.#onPart(part);
       }
-      requestAnimationFrame(() => this.#ask(socket));
+      requestAnimationFrame(() => this.#requestNext(socket));
     };
     this.#expectReply();
   }
 
-  #ask(socket) {
+  #requestNext(socket) {
     if (socket.readyState !== WebSocket.OPEN) return;
     socket.send("next");
     this.#expectReply();
@@ -52,10 +52,10 @@ export class Connection {
 
   #expectReply() {
     clearTimeout(this.#timer);
-    this.#timer = setTimeout(() => this.#lose(false), SILENCE_MS);
+    this.#timer = setTimeout(() => this.#reconnectLater(false), REPLY_TIMEOUT_MS);
   }
 
-  #lose(isFull) {
+  #reconnectLater(isFull) {
     this.#close();
     this.#onLost(isFull);
     this.#timer = setTimeout(() => this.#open(), RETRY_MS);

@@ -7,6 +7,6 @@ export async function request(method, path, parameters) {
   const response = await fetch(url, { method, keepalive: true, signal: AbortSignal.timeout(15_000) }).catch(() => null);
   if (!response) throw new Error("The daemon does not answer.");
   if (response.ok) return response;
-  const refusal = await response.json().catch(() => null);
-  throw new Error(refusal?.message ?? `The daemon answers with status ${response.status}.`);
+  const error = await response.json().catch(() => null);
+  throw new Error(error?.message ?? `The daemon answers with status ${response.status}.`);
 }

@@ -4,7 +4,7 @@ import { paint } from "./colours.js";
 import { byId } from "./dom.js";
 import { joined, utc } from "./format.js";
 import { ImagePanel } from "./image-panel.js";
-import { layerOf, reading } from "./layers.js";
+import { layerOf, pixelReadout } from "./layers.js";
 
 export const rangePanel = new ImagePanel(byId("range"));
 
@@ -24,6 +24,6 @@ export function showFrame(frame) {
   const { title, values, colours, limits, problem } = layerOf(frame, rangePanel.scale);
   rangePanel.title = title;
   rangePanel.note(limits ? problem : "This frame holds no values.");
-  const context = rangePanel.show(frame.shape, caption, (row, column) => reading(frame, row, column));
+  const context = rangePanel.show(frame.shape, caption, (row, column) => pixelReadout(frame, row, column));
   context.putImageData(paint(values, frame.shape[1], colours, limits), 0, 0);
 }

@@ -5,13 +5,13 @@ import { setMarkings } from "./marking.js";
 import { localPlane, placeAt, pointsOf } from "./points.js";
 
 const SIDE = 768;
-const LARGEST_CELL_M = 256;
+const MAX_CELL_M = 256;
 const INTERVAL_MS = 250;
 const picture = Object.assign(document.createElement("canvas"), { width: SIDE, height: SIDE });
 let grid = null;
 let addedAt = -Infinity;
 
-function start(camera, east, north) {
+function newGrid(camera, east, north) {
   const span = Math.max(east.high - east.low, north.high - north.low, 1);
   const origin = placeAt([camera.longitude, camera.latitude], (east.low + east.high) / 2, (north.low + north.high) / 2);
   return { origin, cell: (3 * span) / SIDE, heights: new Float32Array(SIDE * SIDE).fill(NaN), markings: new Set() };
@@ -34,9 +34,9 @@ export function addHeights(frame) {
   if (!spans[0]) return;
   addedAt = performance.now();
   const offset = () => localPlane(grid.origin)([frame.camera.longitude, frame.camera.latitude]);
-  const reach = () => Math.max(...offset().flatMap((by, axis) => [-by - spans[axis].low, by + spans[axis].high]));
-  if (!grid || reach() > (LARGEST_CELL_M * SIDE) / 2) grid = start(frame.camera, ...spans);
-  while (reach() > (grid.cell * SIDE) / 2) coarsen();
+  const extent = () => Math.max(...offset().flatMap((by, axis) => [-by - spans[axis].low, by + spans[axis].high]));
+  if (!grid || extent() > (MAX_CELL_M * SIDE) / 2) grid = newGrid(frame.camera, ...spans);
+  while (extent() > (grid.cell * SIDE) / 2) coarsen();
   const [[x, y], { cell, heights }] = [offset(), grid];
   for (let at = 0; at < height.length; at++) {
     const row = Math.floor(SIDE / 2 - (y + north[at]) / cell);
@@ -64,7 +64,7 @@ function draw() {
 }
 
 /** The picture, its part that holds heights, and that part's north-west and south-east corners. */
-export const heightsSeen = () => grid && (grid.drawn ??= draw());
+export const heightMap = () => grid && (grid.drawn ??= draw());
 
 export function clearHeights() {
   [grid, addedAt] = [null, -Infinity];

@@ -18,12 +18,12 @@ export class ImagePanel {
     this.scale = new Scale(section);
     const canvas = (this.canvas = this.#find(".stage canvas"));
     canvas.ariaLabel = `${this.title}. Arrow keys move the cursor, and Enter marks a place.`;
-    canvas.onpointermove = canvas.onpointerdown = (event) => this.#moveTo(this.#under(event)?.map(Math.floor));
+    canvas.onpointermove = canvas.onpointerdown = (event) => this.#moveTo(this.#pointUnder(event)?.map(Math.floor));
     canvas.onpointerleave = (event) => event.pointerType === "touch" || this.#moveTo(null);
-    canvas.onpointerup = (event) => event.button === 0 && this.#pick(this.#under(event));
+    canvas.onpointerup = (event) => event.button === 0 && this.#pick(this.#pointUnder(event));
     canvas.onblur = () => this.#moveTo(null);
     canvas.onfocus = () => this.#moveTo(this.#cursor ?? this.#middle());
-    canvas.onkeydown = (event) => this.#step(event);
+    canvas.onkeydown = (event) => this.#onKey(event);
     new ResizeObserver(() => this.pin(this.pins)).observe(canvas);
     this.clear();
   }
@@ -88,28 +88,28 @@ export class ImagePanel {
     return { box, zoom, left: (box.width - width * zoom) / 2, top: (box.height - height * zoom) / 2 };
   }
 
-  #holds([row, column]) {
+  #contains([row, column]) {
     return row >= 0 && row < this.canvas.height && column >= 0 && column < this.canvas.width;
   }
 
-  #under({ clientX, clientY }) {
+  #pointUnder({ clientX, clientY }) {
     const { box, zoom, left, top } = this.#placement();
     const point = [(clientY - box.top - top) / zoom, (clientX - box.left - left) / zoom];
-    return this.#holds(point) ? point : null;
+    return this.#contains(point) ? point : null;
   }
 
   #pick(point) {
     if (point) this.onPick(...point);
   }
 
-  #step(event) {
+  #onKey(event) {
     if (event.key === "Enter" && !event.repeat) return this.#pick(this.#cursor?.map((v) => v + 0.5));
     const arrow = ARROWS[event.key];
     if (!arrow || event.altKey) return;
     event.preventDefault();
     const stride = event.shiftKey ? 10 : 1;
     const pixel = (this.#cursor ?? this.#middle()).map((v, axis) => v + arrow[axis] * stride);
-    if (this.#holds(pixel)) this.#moveTo(pixel);
+    if (this.#contains(pixel)) this.#moveTo(pixel);
   }
 
   #place(node, row, column) {

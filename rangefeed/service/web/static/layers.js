@@ -12,13 +12,13 @@ const LAYERS = {
     title: "Height MSL",
     colours: HEIGHT,
     of: (frame) => pointsOf(frame)?.height,
-    lack: (frame) => `No heights: ${frame.no_place}.`,
+    whyMissing: (frame) => `No heights: ${frame.no_place}.`,
   },
   sigma: {
     title: "Uncertainty, 1σ",
     colours: SIGMA,
     of: (frame) => frame.sigma && floats(frame.sigma),
-    lack: () => "This source sends no uncertainty.",
+    whyMissing: () => "This source sends no uncertainty.",
   },
 };
 
@@ -30,22 +30,22 @@ export function layerOf(frame, scale) {
   const layer = chosen.of(frame) ? chosen : LAYERS.range;
   const values = layer.of(frame);
   scale.show(layer.colours, limitsOf(values, scale.colours === layer.colours ? scale.limits : null));
-  return { ...layer, values, limits: scale.limits, problem: layer === chosen ? null : chosen.lack(frame) };
+  return { ...layer, values, limits: scale.limits, problem: layer === chosen ? null : chosen.whyMissing(frame) };
 }
 
 /** The pixel of the whole frame that sampling.py took for this one. */
 export const wholePixel = ({ step, whole_shape: whole }, pixel) =>
   pixel.map((index, axis) => Math.min(Math.floor(index) * step + (step >> 1), whole[axis] - 1));
 
-export function reading(frame, row, column) {
+export function pixelReadout(frame, row, column) {
   const at = row * frame.shape[1] + column;
   const [range, sigma] = [floats(frame.range)[at], frame.sigma ? floats(frame.sigma)[at] : NaN];
   const error = Number.isNaN(sigma) ? "" : ` ± ${sigma.toFixed(2)}`;
   const [wholeRow, wholeColumn] = wholePixel(frame, [row, column]);
   const height = chosenLayer() === LAYERS.height ? pointsOf(frame)?.height[at] : NaN;
-  const lead = Number.isFinite(height) ? `${height.toFixed(1)} m MSL · range ` : "";
+  const heightText = Number.isFinite(height) ? `${height.toFixed(1)} m MSL · range ` : "";
   return joined(
-    Number.isNaN(range) ? "no value" : `${lead}${range.toFixed(2)}${error} m`,
+    Number.isNaN(range) ? "no value" : `${heightText}${range.toFixed(2)}${error} m`,
     `row ${wholeRow}, column ${wholeColumn}`,
   );
 }

@@ -11,24 +11,24 @@ import { addHeights, clearHeights } from "./heights.js";
 import { wholePixel } from "./layers.js";
 import { showMarksOnMap, showTracks } from "./map.js";
 import { setMarking } from "./marking.js";
-import { addMark, explainMark, marks, onMarks, showMarksOf } from "./marks.js";
+import { addMark, showMarkProblem, marks, onMarksChanged, showMarksOf } from "./marks.js";
 import { showVideo, videoPanel } from "./overlay.js";
-import { forget, hold, onShow, receive, setClock, shown } from "./playback.js";
+import { resetPlayback, ensurePaused, onShow, receive, setClock, shown } from "./playback.js";
 import { addCounts, ratesOf } from "./rates.js";
 import { saveMarks, saveSnapshot } from "./saving.js";
 import { showSources } from "./sources.js";
 
-let subject = {};
+let selected = {};
 
 function showStatus(status) {
   const { broker, sources, name, chosen } = status;
   const source = sources.find((each) => each.name === name);
   // Each connection opens with a status, so no picture is ever under another source's name.
-  const isOther = name !== subject.name || source?.address !== subject.address;
-  if (isOther || choice().stream !== subject.stream) {
-    subject = { name, address: source?.address, stream: choice().stream };
-    if (isOther) clearHeights();
-    forget();
+  const isOtherSource = name !== selected.name || source?.address !== selected.address;
+  if (isOtherSource || choiceInUrl().stream !== selected.stream) {
+    selected = { name, address: source?.address, stream: choiceInUrl().stream };
+    if (isOtherSource) clearHeights();
+    resetPlayback();
     showMarksOf(name);
   }
   setClock(status.clock_s);
@@ -43,9 +43,9 @@ function showStatus(status) {
 }
 
 async function receiveVideo(video) {
-  const before = subject;
+  const before = selected;
   video.picture = await createImageBitmap(new Blob([video.jpeg], { type: "image/jpeg" }));
-  if (subject === before) receive("video", video);
+  if (selected === before) receive("video", video);
 }
 
 const handlers = {
@@ -60,13 +60,13 @@ const handlers = {
 };
 
 function pinPanels() {
-  const on = (part) => marks.filter(({ click }) => click.frame === part?.id);
+  const marksOn = (part) => marks.filter(({ click }) => click.frame === part?.id);
   const inRange = ({ number, range_pixel: pixel }) => {
     const [row, column] = pixel.map((index) => (index + 0.5) / shown.frame.step);
     return { number, row, column };
   };
-  rangePanel.pin(on(shown.frame).map(inRange));
-  videoPanel.pin(on(shown.video).flatMap(({ number, pin }) => (pin ? [{ number, ...pin }] : [])));
+  rangePanel.pin(marksOn(shown.frame).map(inRange));
+  videoPanel.pin(marksOn(shown.video).flatMap(({ number, pin }) => (pin ? [{ number, ...pin }] : [])));
 }
 
 function draw(kind) {
@@ -77,7 +77,7 @@ function draw(kind) {
   pinPanels();
 }
 onShow(draw);
-onMarks(() => {
+onMarksChanged(() => {
   pinPanels();
   showMarksOnMap(marks);
 });
@@ -85,19 +85,19 @@ onMarks(() => {
 // A click pauses, so that the next one is in the same frame and shares its pose.
 rangePanel.onPick = (...point) => {
   const [row, column] = wholePixel(shown.frame, point);
-  addMark({ frame: shown.frame.id, row, column }, null, hold());
+  addMark({ frame: shown.frame.id, row, column }, null, ensurePaused());
 };
 videoPanel.onPick = (row, column) => {
   const { id, picture_to_video: zoom, video_time_us: timeUs } = shown.video;
-  if (!zoom) return explainMark("This picture has no range frame, so its pixels have no place.");
+  if (!zoom) return showMarkProblem("This picture has no range frame, so its pixels have no place.");
   const click = { frame: id, image: "video", row: row * zoom[0], column: column * zoom[1], time_us: timeUs };
-  addMark(click, { row, column }, hold());
+  addMark(click, { row, column }, ensurePaused());
 };
 byId("colour").onchange = () => ["frame", "video"].forEach(draw);
 byId("export").onclick = () => saveMarks(marks);
 byId("snapshot").onclick = () => saveSnapshot([rangePanel, videoPanel], marks);
 byId("stream").onchange = ({ target }) => {
-  location.hash = new URLSearchParams({ source: subject.name, stream: target.value });
+  location.hash = new URLSearchParams({ source: selected.name, stream: target.value });
 };
 
 function enlarge(chosen) {
@@ -111,11 +111,11 @@ for (const { parentNode: section } of document.querySelectorAll(".stage")) {
   section.querySelector(".title").append(button);
 }
 
-function choice() {
+function choiceInUrl() {
   const fragment = new URLSearchParams(location.hash.slice(1));
   return { source: fragment.get("source") ?? "", stream: fragment.get("stream") ?? "" };
 }
 
 const connection = new Connection((part) => handlers[part.type](part), showDaemonLost);
-window.addEventListener("hashchange", () => connection.watch(choice()));
-connection.watch(choice());
+window.addEventListener("hashchange", () => connection.subscribe(choiceInUrl()));
+connection.subscribe(choiceInUrl());

@@ -3,13 +3,13 @@
 import { HEIGHT } from "./colours.js";
 import { byId, setText } from "./dom.js";
 import { joined, position, roundBelow } from "./format.js";
-import { heightsSeen } from "./heights.js";
+import { heightMap } from "./heights.js";
 import { drawPin } from "./pins.js";
 import { localPlane } from "./points.js";
 import { Scale } from "./scale.js";
 
 const MARGIN = 26;
-const LEAST_SPAN_M = 100;
+const MIN_SPAN_M = 100;
 const RADIANS = Math.PI / 180;
 const section = byId("map");
 const canvas = section.querySelector("canvas");
@@ -24,7 +24,7 @@ function fit(places, width, height) {
   const [east, north] = [0, 1].map((axis) => {
     const values = places.map((place) => toMetres(place)[axis]);
     const [low, high] = [Math.min(...values), Math.max(...values)];
-    return { middle: (low + high) / 2, span: Math.max(high - low, LEAST_SPAN_M) };
+    return { middle: (low + high) / 2, span: Math.max(high - low, MIN_SPAN_M) };
   });
   const zoom = Math.min((width - 2 * MARGIN) / east.span, (height - 2 * MARGIN) / north.span);
   function toCanvas(place) {
@@ -83,10 +83,10 @@ function drawTrack({ platform, points }, toCanvas, name) {
 function draw() {
   const { clientWidth: width, clientHeight: height } = canvas;
   [canvas.width, canvas.height] = [width * devicePixelRatio, height * devicePixelRatio];
-  const seen = heightsSeen();
+  const heights = heightMap();
   const places = tracks
     .flatMap(({ platform, points }) => [placeOf(platform), placeOf(platform.centre), ...outlineOf(platform), ...points])
-    .concat(seen?.corners ?? [])
+    .concat(heights?.corners ?? [])
     .filter(Boolean);
   const first = tracks[0]?.platform;
   const caption = joined(
@@ -95,14 +95,14 @@ function draw() {
   );
   setText(section.querySelector(".note"), places.length ? "" : "No position has come.");
   setText(section.querySelector(".caption"), caption);
-  scale.show(HEIGHT, seen?.limits);
+  scale.show(HEIGHT, heights?.limits);
   if (!places.length || Math.min(width, height) <= 2 * MARGIN) return;
   const { zoom, toCanvas } = fit(places, width, height);
   context.scale(devicePixelRatio, devicePixelRatio);
   context.lineJoin = "round";
-  if (seen) {
-    const [[left, top], [right, bottom]] = seen.corners.map(toCanvas);
-    context.drawImage(seen.picture, ...seen.window, left, top, right - left, bottom - top);
+  if (heights) {
+    const [[left, top], [right, bottom]] = heights.corners.map(toCanvas);
+    context.drawImage(heights.picture, ...heights.window, left, top, right - left, bottom - top);
   }
   drawScaleAndNorth(zoom, width, height);
   tracks.forEach((track, index) => drawTrack(track, toCanvas, index ? "warn" : "accent"));

@@ -15,14 +15,14 @@ function show() {
   byId("marking").dataset.level = levelOf(distinct[0] ?? "");
 }
 
-export function setMarking(holder, marking) {
-  markings.set(holder, marking);
+export function setMarking(owner, marking) {
+  markings.set(owner, marking);
   show();
 }
 
 /** For what gathers frames, and so keeps every marking that it has met. */
-export function setMarkings(holder, all) {
-  for (const key of markings.keys()) if (key.startsWith(`${holder} `)) markings.delete(key);
-  for (const marking of all) markings.set(`${holder} ${marking}`, marking);
+export function setMarkings(owner, all) {
+  for (const key of markings.keys()) if (key.startsWith(`${owner} `)) markings.delete(key);
+  for (const marking of all) markings.set(`${owner} ${marking}`, marking);
   show();
 }

@@ -4,7 +4,7 @@ import { paint } from "./colours.js";
 import { byId } from "./dom.js";
 import { joined, utc } from "./format.js";
 import { ImagePanel } from "./image-panel.js";
-import { layerOf, reading } from "./layers.js";
+import { layerOf, pixelReadout } from "./layers.js";
 import { floats } from "./wire.js";
 
 export const videoPanel = new ImagePanel(byId("overlay"));
@@ -13,7 +13,7 @@ const layer = document.createElement("canvas");
 let picture = null;
 
 /** Gives the index of the range pixel under a picture pixel, or -1. */
-function finder({ picture_to_cell: m, cells, shape, lookup }) {
+function rangeIndexer({ picture_to_cell: m, cells, shape, lookup }) {
   const indices = lookup && floats(lookup);
   const columns = indices ? cells[1] : shape[1];
   return (row, column) => {
@@ -28,7 +28,7 @@ function finder({ picture_to_cell: m, cells, shape, lookup }) {
   };
 }
 
-function onPictureGrid(values, indexUnder, { height, width }) {
+function warpToPicture(values, indexUnder, { height, width }) {
   const warped = new Float32Array(height * width);
   for (let row = 0; row < height; row++) {
     for (let column = 0; column < width; column++) {
@@ -60,14 +60,14 @@ function caption({ range, time_us: rangeUs, video_time_us: videoUs, warnings }) 
 }
 
 function layOver(overlay) {
-  const indexUnder = finder(overlay);
+  const indexUnder = rangeIndexer(overlay);
   const { title, values, colours, limits } = layerOf(overlay, videoPanel.scale);
-  const painted = paint(onPictureGrid(values, indexUnder, picture), picture.width, colours, limits);
+  const painted = paint(warpToPicture(values, indexUnder, picture), picture.width, colours, limits);
   layer.getContext("2d").putImageData(painted, 0, 0);
   videoPanel.title = `${title} over video`;
   return (row, column) => {
     const [at, columns] = [indexUnder(row, column), overlay.shape[1]];
-    return at < 0 ? "outside the range image" : reading(overlay, Math.floor(at / columns), at % columns);
+    return at < 0 ? "outside the range image" : pixelReadout(overlay, Math.floor(at / columns), at % columns);
   };
 }
 

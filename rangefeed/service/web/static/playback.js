@@ -11,16 +11,16 @@ const position = byId("position");
 const latest = { frame: null, video: null };
 let pause = null; // { viewer, ids, wanted, ready, problem }
 let clockOffsetS = 0;
-let tell = null;
+let notify = null;
 
 export const shown = { frame: null, video: null };
 
 /** `listener` gets "frame" or "video" when that changes. */
-export const onShow = (listener) => (tell = listener);
+export const onShow = (listener) => (notify = listener);
 
 function show(kind, part) {
   shown[kind] = part;
-  tell(kind);
+  notify(kind);
   showControls();
 }
 
@@ -37,10 +37,10 @@ function showControls() {
   const at = pause ? pause.ids.indexOf(pause.wanted) : -1;
   const ageS = shown.frame && Math.max(0, performance.now() / 1000 + clockOffsetS - shown.frame.arrived_s);
   const age = shown.frame && `${ageS < 10 ? `${ageS.toFixed(1)} s` : duration(ageS)} old`.replaceAll(" ", "\u00a0");
-  const words = pause
+  const text = pause
     ? joined("Paused", at >= 0 && `frame ${at + 1} of ${pause.ids.length}`, age, pause.problem)
     : age ? `Last frame ${age}` : shown.video && "No ST 1002 range frame has come.";
-  setText(byId("age"), words ?? "");
+  setText(byId("age"), text ?? "");
   byId("age").classList.toggle("warn", Boolean(pause) || ageS > OLD_S);
   setText(byId("pause"), pause ? "Resume" : "Pause");
   document.body.classList.toggle("paused", Boolean(pause));
@@ -52,18 +52,18 @@ function showControls() {
 }
 setInterval(showControls, 250);
 
-async function renew(mine) {
-  const asked = { viewer: mine.viewer, frame: shown.frame?.id, overlay: shown.video?.id };
-  mine.ids = await request("POST", "pause", asked).then((response) => response.json(), () => mine.ids);
-  if (pause !== mine) release(mine);
+async function renew(thisPause) {
+  const query = { viewer: thisPause.viewer, frame: shown.frame?.id, overlay: shown.video?.id };
+  thisPause.ids = await request("POST", "pause", query).then((response) => response.json(), () => thisPause.ids);
+  if (pause !== thisPause) endPause(thisPause);
   showControls();
 }
 setInterval(() => pause && renew(pause), RENEW_MS);
 
-const release = ({ viewer }) => request("POST", "resume", { viewer }).catch(() => "it will lapse");
+const endPause = ({ viewer }) => request("POST", "resume", { viewer }).catch(() => "it will lapse");
 
 /** Resolves once the daemon has set the frames aside. */
-export function hold() {
+export function ensurePaused() {
   if (!pause) {
     pause = { viewer: crypto.getRandomValues(new Uint32Array(4)).join("-"), ids: [], wanted: shown.frame?.id };
     pause.ready = renew(pause);
@@ -73,33 +73,33 @@ export function hold() {
 }
 
 function resume() {
-  if (pause) release(pause);
+  if (pause) endPause(pause);
   pause = null;
   for (const kind of ["frame", "video"]) show(kind, latest[kind]);
 }
 
-export function forget() {
+export function resetPlayback() {
   latest.frame = latest.video = null;
   resume();
 }
 
-async function go(toIndex) {
-  await hold();
-  const mine = pause;
-  const id = mine?.ids[toIndex(mine.ids.indexOf(mine.wanted))];
+async function stepTo(toIndex) {
+  await ensurePaused();
+  const thisPause = pause;
+  const id = thisPause?.ids[toIndex(thisPause.ids.indexOf(thisPause.wanted))];
   if (id === undefined) return;
-  Object.assign(mine, { wanted: id, problem: null });
+  Object.assign(thisPause, { wanted: id, problem: null });
   try {
     const [frame] = partsOf(await (await request("GET", "frame", { frame: id })).arrayBuffer());
-    if (pause === mine && mine.wanted === id) show("frame", frame);
+    if (pause === thisPause && thisPause.wanted === id) show("frame", frame);
   } catch ({ message }) {
-    Object.assign(mine, { wanted: shown.frame?.id, problem: message });
-    if (pause === mine) renew(mine);
+    Object.assign(thisPause, { wanted: shown.frame?.id, problem: message });
+    if (pause === thisPause) renew(thisPause);
   }
 }
 
-byId("pause").onclick = () => (pause ? resume() : hold());
-byId("back").onclick = () => go((at) => at - 1);
-byId("forward").onclick = () => go((at) => at + 1);
-position.oninput = ({ target: { valueAsNumber } }) => go(() => valueAsNumber);
-window.addEventListener("pagehide", () => pause && release(pause));
+byId("pause").onclick = () => (pause ? resume() : ensurePaused());
+byId("back").onclick = () => stepTo((at) => at - 1);
+byId("forward").onclick = () => stepTo((at) => at + 1);
+position.oninput = ({ target: { valueAsNumber } }) => stepTo(() => valueAsNumber);
+window.addEventListener("pagehide", () => pause && endPause(pause));

@@ -4,11 +4,13 @@ import { floats } from "./wire.js";
 
 const RADIANS = Math.PI / 180;
 const EARTH_RADIUS_M = 6371000;
+const SEMI_MAJOR_AXIS_M = 6378137; // of WGS84
+const ECCENTRICITY_SQUARED = 0.00669438;
 
 function metresPerDegree(latitude) {
-  const shrink = 1 - 0.00669438 * Math.sin(latitude * RADIANS) ** 2;
-  const normal = (6378137 * RADIANS) / Math.sqrt(shrink);
-  return [normal * Math.cos(latitude * RADIANS), (normal * (1 - 0.00669438)) / shrink];
+  const shrink = 1 - ECCENTRICITY_SQUARED * Math.sin(latitude * RADIANS) ** 2;
+  const normal = (SEMI_MAJOR_AXIS_M * RADIANS) / Math.sqrt(shrink);
+  return [normal * Math.cos(latitude * RADIANS), (normal * (1 - ECCENTRICITY_SQUARED)) / shrink];
 }
 
 /** From [longitude, latitude] to metres east and north of `origin`, on WGS84. */
@@ -27,10 +29,10 @@ export function placeAt(origin, east, north) {
 
 /** Metres east and north of the camera, and above sea level; null without a pose. */
 export function pointsOf(frame) {
-  return frame.camera ? (frame.points ??= trace(frame)) : null;
+  return frame.camera ? (frame.points ??= backProject(frame)) : null;
 }
 
-function trace({ shape: [rows, columns], kind, camera, ...blobs }) {
+function backProject({ shape: [rows, columns], kind, camera, ...blobs }) {
   const [ranges, rays] = [floats(blobs.range), floats(blobs.rays)];
   const side = Math.sqrt(rays.length / 3);
   const [east, north, height] = [0, 1, 2].map(() => new Float32Array(ranges.length));
@@ -44,14 +46,14 @@ function trace({ shape: [rows, columns], kind, camera, ...blobs }) {
     for (let column = 0; column < columns; column++, at++) {
       const across = ((column + 0.5) / columns) * (side - 1);
       const i = 3 * Math.floor(across);
-      const share = across - i / 3;
-      const x = line[i] + (line[i + 3] - line[i]) * share;
-      const y = line[i + 1] + (line[i + 4] - line[i + 1]) * share;
-      const z = line[i + 2] + (line[i + 5] - line[i + 2]) * share;
-      const reach = kind === "depth" ? ranges[at] : ranges[at] / Math.sqrt(x * x + y * y + z * z);
-      east[at] = x * reach;
-      north[at] = y * reach;
-      height[at] = camera.height_msl + z * reach + ((x * x + y * y) * reach * reach) / (2 * EARTH_RADIUS_M);
+      const fraction = across - i / 3;
+      const x = line[i] + (line[i + 3] - line[i]) * fraction;
+      const y = line[i + 1] + (line[i + 4] - line[i + 1]) * fraction;
+      const z = line[i + 2] + (line[i + 5] - line[i + 2]) * fraction;
+      const scale = kind === "depth" ? ranges[at] : ranges[at] / Math.sqrt(x * x + y * y + z * z);
+      east[at] = x * scale;
+      north[at] = y * scale;
+      height[at] = camera.height_msl + z * scale + ((x * x + y * y) * scale * scale) / (2 * EARTH_RADIUS_M);
     }
   }
   return { east, north, height };

@@ -9,23 +9,23 @@ const bySource = new Map();
 export function addCounts({ clock_s: at, sources, broker }) {
   for (const name of bySource.keys()) if (!sources.some((each) => each.name === name)) bySource.delete(name);
   for (const source of sources) {
-    const kept = bySource.get(source.name) ?? { counts: [], rates: [] };
-    bySource.set(source.name, kept);
-    const last = kept.counts.at(-1);
+    const series = bySource.get(source.name) ?? { counts: [], rates: [] };
+    bySource.set(source.name, series);
+    const last = series.counts.at(-1);
     const hasRestarted = last && (at < last.at || source.bytes < last.bytes);
     if (hasRestarted || at - last?.at > GAP_S) {
-      kept.counts = [];
-      kept.rates.push({ at }); // breaks the line
+      series.counts = [];
+      series.rates.push({ at }); // breaks the line
     } else if (at - last?.at < 0.5) {
       continue; // choosing a source brings a report early
     }
-    const [first] = kept.counts;
-    kept.counts = [...kept.counts, { ...source, at }].slice(-AVERAGE_OVER);
-    kept.rates = kept.rates.filter((rates) => rates.at <= at && rates.at >= at - WINDOW_S);
+    const [first] = series.counts;
+    series.counts = [...series.counts, { ...source, at }].slice(-AVERAGE_OVER);
+    series.rates = series.rates.filter((rates) => rates.at <= at && rates.at >= at - WINDOW_S);
     if (!first) continue;
     const perSecond = (name) => (source[name] - first[name]) / (at - first.at);
     const isFresh = broker.connected && source.latency_s !== null && source.latency_s !== first.latency_s;
-    kept.rates.push({
+    series.rates.push({
       at,
       frames: perSecond("frames"),
       megabits: (8 * perSecond("bytes")) / 1e6,

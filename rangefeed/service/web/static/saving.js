@@ -2,7 +2,7 @@
 
 import { byId } from "./dom.js";
 import { joined } from "./format.js";
-import { markLine, stepWords } from "./mark-words.js";
+import { markLine, measurementText } from "./mark-words.js";
 import { highestFirst } from "./marking.js";
 import { drawPin } from "./pins.js";
 
@@ -68,15 +68,15 @@ function drawPanel(context, panel, left, top, height) {
 }
 
 function notesOf(panels, marks) {
-  const step = ({ number, from_previous: measured }) => {
-    const { figures, basis } = stepWords(measured);
+  const measurement = ({ number, from_previous: measured }) => {
+    const { figures, basis } = measurementText(measured);
     return `From ${number - 1} to ${number}: ${joined(...figures.map((pair) => pair.join(" ")), basis)}`;
   };
   const pinned = marks.filter(({ number }) => panels.some(({ pins }) => pins.some((pin) => pin.number === number)));
   return [
     joined(byId("name").textContent, byId("identity").textContent, !byId("stream").hidden && byId("stream").value),
     ...panels.map(({ title, caption }) => `${title}: ${caption}`),
-    ...pinned.flatMap((mark) => [`${mark.number}: ${markLine(mark)}`, ...(mark.from_previous ? [step(mark)] : [])]),
+    ...pinned.flatMap((mark) => [`${mark.number}: ${markLine(mark)}`, ...(mark.from_previous ? [measurement(mark)] : [])]),
   ];
 }
 

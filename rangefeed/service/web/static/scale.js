@@ -20,7 +20,7 @@ export class Scale {
     this.bar.getContext("2d").putImageData(new ImageData(new Uint8ClampedArray(colours.buffer), 256), 0, 0);
     const span = limits.high - limits.low;
     const digits = span > 50 ? 0 : span > 5 ? 1 : span > 0.1 ? 2 : 3;
-    this.labels = [0, 0.5, 1].map((share) => `${(limits.low + span * share).toFixed(digits)} m`);
+    this.labels = [0, 0.5, 1].map((fraction) => `${(limits.low + span * fraction).toFixed(digits)} m`);
     this.node.querySelectorAll("span").forEach((label, index) => setText(label, this.labels[index]));
   }
 }

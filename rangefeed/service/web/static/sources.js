@@ -44,7 +44,7 @@ function rebuild(names, chosen) {
   setTabStop(links.get(chosen));
 }
 
-function inBrief({ link, state, silent_s: silentS, frame_age_s: frameAgeS }, rates) {
+function briefState({ link, state, silent_s: silentS, frame_age_s: frameAgeS }, rates) {
   if (link.down) return "link down";
   if (state === "offline") return "never heard";
   if (state === "stale") return `silent ${duration(silentS)}`;
@@ -63,7 +63,7 @@ export function showSources(sources, chosen) {
     if (source.link.down) link.dataset.state = "stale";
     link.title = joined(source.name, source.link.down);
     link.ariaCurrent = String(source.name === chosen);
-    setText(link.lastChild, inBrief(source, rates));
+    setText(link.lastChild, briefState(source, rates));
   }
   const receiving = sources.filter(({ state }) => state === "receiving" || state === "behind").length;
   setText(byId("summary"), `${receiving} of ${sources.length} receiving`);
