@@ -1,10 +1,11 @@
-// Says what is wrong with the daemon, the broker or the chosen source.
+// The alert banners, which say what is wrong with the daemon, the broker or the chosen source.
 
 import { byId, setText, showText } from "./dom.js";
 import { duration } from "./format.js";
 
 const OLD_FRAME_S = 15;
 
+/** Returns the most serious problem of a source as a sentence, or null. */
 function sourceProblem({ name, address, link, state, silent_s: silentS, frame_age_s: frameAgeS }) {
   if (link.down) return `The link of ${name} is down: ${link.down}. Trying again.`;
   if (state === "offline") return `${name} has never been heard. Nothing has come to ${address}.`;
@@ -17,6 +18,7 @@ function sourceProblem({ name, address, link, state, silent_s: silentS, frame_ag
 const noSourceText = (name) =>
   name ? `The daemon has no source named ${name}. It may have been removed.` : "The daemon has no sources.";
 
+/** Updates the banners from a status. `source` is undefined if none has the chosen `name`. */
 export function showAlerts(broker, source, name) {
   const why = broker.problem ? ` (${broker.problem})` : "";
   const noBroker = `No connection to the broker at ${broker.url}${why}. Subscribers get nothing until it is back.`;
@@ -27,6 +29,7 @@ export function showAlerts(broker, source, name) {
   document.body.classList.remove("offline");
 }
 
+/** Says that the live feed is lost. `isFull` means that the daemon has too many viewers. */
 export function showDaemonLost(isFull) {
   const what = isFull ? "The daemon has all the viewers it allows." : "The daemon does not answer.";
   showText(byId("daemon-alert"), `${what} Nothing here is live. Trying again.`);

@@ -1,4 +1,5 @@
-// The link: four small charts, each from zero to the figure at its top right, and its counts.
+// The Link section: four small charts of the last minute's rates, and the link's packet counts.
+// Each chart runs from zero to the figure at its top right.
 
 import { byId, element, fromTemplate, setText } from "./dom.js";
 import { roundBelow } from "./format.js";
@@ -19,6 +20,7 @@ const charts = [
   return { ...chart, node };
 });
 
+/** Draws the charts from the rates of one source. A missing value breaks the line. */
 export function showCharts(history) {
   const latest = history.at(-1);
   for (const { key, unit, digits, node } of charts) {
@@ -35,7 +37,7 @@ export function showCharts(history) {
   }
 }
 
-/** What this kind of link cannot know is left out. */
+/** Lists the link's counts, leaving out those that this kind of link cannot know. */
 export function showLink(source) {
   const { lost, repaired, lost_for_good: lostForGood, round_trip_s: roundTripS } = source?.link ?? {};
   const rows = [

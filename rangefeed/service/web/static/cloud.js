@@ -1,4 +1,7 @@
-// The frame as points in space, to be turned. It needs no graphics card.
+// The 3D cloud panel: the frame on show as points coloured by height, which can be turned and
+// zoomed.
+//
+// It is an orthographic view, drawn in software with a depth buffer, so it needs no graphics card.
 
 import { HEIGHT, levelOf, limitsOf } from "./colours.js";
 import { byId, setText } from "./dom.js";
@@ -13,18 +16,19 @@ const section = byId("cloud");
 const canvas = section.querySelector("canvas");
 const scale = new Scale(section);
 const clamp = (value, low, high) => Math.max(low, Math.min(high, value));
-const INITIAL_VIEW = { turn: 20, tilt: 32, zoom: 1 }; // turn is from the sensor's own bearing
+const INITIAL_VIEW = { turn: 20, tilt: 32, zoom: 1 }; // degrees; turn 0 faces as the sensor does
 let view = INITIAL_VIEW;
 let frame = null;
 let isDrawScheduled = false;
 
+/** Returns the centre and radius of the points without their outliers. `limits` are of height. */
 function boundingSphere({ east, north, height }, limits) {
   const spans = [limitsOf(east), limitsOf(north), limits];
   const radius = Math.hypot(...spans.map(({ low, high }) => high - low)) / 2 || 1;
   return { centre: spans.map(({ low, high }) => (low + high) / 2), radius };
 }
 
-/** Darkens what lies just behind a nearer point, which outlines buildings. */
+/** Darkens each pixel that lies just behind a nearer neighbour, which outlines buildings. */
 function shade(bytes, depths, width, metresPerPixel) {
   for (let at = 2 * width; at < depths.length - 2 * width; at++) {
     if (depths[at] === Infinity) continue;
@@ -34,6 +38,7 @@ function shade(bytes, depths, width, metresPerPixel) {
   }
 }
 
+/** Draws the points as squares, the nearest on top. Returns the image and the bearing it faces. */
 function render(points, limits, width, height) {
   const { centre, radius } = boundingSphere(points, limits);
   const bearing = Math.atan2(centre[0], centre[1]) + view.turn * RADIANS;
@@ -82,11 +87,13 @@ function draw() {
   setText(section.querySelector(".caption"), `Facing ${bearing}° · drag to turn, scroll to zoom`);
 }
 
+/** Schedules one `draw` for the next animation frame, however often it is called. */
 function redraw() {
   if (!isDrawScheduled) requestAnimationFrame(draw);
   isDrawScheduled = true;
 }
 
+/** Tilts the view by `down` and turns it by `across`, both in degrees, and zooms it. */
 function move(down, across, zoomFactor = 1) {
   view = { turn: view.turn + across, tilt: clamp(view.tilt + down, 0, 90), zoom: clamp(view.zoom * zoomFactor, 0.5, 8) };
   redraw();
@@ -115,6 +122,7 @@ canvas.onkeydown = (event) => {
 };
 new ResizeObserver(redraw).observe(canvas);
 
+/** Shows a frame, or with null clears the panel and resets the view. */
 export function showCloud(latest) {
   frame = latest;
   if (!frame) view = INITIAL_VIEW;

@@ -1,8 +1,8 @@
-// Colour scales, and the span of values that one covers.
+// The colour palettes, the limits of the values that a palette spans, and painting with both.
 
 const LIMIT_SAMPLES = 4096;
 
-/** 256 RGBA pixels through evenly spaced colours. */
+/** Returns 256 RGBA pixels that run through the evenly spaced hex colours of `stops`. */
 function palette(stops) {
   const channel = (stop, index) => parseInt(stops[stop].slice(2 * index, 2 * index + 2), 16);
   const bytes = new Uint8ClampedArray(256 * 4).fill(255);
@@ -17,13 +17,19 @@ function palette(stops) {
   return new Uint32Array(bytes.buffer);
 }
 
-// Viridis with near as yellow, as in the preview product; part of magma; and low as blue.
+// Range is viridis with near as yellow, as in the preview product. Height runs up from blue.
+// Sigma is part of magma.
 export const RANGE = palette("fde725 addc30 5ec962 28ae80 21918c 2c728e 3b528b 472d7b 440154".split(" "));
 export const HEIGHT = palette("27408b 2f7fb8 3fb0a0 8fcf6b e8dd6a f0a24a e2603f f7dcd2".split(" "));
 export const SIGMA = palette("2c115f 721f81 b73779 f1605d feb078 fcfdbf".split(" "));
 
-/** Leaves out stray returns, and stays as it was while it roughly fits, so colours hold still. */
+/**
+ * Returns { low, high } of the values without the outer 0.5% at each end, or null if none is
+ * finite. It returns `previous` while that roughly fits, so that colours do not flicker from frame
+ * to frame.
+ */
 export function limitsOf(values, previous) {
+  // An odd stride does not keep to the same columns of an image whose width is even.
   const stride = Math.ceil(values.length / LIMIT_SAMPLES) | 1;
   const sample = [];
   for (let at = 0; at < values.length; at += stride) sample.push(values[at]);
@@ -38,10 +44,11 @@ export function limitsOf(values, previous) {
   return fits ? previous : { low, high };
 }
 
+/** Returns a value's index in a palette, from 0 to 255. */
 export const levelOf = (value, { low, high }) =>
   Math.max(0, Math.min(255, Math.round((255 * (value - low)) / (high - low || 1))));
 
-/** No value is transparent. */
+/** Returns an image of the values in colour. A pixel with no value (NaN) is transparent. */
 export function paint(values, width, colours, limits) {
   const image = new ImageData(width, values.length / width);
   if (!limits) return image;

@@ -1,10 +1,13 @@
-// Keeps a WebSocket to the daemon for as long as the tab is visible.
+// Keeps the live feed's WebSocket open while the tab is visible, and reconnects when it is lost.
+//
+// The page pulls: it asks for the next reply only when it has drawn the last, so a slow browser
+// skips frames and never falls behind. live.py is the other end.
 
 import { partsOf } from "./wire.js";
 
 const RETRY_MS = 1000;
-const REPLY_TIMEOUT_MS = 6000; // the daemon replies every second, and a cut cable closes nothing
-const TRY_AGAIN_LATER = 1013;
+const REPLY_TIMEOUT_MS = 6000; // replies come every second, and a cut cable closes no socket
+const TRY_AGAIN_LATER = 1013; // the close code of a daemon that has too many viewers
 
 export class Connection {
   #socket = null;
@@ -13,13 +16,14 @@ export class Connection {
   #onPart;
   #onLost;
 
+  /** `onPart(part)` gets each part of a reply, and `onLost(isFull)` each loss of the feed. */
   constructor(onPart, onLost) {
     this.#onPart = onPart;
     this.#onLost = onLost;
     document.addEventListener("visibilitychange", () => this.#open());
   }
 
-  /** `choice` names a source and a stream. Empty names mean the first. */
+  /** Reconnects for another { source, stream }. An empty name means the first. */
   subscribe(choice) {
     this.#choice = choice;
     this.#open();

@@ -1,6 +1,7 @@
-// Requests to the daemon, beside the live feed. Paths are relative, so a proxy may add a prefix.
+// Single HTTP requests to the daemon, beside the live feed; page_requests.py handles them. Paths
+// are relative to this script, so that a proxy may add a prefix.
 
-/** Throws an error whose message is for the operator. */
+/** Returns the response if it is a success, or throws an error with a message for the operator. */
 export async function request(method, path, parameters) {
   const url = new URL(path, import.meta.url);
   url.search = new URLSearchParams(Object.entries(parameters).filter(([, value]) => value != null));

@@ -1,4 +1,5 @@
-// The chosen source in words: who it is, where it flies, and what went wrong.
+// The text about the chosen source: its name and identity, its platform's figures, the choice of
+// range stream, and its recent warnings and faults.
 
 import { byId, element, setText } from "./dom.js";
 import { duration, joined } from "./format.js";
@@ -20,10 +21,11 @@ function showFacts(platform, pointRange) {
   byId("facts").replaceChildren(...rows);
 }
 
+/** Lists the faults. Rows are updated in place, so that selected text stays selected. */
 function showFaults(faults) {
   const list = byId("faults").querySelector("ul");
   while (list.children.length > faults.length) list.lastChild.remove();
-  // Newest first, but those that keep coming would swap places every second.
+  // Newest first. All fresh faults count as equally new, or they would swap places every second.
   const age = (fault) => Math.max(fault.age_s, FRESH_S);
   faults.sort((a, b) => age(a) - age(b) || a.reason.localeCompare(b.reason));
   faults.forEach(({ reason, advice, detail, count, age_s: ageS }, index) => {
@@ -46,6 +48,7 @@ function showWarnings(warnings) {
   });
 }
 
+/** Fills the list of range streams, which is hidden unless there are several. */
 function showStreams(streams, stream) {
   const choice = byId("stream");
   if (streams.join("\n") !== [...choice.options].map(({ value }) => value).join("\n")) {
@@ -55,6 +58,7 @@ function showStreams(streams, stream) {
   if (document.activeElement !== choice) choice.value = stream;
 }
 
+/** Shows the `chosen` field of a status, which is null if the daemon has no such source. */
 export function showDetail(name, address, chosen) {
   const { tracks = [], streams = [], stream, point_range: pointRange, warnings = [], faults = [] } = chosen ?? {};
   const platform = tracks[0]?.platform;

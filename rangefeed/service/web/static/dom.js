@@ -1,4 +1,5 @@
-// Text reaches the page only through these, so it stays text.
+// Helpers that build and update elements. They set text and never markup, so that nothing from a
+// stream can become HTML.
 
 export const byId = (id) => document.getElementById(id);
 export const fromTemplate = (id) => byId(id).content.cloneNode(true);
@@ -10,11 +11,12 @@ export function element(tag, className, ...children) {
   return made;
 }
 
-/** Leaves equal text alone, or a screen reader would say it again and a selection would go. */
+/** Sets the text only if it differs, or a screen reader would repeat it and a selection be lost. */
 export function setText(node, text) {
   if (node.textContent !== text) node.textContent = text;
 }
 
+/** Sets the text, and hides the node while there is none. */
 export function showText(node, text) {
   setText(node, text ?? "");
   node.hidden = !text;

@@ -1,5 +1,6 @@
-// Numbers and times as people read them.
+// Formats numbers, times and positions for people to read.
 
+/** Joins the parts with dots, leaving out any that is empty, false or zero. */
 export const joined = (...parts) => parts.filter(Boolean).join(" · ");
 
 export function duration(seconds) {
@@ -19,10 +20,10 @@ export function position({ latitude, longitude }) {
   return `${angle(latitude, "NS")} ${angle(longitude, "EW")}`;
 }
 
-/** 32TLS7790684182 as 32T LS 77906 84182. */
+/** Puts spaces in an MGRS reference: 32TLS7790684182 becomes 32T LS 77906 84182. */
 export const spacedGrid = (mgrs) => mgrs.replace(/^(\d*\D)(\D\D)(\d{5})(\d{5})$/, "$1 $2 $3 $4");
 
-/** The greatest of 1, 2, 5, 10, 20 ... that is not above `value`. */
+/** Returns the greatest of 1, 2, 5, 10, 20 ... that is not above `value`. */
 export function roundBelow(value) {
   const power = 10 ** Math.floor(Math.log10(value));
   return power * ([5, 2].find((factor) => factor * power <= value) ?? 1);

@@ -1,4 +1,4 @@
-// The range panel.
+// The range panel: the frame on show, coloured by the chosen layer, with its caption.
 
 import { paint } from "./colours.js";
 import { byId } from "./dom.js";
@@ -8,6 +8,7 @@ import { layerOf, pixelReadout } from "./layers.js";
 
 export const rangePanel = new ImagePanel(byId("range"));
 
+/** Draws a `frame` part, or with null says that none has come. */
 export function showFrame(frame) {
   if (!frame) {
     rangePanel.clear();

@@ -1,4 +1,8 @@
-// The heights seen while the page was open, on one grid that coarsens as the flight spreads.
+// The map's height layer, built up from every frame that has come since the source was chosen.
+//
+// Heights go into one square grid, north up, where a later one replaces an earlier. When the flight
+// leaves the grid, its cells double in size. Beyond the reach of the largest cells, a new grid
+// starts.
 
 import { HEIGHT, limitsOf, paint } from "./colours.js";
 import { setMarkings } from "./marking.js";
@@ -11,12 +15,14 @@ const picture = Object.assign(document.createElement("canvas"), { width: SIDE, h
 let grid = null;
 let addedAt = -Infinity;
 
+/** Returns an empty grid, centred on a frame's extent and three times as wide. */
 function newGrid(camera, east, north) {
   const span = Math.max(east.high - east.low, north.high - north.low, 1);
   const origin = placeAt([camera.longitude, camera.latitude], (east.low + east.high) / 2, (north.low + north.high) / 2);
   return { origin, cell: (3 * span) / SIDE, heights: new Float32Array(SIDE * SIDE).fill(NaN), markings: new Set() };
 }
 
+/** Doubles the size of a cell, which shrinks what the grid holds into its middle. */
 function coarsen() {
   const heights = new Float32Array(SIDE * SIDE).fill(NaN);
   const halved = (index) => SIDE / 4 + (index >> 1);
@@ -26,7 +32,10 @@ function coarsen() {
   Object.assign(grid, { heights, cell: 2 * grid.cell });
 }
 
-/** A frame whose place is in doubt is left out, since nothing on the map could say so. */
+/**
+ * Adds a frame to the grid, at most four a second. A frame with a quality warning is left out,
+ * since nothing on the map could show the warning.
+ */
 export function addHeights(frame) {
   if (!frame.camera || frame.warnings.length || performance.now() - addedAt < INTERVAL_MS) return;
   const { east, north, height } = pointsOf(frame);
@@ -63,7 +72,10 @@ function draw() {
   return limits && { picture, limits, window, corners: [corner(top, left), corner(bottom, right)] };
 }
 
-/** The picture, its part that holds heights, and that part's north-west and south-east corners. */
+/**
+ * Returns the heights as a `picture` with its colour `limits`, the `window` of it that holds any,
+ * and that window's north-west and south-east `corners`. Returns null if there are none.
+ */
 export const heightMap = () => grid && (grid.drawn ??= draw());
 
 export function clearHeights() {

@@ -1,4 +1,5 @@
-// A canvas with a colour scale, pins, and a cursor that the pointer or the arrow keys move.
+// What the range and video panels share: a canvas with a colour scale, a caption and pins, and a
+// cursor that the pointer or the arrow keys move to read a pixel or to mark it.
 
 import { element, fromTemplate, setText, showText } from "./dom.js";
 import { Scale } from "./scale.js";
@@ -6,7 +7,7 @@ import { Scale } from "./scale.js";
 export const ARROWS = { ArrowUp: [-1, 0], ArrowDown: [1, 0], ArrowLeft: [0, -1], ArrowRight: [0, 1] };
 
 export class ImagePanel {
-  onPick = null; // gets the canvas's row and column, with fractions
+  onPick = null; // called on a click or Enter, with the canvas's row and column, with fractions
   pins = []; // { number, row, column }
   #section;
   #cursor = null; // [row, column] of the canvas
@@ -59,7 +60,10 @@ export class ImagePanel {
     this.#find(".pins").replaceChildren(...pins.map(placed));
   }
 
-  /** `describe(row, column)` gives the words for a canvas pixel. Returns the context to draw on. */
+  /**
+   * Sizes the canvas for an image, and returns the context to draw on. `describe(row, column)`
+   * gives the text to show while the cursor is on that pixel.
+   */
   show([rows, columns], caption, describe) {
     const { canvas } = this;
     if (canvas.height !== rows || canvas.width !== columns) {
@@ -80,7 +84,7 @@ export class ImagePanel {
     return [this.canvas.height >> 1, this.canvas.width >> 1];
   }
 
-  /** Where `object-fit: contain` puts the image. */
+  /** Returns the zoom and offsets with which `object-fit: contain` shows the canvas. */
   #placement() {
     const { width, height } = this.canvas;
     const box = this.canvas.getBoundingClientRect();
@@ -92,6 +96,7 @@ export class ImagePanel {
     return row >= 0 && row < this.canvas.height && column >= 0 && column < this.canvas.width;
   }
 
+  /** Returns the canvas's [row, column] under the pointer, with fractions, or null. */
   #pointUnder({ clientX, clientY }) {
     const { box, zoom, left, top } = this.#placement();
     const point = [(clientY - box.top - top) / zoom, (clientX - box.left - left) / zoom];
@@ -112,6 +117,7 @@ export class ImagePanel {
     if (this.#contains(pixel)) this.#moveTo(pixel);
   }
 
+  /** Positions a node over a point of the canvas. */
   #place(node, row, column) {
     const { zoom, left, top } = this.#placement();
     node.style.top = `${top + row * zoom}px`;
@@ -119,6 +125,7 @@ export class ImagePanel {
     return node;
   }
 
+  /** Puts the cursor on a pixel and shows its text, or with null hides both. */
   #moveTo(pixel) {
     this.#cursor = pixel;
     const text = pixel && this.#describe?.(...pixel);

@@ -1,4 +1,5 @@
-// What a frame is coloured by, and what one of its pixels reads.
+// The layers by which a frame can be coloured (range, height or uncertainty), and the readout of
+// the pixel under the cursor.
 
 import { HEIGHT, RANGE, SIGMA, limitsOf } from "./colours.js";
 import { byId } from "./dom.js";
@@ -24,7 +25,10 @@ const LAYERS = {
 
 const chosenLayer = () => LAYERS[byId("colour").querySelector(":checked").value];
 
-/** The chosen layer, or else range and the reason. It sets `scale` to fit. */
+/**
+ * Returns the chosen layer with its values, and fits `scale` to them. If the frame lacks that
+ * layer, it returns the range layer, and `problem` says why.
+ */
 export function layerOf(frame, scale) {
   const chosen = chosenLayer();
   const layer = chosen.of(frame) ? chosen : LAYERS.range;
@@ -33,10 +37,11 @@ export function layerOf(frame, scale) {
   return { ...layer, values, limits: scale.limits, problem: layer === chosen ? null : chosen.whyMissing(frame) };
 }
 
-/** The pixel of the whole frame that sampling.py took for this one. */
+/** Returns the pixel of the whole frame that `downsample` in wire.py kept for this one. */
 export const wholePixel = ({ step, whole_shape: whole }, pixel) =>
   pixel.map((index, axis) => Math.min(Math.floor(index) * step + (step >> 1), whole[axis] - 1));
 
+/** Returns the text for a pixel: its range and sigma, and its position in the whole frame. */
 export function pixelReadout(frame, row, column) {
   const at = row * frame.shape[1] + column;
   const [range, sigma] = [floats(frame.range)[at], frame.sigma ? floats(frame.sigma)[at] : NaN];

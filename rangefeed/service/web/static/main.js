@@ -1,4 +1,16 @@
-// Hands what the daemon sends to the panels. The URL's fragment names the chosen source and stream.
+// The page's entry point: it hands each part that the daemon sends to the panels, and wires up the
+// controls. The URL's fragment names the chosen source and stream.
+//
+//   connection, wire, daemon       Talk to the daemon: the live feed, and single requests.
+//   playback                       Chooses the frame and picture on show: live or paused.
+//   frames, overlay, cloud, map    Draw the four panels.
+//   image-panel, layers, colours,  Serve the panels: the canvas and its cursor, colouring,
+//     scale, points, heights       and geometry.
+//   marks, mark-words, pins,       Handle the places that the operator clicks, and the files
+//     saving                       that can be saved.
+//   sources, detail, alerts,       Show the status: sources, faults, link rates and the
+//     charts, rates, marking       security banner.
+//   dom, format                    Are small helpers.
 
 import { showAlerts, showDaemonLost } from "./alerts.js";
 import { showCharts, showLink } from "./charts.js";
@@ -18,8 +30,9 @@ import { addCounts, ratesOf } from "./rates.js";
 import { saveMarks, saveSnapshot } from "./saving.js";
 import { showSources } from "./sources.js";
 
-let selected = {};
+let selected = {}; // { name, address, stream } of what the panels show
 
+/** Handles a `status` part. If the source or the stream has changed, it resets the panels first. */
 function showStatus(status) {
   const { broker, sources, name, chosen } = status;
   const source = sources.find((each) => each.name === name);
@@ -42,6 +55,7 @@ function showStatus(status) {
   showLink(source);
 }
 
+/** Decodes a picture's JPEG, and drops it if another source or stream was chosen meanwhile. */
 async function receiveVideo(video) {
   const before = selected;
   video.picture = await createImageBitmap(new Blob([video.jpeg], { type: "image/jpeg" }));
@@ -59,6 +73,7 @@ const handlers = {
   video_problem: ({ text }) => videoPanel.note(text),
 };
 
+/** Pins each mark on the panels that show the frame in which it was made. */
 function pinPanels() {
   const marksOn = (part) => marks.filter(({ click }) => click.frame === part?.id);
   const inRange = ({ number, range_pixel: pixel }) => {
@@ -69,6 +84,7 @@ function pinPanels() {
   videoPanel.pin(marksOn(shown.video).flatMap(({ number, pin }) => (pin ? [{ number, ...pin }] : [])));
 }
 
+/** Redraws the panels that show `kind`, which is "frame" or "video". */
 function draw(kind) {
   setMarking(kind, shown[kind]?.marking);
   if (kind === "video") showVideo(shown.video);
@@ -82,7 +98,7 @@ onMarksChanged(() => {
   showMarksOnMap(marks);
 });
 
-// A click pauses, so that the next one is in the same frame and shares its pose.
+// A click pauses playback, so that the next click is in the same frame and shares its pose.
 rangePanel.onPick = (...point) => {
   const [row, column] = wholePixel(shown.frame, point);
   addMark({ frame: shown.frame.id, row, column }, null, ensurePaused());
@@ -100,6 +116,7 @@ byId("stream").onchange = ({ target }) => {
   location.hash = new URLSearchParams({ source: selected.name, stream: target.value });
 };
 
+/** Gives one panel the room of all, or with null restores the layout. */
 function enlarge(chosen) {
   for (const section of document.querySelectorAll("main section")) section.classList.toggle("large", section === chosen);
 }

@@ -1,4 +1,5 @@
-// Each sensor's track and footprint, the heights seen and the marks, on a local plane, north up.
+// The map panel: each sensor's track and footprint, the heights seen, and the marks. It is drawn
+// north up on a local plane, with no base map. A place is [longitude, latitude].
 
 import { HEIGHT } from "./colours.js";
 import { byId, setText } from "./dom.js";
@@ -19,6 +20,7 @@ const scale = new Scale(section);
 let tracks = [];
 let marks = [];
 
+/** Returns the pixels a metre at which all places fit, and the mapping of a place to the canvas. */
 function fit(places, width, height) {
   const toMetres = localPlane(places[0]);
   const [east, north] = [0, 1].map((axis) => {
@@ -34,6 +36,7 @@ function fit(places, width, height) {
   return { zoom, toCanvas };
 }
 
+/** Draws a path in the style sheet's colour `name`. `fill` is the opacity of its inside. */
 function line(points, name, { fill = 0, dash = [] } = {}) {
   context.beginPath();
   for (const point of points) context.lineTo(...point);
@@ -45,6 +48,7 @@ function line(points, name, { fill = 0, dash = [] } = {}) {
   context.stroke();
 }
 
+/** Draws an arrow along the heading, or a diamond if the heading is unknown. */
 function drawAircraft([x, y], heading) {
   context.save();
   context.translate(x, y);
@@ -70,6 +74,7 @@ const placeOf = (known) => (known?.latitude == null ? null : [known.longitude, k
 
 const outlineOf = ({ footprint }) => footprint?.coordinates[0] ?? [];
 
+/** Draws one sensor's line of sight, footprint, track and aircraft. */
 function drawTrack({ platform, points }, toCanvas, name) {
   const [aircraft, centre] = [placeOf(platform), placeOf(platform.centre)];
   context.lineWidth = 1;

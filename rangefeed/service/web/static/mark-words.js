@@ -1,16 +1,19 @@
-// A mark, and the step from the one before it, in words.
+// The text of a mark, and of the measurement from the mark before it. The list of marks, the
+// clipboard and the snapshot all use it.
 
 import { joined, spacedGrid, utc } from "./format.js";
 
 const metres = (value) => `${value.toFixed(2)} m`;
 const missingSigmas = (unknown) => `no sigma for ${unknown.join(", ").replaceAll("_", " ")}`;
 
+/** Returns CE90 and LE90 as text. They are lower bounds while a source of error has no sigma. */
 function errors({ ce90, le90, unknown_errors: unknown }) {
   if (ce90 === null) return "CE90 and LE90 unknown";
   const bound = unknown.length ? "≥ " : "";
   return joined(`CE90 ${bound}${ce90.toFixed(1)} m`, `LE90 ${bound}${le90.toFixed(1)} m`, bound && missingSigmas(unknown));
 }
 
+/** Returns the lines that describe a mark. */
 export const markText = (mark) => ({
   degrees: `${mark.latitude.toFixed(7)}, ${mark.longitude.toFixed(7)}`,
   grid: spacedGrid(mark.mgrs),
@@ -19,9 +22,11 @@ export const markText = (mark) => ({
   warnings: mark.warnings.length ? `In doubt: ${mark.warnings.join(", ")}` : "",
 });
 
+/** Returns a mark as one line, with its source, its time and its security marking. */
 export const markLine = (mark) =>
   joined(...Object.values(markText(mark)), `${mark.source} ${utc(mark.frame.time_us)}`, mark.security);
 
+/** Returns a mark's `from_previous` as named figures, and the basis of their errors. */
 export function measurementText(measured) {
   const withError = ({ value, error90: error }, digits, unit) =>
     `${value.toFixed(digits)}${error === null ? "" : ` ± ${error.toFixed(digits)}`}${unit}`;

@@ -1,4 +1,5 @@
-// The places that the operator has clicked. Each source has its own, as it has its own marking.
+// The list of marks: the places that the operator has clicked, which the daemon locates and
+// measures between. Each source has its own list, as it has its own security marking.
 
 import { request } from "./daemon.js";
 import { byId, element, setText, showText } from "./dom.js";
@@ -7,7 +8,7 @@ import { setMarkings } from "./marking.js";
 
 const MAX_MARKS = 200;
 const list = byId("marks").querySelector("ol");
-let queue = Promise.resolve(); // each mark is measured from the one before, so they go in turn
+let queue = Promise.resolve(); // each mark is measured from the one before, so requests go in turn
 let notify = null;
 const bySource = new Map();
 
@@ -15,7 +16,10 @@ export let marks = [];
 export const onMarksChanged = (listener) => (notify = listener);
 export const showMarkProblem = (text) => showText(byId("mark-problem"), text);
 
-/** The clipboard's own API is missing over plain HTTP, which is how a tablet reaches the daemon. */
+/**
+ * Copies text with `execCommand`. Browsers offer the Clipboard API only in a secure context, and a
+ * tablet reaches the daemon over plain HTTP.
+ */
 function copy(text, button) {
   const fill = (event) => {
     event.clipboardData.setData("text/plain", text);
@@ -43,6 +47,7 @@ function measurementItem({ number, from_previous: measured }) {
   return element("li", "step", element("dl", "", ...rows), title);
 }
 
+/** Rebuilds the list, newest first, and tells the listener. */
 function changed() {
   const items = marks.flatMap((mark) => [...(mark.from_previous ? [measurementItem(mark)] : []), markItem(mark)]);
   list.replaceChildren(...items.reverse());
@@ -53,13 +58,18 @@ function changed() {
   notify();
 }
 
+/** Switches to a source's own list of marks. */
 export function showMarksOf(source) {
   marks = bySource.get(source) ?? [];
   bySource.set(source, marks);
   changed();
 }
 
-/** `click` is as /ui/mark takes it, and `pin` is where on its panel it was. */
+/**
+ * Asks the daemon to locate a click, and adds the mark. `click` holds the parameters of /ui/mark,
+ * and `pin` its position on the video panel, if it was there. The request waits for the promise
+ * `ready`.
+ */
 export function addMark(click, pin, ready) {
   const sourceMarks = marks;
   queue = queue.then(async () => {
@@ -68,7 +78,7 @@ export function addMark(click, pin, ready) {
       await ready;
       const after = sourceMarks.at(-1)?.id;
       const found = await (await request("POST", "mark", { ...click, after })).json();
-      if (after !== sourceMarks.at(-1)?.id) found.from_previous = null; // cleared meanwhile
+      if (after !== sourceMarks.at(-1)?.id) found.from_previous = null; // the list was cleared
       sourceMarks.push({ ...found, number: sourceMarks.length + 1, click, pin });
       changed();
     } catch ({ message }) {

@@ -1,4 +1,5 @@
-// The video panel: a key frame, with its range frame laid over it if it has one.
+// The video panel: a key frame, with its range frame warped and laid over it if it has one.
+// `overlay_part` in wire.py describes the mapping between the two.
 
 import { paint } from "./colours.js";
 import { byId } from "./dom.js";
@@ -12,7 +13,10 @@ const opacity = byId("opacity");
 const layer = document.createElement("canvas");
 let picture = null;
 
-/** Gives the index of the range pixel under a picture pixel, or -1. */
+/**
+ * Returns a function from a picture pixel to the flat index of the range pixel under it, or -1. The
+ * homography `m` gives a cell, which is a range pixel unless there is a `lookup`.
+ */
 function rangeIndexer({ picture_to_cell: m, cells, shape, lookup }) {
   const indices = lookup && floats(lookup);
   const columns = indices ? cells[1] : shape[1];
@@ -28,6 +32,7 @@ function rangeIndexer({ picture_to_cell: m, cells, shape, lookup }) {
   };
 }
 
+/** Resamples a range frame's values onto the picture's pixels, by nearest neighbour. */
 function warpToPicture(values, indexUnder, { height, width }) {
   const warped = new Float32Array(height * width);
   for (let row = 0; row < height; row++) {
@@ -39,6 +44,7 @@ function warpToPicture(values, indexUnder, { height, width }) {
   return warped;
 }
 
+/** Draws the picture, then the range layer over it at the chosen opacity. */
 function compose() {
   if (!picture) return;
   const context = videoPanel.canvas.getContext("2d");
@@ -59,6 +65,7 @@ function caption({ range, time_us: rangeUs, video_time_us: videoUs, warnings }) 
   );
 }
 
+/** Paints the range layer, and returns the function that gives the readout of a picture pixel. */
 function layOver(overlay) {
   const indexUnder = rangeIndexer(overlay);
   const { title, values, colours, limits } = layerOf(overlay, videoPanel.scale);
@@ -71,7 +78,7 @@ function layOver(overlay) {
   };
 }
 
-/** `video.picture` is its JPEG, decoded. */
+/** Draws a `video` or an `overlay` part, whose decoded JPEG is `video.picture`. */
 export function showVideo(video) {
   picture = video?.picture;
   opacity.parentNode.hidden = !video?.range;

@@ -1,5 +1,7 @@
-// A mark's pin on a canvas, like `.pin` in the style sheet.
+// Draws a mark's numbered pin on a canvas, for the map and the snapshot. It looks like `.pin` in
+// the style sheet.
 
+/** Draws a pin whose tip is at (x, y). */
 export function drawPin(context, x, y, number) {
   context.save();
   context.setLineDash([]);

@@ -1,4 +1,8 @@
-// Decides which frame and picture are on show: the latest, or while paused, those chosen.
+// Decides which frame and picture are on show, and runs the controls for pausing and stepping.
+//
+// While live, it shows the latest of each. While paused, the daemon retains the stream's cached
+// frames, and each is fetched by its id when the operator steps to it. The pause must be renewed,
+// or the daemon ends it.
 
 import { request } from "./daemon.js";
 import { byId, setText } from "./dom.js";
@@ -9,13 +13,15 @@ const RENEW_MS = 20_000;
 const OLD_S = 3;
 const position = byId("position");
 const latest = { frame: null, video: null };
-let pause = null; // { viewer, ids, wanted, ready, problem }
+// Null while live. Otherwise { viewer: the pause's name, ids: the retained frames, wanted: the id
+// to show, ready: the promise of the first request, problem: why the last step failed }.
+let pause = null;
 let clockOffsetS = 0;
 let notify = null;
 
 export const shown = { frame: null, video: null };
 
-/** `listener` gets "frame" or "video" when that changes. */
+/** Sets the listener, which gets "frame" or "video" whenever that entry of `shown` changes. */
 export const onShow = (listener) => (notify = listener);
 
 function show(kind, part) {
@@ -24,11 +30,13 @@ function show(kind, part) {
   showControls();
 }
 
+/** Takes a new frame or picture from the live feed, and shows it unless paused. */
 export function receive(kind, part) {
   latest[kind] = part;
   if (!pause) show(kind, part);
 }
 
+/** Notes the daemon's monotonic clock, by which a frame's age is told. */
 export function setClock(daemonS) {
   clockOffsetS = daemonS - performance.now() / 1000;
 }
@@ -52,17 +60,18 @@ function showControls() {
 }
 setInterval(showControls, 250);
 
+/** Starts or renews a pause at the daemon, and notes which frames it still has. */
 async function renew(thisPause) {
   const query = { viewer: thisPause.viewer, frame: shown.frame?.id, overlay: shown.video?.id };
   thisPause.ids = await request("POST", "pause", query).then((response) => response.json(), () => thisPause.ids);
-  if (pause !== thisPause) endPause(thisPause);
+  if (pause !== thisPause) endPause(thisPause); // it was resumed meanwhile
   showControls();
 }
 setInterval(() => pause && renew(pause), RENEW_MS);
 
 const endPause = ({ viewer }) => request("POST", "resume", { viewer }).catch(() => "it will lapse");
 
-/** Resolves once the daemon has set the frames aside. */
+/** Pauses, if not paused already. Resolves once the daemon has retained the frames. */
 export function ensurePaused() {
   if (!pause) {
     pause = { viewer: crypto.getRandomValues(new Uint32Array(4)).join("-"), ids: [], wanted: shown.frame?.id };
@@ -78,11 +87,13 @@ function resume() {
   for (const kind of ["frame", "video"]) show(kind, latest[kind]);
 }
 
+/** Drops what is on show and ends any pause, for a change of source or stream. */
 export function resetPlayback() {
   latest.frame = latest.video = null;
   resume();
 }
 
+/** Pauses, and shows the retained frame whose index `toIndex` makes of the current one. */
 async function stepTo(toIndex) {
   await ensurePaused();
   const thisPause = pause;

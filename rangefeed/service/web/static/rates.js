@@ -1,11 +1,12 @@
-// Makes rates of every source's counts, and keeps the last minute of them.
+// Turns the running totals in each status into rates, and keeps every source's last minute of them.
 
 export const WINDOW_S = 60;
-const AVERAGE_OVER = 3; // reports, or a whole frame more or less would make the rate jump
+const AVERAGE_OVER = 3; // statuses; with fewer, one frame more or less would make the rate jump
 const GAP_S = 5;
 
 const bySource = new Map();
 
+/** Adds a status. A restart or a gap starts the averaging anew. */
 export function addCounts({ clock_s: at, sources, broker }) {
   for (const name of bySource.keys()) if (!sources.some((each) => each.name === name)) bySource.delete(name);
   for (const source of sources) {
@@ -15,9 +16,9 @@ export function addCounts({ clock_s: at, sources, broker }) {
     const hasRestarted = last && (at < last.at || source.bytes < last.bytes);
     if (hasRestarted || at - last?.at > GAP_S) {
       series.counts = [];
-      series.rates.push({ at }); // breaks the line
+      series.rates.push({ at }); // breaks the charts' lines
     } else if (at - last?.at < 0.5) {
-      continue; // choosing a source brings a report early
+      continue; // choosing a source brings a status early, too soon for a rate
     }
     const [first] = series.counts;
     series.counts = [...series.counts, { ...source, at }].slice(-AVERAGE_OVER);
@@ -36,4 +37,5 @@ export function addCounts({ clock_s: at, sources, broker }) {
   }
 }
 
+/** Returns a source's rates, oldest first. An entry with only its time `at` marks a gap. */
 export const ratesOf = (name) => bySource.get(name)?.rates ?? [];

@@ -1,4 +1,5 @@
-// Files for the operator to keep: the marks as GeoJSON, and a snapshot. Both carry the marking.
+// The files that the operator can save: the marks as GeoJSON, and a snapshot of the panels as PNG.
+// Both carry the security marking.
 
 import { byId } from "./dom.js";
 import { joined } from "./format.js";
@@ -19,12 +20,14 @@ const coordinates = ({ longitude, latitude, height }) => [longitude, latitude, h
 const feature = (type, places, properties) => ({ type: "Feature", geometry: { type, coordinates: places }, properties });
 const markingOf = (some) => highestFirst(some.map(({ security }) => security)).join(" | ") || null;
 
+/** Returns a mark as a GeoJSON point. */
 function pointOf(mark) {
   const { number, source, security, warnings, mgrs, height_msl, ce90, le90, unknown_errors, drift, range } = mark;
   const about = { mark: number, source, time_us: mark.frame.time_us, security, warnings };
   return feature("Point", coordinates(mark), { ...about, mgrs, height_msl, ce90, le90, unknown_errors, drift, range });
 }
 
+/** Returns the measurement between two marks as a GeoJSON line. */
 function lineOf(ends) {
   const { shares_pose, unknown_errors, ...figures } = ends[1].from_previous;
   const warnings = [...new Set(ends.flatMap((mark) => mark.warnings))];
@@ -42,6 +45,7 @@ export function saveMarks(marks) {
   save(new Blob([JSON.stringify(collection, null, 1)], { type: "application/geo+json" }), "geojson");
 }
 
+/** Breaks text into lines that fit `width`. */
 function wrapped(context, text, width) {
   const lines = [""];
   for (const word of text.match(/\S{1,40}\s*/g) ?? []) {
@@ -53,6 +57,7 @@ function wrapped(context, text, width) {
 
 const zoomOf = ({ canvas }) => Math.min(PANEL_WIDTH / canvas.width, PANEL_HEIGHT / canvas.height);
 
+/** Draws a panel's image, pins and colour scale on the snapshot. */
 function drawPanel(context, panel, left, top, height) {
   const { canvas, scale, pins } = panel;
   const zoom = zoomOf(panel);
@@ -67,6 +72,7 @@ function drawPanel(context, panel, left, top, height) {
   });
 }
 
+/** Returns the snapshot's text: the source, the captions, and the marks that are pinned in it. */
 function notesOf(panels, marks) {
   const measurement = ({ number, from_previous: measured }) => {
     const { figures, basis } = measurementText(measured);
@@ -80,6 +86,7 @@ function notesOf(panels, marks) {
   ];
 }
 
+/** Saves the visible panels side by side, with notes below and the marking at top and bottom. */
 export function saveSnapshot(allPanels, marks) {
   const panels = allPanels.filter(({ canvas }) => !canvas.hidden);
   const sheet = document.createElement("canvas");

@@ -1,4 +1,4 @@
-// A colour bar with its three labels.
+// A panel's colour scale: a bar with labels for its low, middle and high values, in metres.
 
 import { fromTemplate, setText } from "./dom.js";
 
@@ -13,6 +13,7 @@ export class Scale {
     this.bar = this.node.querySelector("canvas");
   }
 
+  /** Shows a palette between { low, high }, or hides the scale if there are no limits. */
   show(colours, limits) {
     this.node.classList.toggle("empty", !limits);
     [this.colours, this.limits] = [colours, limits];

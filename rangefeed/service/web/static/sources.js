@@ -1,4 +1,4 @@
-// The overview: every source and its state, as links to its detail.
+// The list of sources, with each one's state, a filter for long lists, and links that choose one.
 
 import { byId, element, setText } from "./dom.js";
 import { duration, joined } from "./format.js";
@@ -44,6 +44,7 @@ function rebuild(names, chosen) {
   setTabStop(links.get(chosen));
 }
 
+/** Returns a source's state in a few words, or its frame rate if all is well. */
 function briefState({ link, state, silent_s: silentS, frame_age_s: frameAgeS }, rates) {
   if (link.down) return "link down";
   if (state === "offline") return "never heard";

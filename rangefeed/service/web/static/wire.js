@@ -1,5 +1,10 @@
-// Reads the replies that wire.py writes.
+// Decodes the daemon's binary replies. wire.py writes them, and lists the types of part.
+//
+//   reply = part, part, ...
+//   part  = piece (a JSON header), then a piece for each name in the header's `blobs`
+//   piece = length (4 bytes, big-endian), content, zeros up to a multiple of 4 bytes
 
+/** Yields each part as its header, with every blob added under its name as a view of `buffer`. */
 export function* partsOf(buffer) {
   const view = new DataView(buffer);
   let at = 0;
@@ -15,4 +20,5 @@ export function* partsOf(buffer) {
   }
 }
 
+/** Views a blob as float32 values, without copying it. */
 export const floats = (bytes) => new Float32Array(bytes.buffer, bytes.byteOffset, bytes.length / 4);
