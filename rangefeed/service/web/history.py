@@ -3,11 +3,11 @@
 A `SourceHistory` observes one source's pipeline. It only keeps references, and encodes nothing:
 
     Kept                                    Until
-    each range stream's frames              15 s before its newest, or 2 minutes before now
+    each range stream's frames              they are 15 s behind its newest, or 2 minutes old
     each range stream's newest frame        a newer one comes, or the frame cache needs the room
     each sensor's track, a point a second   there are 600 points, or it is silent for 10 minutes
-    the last fault and warning of a kind    the next of that kind
-    the last single-point range             the next
+    the last fault and warning of a kind    the next of that kind comes
+    the last single-point range             the next one comes
 """
 
 import asyncio
