@@ -11,7 +11,7 @@ import rasterio
 from pyproj import CRS, Transformer
 
 from rangefeed.config.errors import UserError
-from rangefeed.files.export import clouds, map_fit
+from rangefeed.files.export import clouds, map_grid
 from rangefeed.files.export.exporter import Exporter
 from rangefeed.files.export.labels import Labels
 from rangefeed.files.export.map_grid import MapChoice, MapGrid
@@ -49,7 +49,7 @@ def test_the_fit_is_within_a_millimetre_of_proj(place, epsg, reach_m):
     local = np.float32(local[:, local[0].argsort()])
     ecef = frame.to_ecef(np.float64(local.T))
     exact = Transformer.from_crs(4978, CRS(grid.epsg).to_3d(), always_xy=True).transform(*ecef.T)
-    errors = np.abs(map_fit.project(local, frame, grid) - exact)
+    errors = np.abs(map_grid.project_local(local, frame, grid) - exact)
     assert (errors[:2].max(axis=1) * grid.metres_per_unit[:2]).max() < 0.001
     sea = [geoid.undulation(*point[:2]) for point in geodesy.to_geodetic(ecef[::20])]
     np.testing.assert_allclose(errors[2, ::20], np.abs(sea), atol=0.001, rtol=0)
@@ -59,7 +59,7 @@ def test_a_usual_frame_takes_one_fit(monkeypatch):
     asked, exact = [], GRID.project
     monkeypatch.setattr(GRID, "project", lambda ecef: asked.append(len(ecef)) or exact(ecef))
     local = np.random.default_rng(1).uniform(-3000, 3000, (3, 20_000)).astype(np.float32)
-    map_fit.project(local, LocalFrame.east_north_up(*terrain.ORIGIN), GRID)
+    map_grid.project_local(local, LocalFrame.east_north_up(*terrain.ORIGIN), GRID)
     assert asked == [64 + 125]
 
 

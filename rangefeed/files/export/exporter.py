@@ -1,13 +1,18 @@
-"""Writes the files of one `decode --out`."""
+"""Writes the files of one `decode --out`.
+
+The optional libraries behind some formats.
+"""
 
 import contextlib
+import importlib
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
-from rangefeed.files.export import libraries, tiff
+from rangefeed.config.errors import UserError
+from rangefeed.files.export import tiff
 from rangefeed.files.export.geojson import FlightWriter
 from rangefeed.files.export.ground import GroundFiles
 from rangefeed.files.export.labels import Labels
@@ -23,6 +28,13 @@ from rangefeed.products.messages import AlignedMessage, Message
 
 MAP_FORMATS = {"las", "laz", "dsm", "cloud"}
 GROUND_FORMATS = MAP_FORMATS | {"ply"}
+_NEEDS = {
+    "cloud": ["laspy", "lazrs"],
+    "tiff": ["tifffile"],
+    "dsm": ["tifffile"],
+    "las": ["laspy"],
+    "laz": ["laspy", "lazrs"],
+}
 
 
 class Exporter:
@@ -34,7 +46,7 @@ class Exporter:
         cell_m: float | None,
         choice: MapChoice | None = None,
     ) -> None:
-        libraries.require(formats)
+        _require_libraries(formats)
         folder.mkdir(parents=True, exist_ok=True)
         self._folder = folder
         self._formats = set(formats)
@@ -136,3 +148,13 @@ class Exporter:
             elif isinstance(product, ProjectionMessage):
                 arrays["projection"] = product.pixels
         return {name: array for name, array in arrays.items() if array is not None}
+
+
+def _require_libraries(formats: Collection[str]) -> None:
+    for name in formats:
+        for library in _NEEDS.get(name, ()):
+            try:
+                importlib.import_module(library)
+            except ImportError:
+                hint = f"pip install {' '.join(_NEEDS[name])}"
+                raise UserError(f"--format {name} needs the export extra: {hint}") from None

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rangefeed.compiled import kernel
-from rangefeed.files.export import clouds, map_fit
+from rangefeed.files.export import clouds
 from rangefeed.files.export.labels import Labels
-from rangefeed.files.export.map_grid import MapGrid
+from rangefeed.files.export.map_grid import MapGrid, project_local
 from rangefeed.files.export.merged_cloud import MergedCloud
 from rangefeed.files.export.surface import MAX_CELLS, Surface
 from rangefeed.files.output_files import OutputFiles
@@ -56,7 +56,7 @@ class GroundFiles(contextlib.ExitStack):
         # About the frame's own origin, where float32 is good to a fraction of a millimetre.
         points = _cloud(image, view, None)
         local, sigma = _usable(points, image)
-        projected = map_fit.project(local, LocalFrame.east_north_up(*points.origin), self._grid)
+        projected = project_local(local, LocalFrame.east_north_up(*points.origin), self._grid)
         if not np.isfinite(projected).all():
             on_map = np.isfinite(projected).all(axis=0)
             projected, sigma = projected[:, on_map], None if sigma is None else sigma[on_map]

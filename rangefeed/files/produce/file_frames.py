@@ -9,8 +9,8 @@ import numpy as np
 
 from rangefeed.config.errors import BadValue, UserError
 from rangefeed.files.export.names import time_in
-from rangefeed.files.produce.checks import checked_time
 from rangefeed.files.produce.image_files import Fields, read_images
+from rangefeed.files.produce.producer import checked_time
 from rangefeed.pipeline.frames.range_frame import RangeFrame
 
 _USUAL_FPS = 10.0
