@@ -9,16 +9,16 @@ from pydantic import BaseModel
 
 from rangefeed.config.settings import Config
 
-_LIVE = ("sources", "defaults", "http_token", "http_token_file", "log")
-_LOGIN = ("username", "password", "password_file", "ca_file", "cert_file", "key_file")
+_RELOADABLE_KEYS = ("sources", "defaults", "http_token", "http_token_file", "log")
+_LOGIN_KEYS = ("username", "password", "password_file", "ca_file", "cert_file", "key_file")
 _MAX_HASHED_BYTES = 2**22
 
 
 def applicable(running: Config, wanted: Config) -> tuple[Config, list[str]]:
     """As much of `wanted` as a running daemon can take, and the keys that need a restart."""
-    update = {key: getattr(wanted, key) for key in _LIVE}
+    update = {key: getattr(wanted, key) for key in _RELOADABLE_KEYS}
     if (running.broker is None) == (wanted.broker is None):  # the embedded one stays as it is
-        login = {key: getattr(wanted.mqtt, key) for key in _LOGIN}
+        login = {key: getattr(wanted.mqtt, key) for key in _LOGIN_KEYS}
         update |= {"broker": wanted.broker, "mqtt": running.mqtt.model_copy(update=login)}
     config = running.model_copy(update=update)
     return config, list(_differences(config, wanted))

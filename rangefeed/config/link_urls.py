@@ -22,14 +22,14 @@ _RTSP_PORT = 554
 _MATRIX = re.compile(r"(?:prompeg=l=)?(\d{1,3})(?:x|:d=)(\d{1,3})")
 _MICROSECONDS_FROM = 20_000  # FFmpeg's least useful latency, and far above any in milliseconds
 _LISTENS = {"listener": True, "server": True, "caller": False, "client": False}
-_OF_ANY = "timeout rw_timeout listen_timeout pkt_size"
+_COMMON_OPTIONS = "timeout rw_timeout listen_timeout pkt_size"
 # Of FFmpeg and srt-live-transmit. A stream comes through without any of them.
-_OF_OTHERS = {
-    "udp": f"""{_OF_ANY} fifo_size overrun_nonfatal reuse reuse_socket broadcast connect bitrate
+_IGNORED_OPTIONS = {
+    "udp": """fifo_size overrun_nonfatal reuse reuse_socket broadcast connect bitrate
         burst_bits localport local_port localaddr block dscp udplite_coverage rtcpport
         localrtpport localrtcpport write_to_source adapter iptos mcloop rcvbuf sndbuf""",
-    "tcp": f"{_OF_ANY} send_buffer_size recv_buffer_size tcp_nodelay tcp_mss local_addr local_port",
-    "srt": f"""{_OF_ANY} connect_timeout conntimeo peerlatency payload_size payloadsize transtype
+    "tcp": "send_buffer_size recv_buffer_size tcp_nodelay tcp_mss local_addr local_port",
+    "srt": """connect_timeout conntimeo peerlatency payload_size payloadsize transtype
         maxbw inputbw mininputbw oheadbw mss ffs fc ipttl iptos tlpktdrop nakreport lossmaxttl
         rcvbuf sndbuf recv_buffer_size send_buffer_size enforced_encryption enforcedencryption
         kmrefreshrate kmpreannounce snddropdelay minversion smoother congestion messageapi linger
@@ -50,8 +50,8 @@ class LinkUrl:
 
     @property
     def default_name(self) -> str:
-        is_ours = self.listens and not self.address.is_multicast
-        host = "" if is_ours else f"-{self.address.host}".replace(":", ".")
+        is_local = self.listens and not self.address.is_multicast
+        host = "" if is_local else f"-{self.address.host}".replace(":", ".")
         return f"{self.kind}{host}-{self.address.port}"
 
     @property
@@ -108,13 +108,13 @@ class RtspUrl(LinkUrl):
 class UrlOptions:
     def __init__(self, kind: str, query: str) -> None:
         self.notes: list[str] = []
-        self._others = _OF_OTHERS[kind].split()
-        self._ours: list[str] = []
+        self._ignored = f"{_COMMON_OPTIONS} {_IGNORED_OPTIONS[kind]}".split()
+        self._known: list[str] = []
         pairs = (option.partition("=") for option in query.split("&") if option)
         self._pairs = [(key, unquote(value)) for key, _, value in pairs]  # a + stays a +
 
     def every(self, *names: str) -> list[str]:
-        self._ours += names
+        self._known += names
         return [value for key, value in self._pairs if key in names]
 
     def text(self, *names: str) -> str | None:
@@ -131,17 +131,17 @@ class UrlOptions:
         """Call it once all of ours are taken. Returns what the user should be warned of."""
         ignored, follows_secret = [], False
         for key, _ in self._pairs:
-            if key not in self._ours and key not in self._others:
-                raise ValueError(self._refusal(key, follows_secret))
-            ignored += [key] * (key not in self._ours)
+            if key not in self._known and key not in self._ignored:
+                raise ValueError(self._unknown_option_message(key, follows_secret))
+            ignored += [key] * (key not in self._known)
             follows_secret |= key in _SECRETS
         if ignored:
             self.notes.append(f"these URL options are ignored: {', '.join(ignored)}")
         return tuple(self.notes)
 
-    def _refusal(self, key: str, follows_secret: bool) -> str:
-        near = difflib.get_close_matches(key, self._ours + self._others, n=1)
-        hint = f"did you mean {near[0]}?" if near else f"there are {', '.join(self._ours)}"
+    def _unknown_option_message(self, key: str, follows_secret: bool) -> str:
+        near = difflib.get_close_matches(key, self._known + self._ignored, n=1)
+        hint = f"did you mean {near[0]}?" if near else f"there are {', '.join(self._known)}"
         if follows_secret:  # it may be the rest of that
             return f"unknown URL option; write an & in a value as %26, or else {hint}"
         return f"unknown URL option {re.split(r'[^a-zA-Z_-]', key)[0][:40]!r}; {hint}"
@@ -160,8 +160,8 @@ def _parts(text: str, kind: str) -> tuple[Address, str | None, UrlOptions]:
     """A # starts no fragment, since SRT's stream ids begin with one."""
     start, _, query = text.strip().partition("?")
     parts, port = split(start, f"{kind}://host:port, not {quoted(text)}")
-    is_stray = parts.path.strip("/") or parts.fragment or parts.password
-    if port is None or is_stray or (parts.username and kind != "udp"):
+    has_extra_parts = parts.path.strip("/") or parts.fragment or parts.password
+    if port is None or has_extra_parts or (parts.username and kind != "udp"):
         raise ValueError(f"{quoted(text)} is not a URL of the form {kind}://host:port")
     return Address(parts.hostname or "0.0.0.0", port), parts.username, UrlOptions(kind, query)
 
@@ -173,7 +173,7 @@ def _parse_udp(text: str) -> UdpUrl:
         raise ValueError("interface is for multicast; for unicast, give its address as the host")
     sources = [source] if source else []
     sources += [host for value in options.every("source", "sources") for host in value.split(",")]
-    matrix = _matrix(options.text("fec"))
+    matrix = _fec_matrix(options.text("fec"))
     if matrix and address.port > 65535 - fec.ROW_PORT:
         raise ValueError(f"FEC needs the port + {fec.ROW_PORT} too; choose a lower port")
     return UdpUrl(
@@ -188,7 +188,7 @@ def _parse_udp(text: str) -> UdpUrl:
     )
 
 
-def _matrix(text: str | None) -> tuple[int, int] | None:
+def _fec_matrix(text: str | None) -> tuple[int, int] | None:
     if text is None or text.lower() in ("off", "0", "false", "no"):
         return None
     if text.lower() in ("on", "1", "true", "yes", "prompeg"):
@@ -201,12 +201,12 @@ def _matrix(text: str | None) -> tuple[int, int] | None:
 
 def _listens(address: Address, options: UrlOptions) -> bool:
     """As in srt-live-transmit, a URL without a host listens."""
-    mode, ffmpegs = options.text("mode"), options.text("listen")
+    mode, listen_flag = options.text("mode"), options.text("listen")
     if mode is not None and mode not in _LISTENS:
         raise ValueError("mode is caller or listener")
-    is_open = address.host in _ANY_HOST
-    listens = _LISTENS[mode] if mode else is_open or ffmpegs not in (None, "0")
-    if not listens and (is_open or not address.port):
+    is_wildcard = address.host in _ANY_HOST
+    listens = _LISTENS[mode] if mode else is_wildcard or listen_flag not in (None, "0")
+    if not listens and (is_wildcard or not address.port):
         raise ValueError("a caller needs the host and port to call")
     return listens
 
@@ -244,20 +244,20 @@ def _parse_rtsp(text: str) -> RtspUrl:
     """Options other than the transport are the server's own."""
     form = "rtsp://[user:password@]host[:port]/path, with @ / ? # in a password as %40 %2F %3F %23"
     parts, port = split(text, form)
-    is_stray = "@" in parts.path + parts.query or parts.fragment
-    if not parts.hostname or is_stray or re.search(r"[\0- ]", parts.path + parts.query):
+    has_extra_parts = "@" in parts.path + parts.query or parts.fragment
+    if not parts.hostname or has_extra_parts or re.search(r"[\0- ]", parts.path + parts.query):
         raise ValueError(f"expected a URL of the form {form}")
-    theirs, transport = [], {"rtspt": "tcp", "rtspu": "udp"}.get(parts.scheme)
+    server_options, transport = [], {"rtspt": "tcp", "rtspu": "udp"}.get(parts.scheme)
     for option in filter(None, parts.query.split("&")):
         key, _, value = option.partition("=")
         if key == "rtsp_transport" or option in ("transport=tcp", "transport=udp"):
             transport = value
         else:
-            theirs.append(option)
+            server_options.append(option)
     if transport not in (None, "tcp", "udp"):
         raise ValueError("rtsp_transport is tcp or udp")
     username, password = (part and unquote(part) for part in (parts.username, parts.password))
-    path = parts.path + ("?" if theirs else "") + "&".join(theirs)
+    path = parts.path + ("?" if server_options else "") + "&".join(server_options)
     url = RtspUrl(Address(parts.hostname, port or _RTSP_PORT), path, username, password)
     return replace(url, transports=(transport,)) if transport else url
 

@@ -29,14 +29,14 @@ def load(
 ) -> Config:
     """`flags` and `assignments` (KEY=VALUE) name settings by dotted keys."""
     file = chosen_file(file)
-    tree = _anchor_paths(read_toml(file), file.parent) if file else {}
+    tree = _resolve_paths(read_toml(file), file.parent) if file else {}
     _apply_environment(tree)
     for assignment in assignments:
         key, equals, text = assignment.partition("=")
         if not equals:
             raise UserError("--set takes KEY=VALUE, such as mqtt.qos=0")
         path = key.strip().split(".")
-        _put(tree, path, _structured(path, text))
+        _put(tree, path, _parse_value(path, text))
     for key, value in (flags or {}).items():
         if value is not None:
             _put(tree, key.split("."), value)
@@ -66,11 +66,11 @@ def options_for(config: Config, source: str | None) -> SourceOptions:
     return config.sources[source]
 
 
-def _anchor_paths(tree: Tree, folder: Path) -> Tree:
+def _resolve_paths(tree: Tree, folder: Path) -> Tree:
     """Paths in a file are relative to that file."""
     for key, value in tree.items():
         if isinstance(value, dict):
-            _anchor_paths(value, folder)
+            _resolve_paths(value, folder)
         elif (
             isinstance(value, str)
             and key.split("_")[-1] in ("file", "directory")
@@ -100,10 +100,10 @@ def _apply_environment(tree: Tree) -> None:
         if path == ["sources"] and not text.lstrip().startswith("{"):
             _add_sources(tree, text.split())
         elif path[0] in Config.model_fields:
-            _put(tree, path, _structured(path, text))
+            _put(tree, path, _parse_value(path, text))
 
 
-def _structured(path: list[str], text: str) -> object:
+def _parse_value(path: list[str], text: str) -> object:
     """Lists and tables are TOML or JSON; all else stays text for pydantic to convert."""
     if not text.startswith(("[", "{")) or path[-1] in ("password", "http_token"):
         return text

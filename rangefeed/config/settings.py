@@ -139,7 +139,7 @@ class Config(Settings):
         }
 
     @model_validator(mode="after")
-    def _parts_agree(self) -> "Config":
+    def _check_consistency(self) -> "Config":
         if self.broker and self.mqtt.embedded:
             raise ValueError("broker and mqtt.embedded exclude each other")
         has_certificates = self.mqtt.ca_file or self.mqtt.cert_file or self.mqtt.key_file

@@ -84,10 +84,10 @@ def parse_broker(text: str) -> BrokerUrl:
     path = None
     if parts.scheme in ("ws", "wss"):
         path = (parts.path or "/mqtt") + (parts.query and f"?{parts.query}")
-        is_stray = "@" in path  # the rest of a password with a / or ? in it
+        has_extra_parts = "@" in path  # the rest of a password with a / or ? in it
     else:
-        is_stray = bool(parts.path.strip("/") or parts.query)
-    if parts.scheme not in _BROKER_PORTS or not parts.hostname or is_stray or parts.fragment:
+        has_extra_parts = bool(parts.path.strip("/") or parts.query)
+    if parts.scheme not in _BROKER_PORTS or not parts.hostname or has_extra_parts or parts.fragment:
         raise ValueError(f"expected a URL of the form {form}")
     username, password = (part and unquote(part) for part in (parts.username, parts.password))
     address = Address(parts.hostname, port or _BROKER_PORTS[parts.scheme])

@@ -46,22 +46,22 @@ class Job:
         self._locates = locates or options.collaborative is not None
         self._rsm = configured_rsm(options)
         limits = config.limits.as_limits()
-        self._decoding = opener(options, limits, source, self._locates)
+        self._events = opener(options, limits, source, self._locates)
         self._makers: dict[Pipeline, ProductMaker] = {}
-        self._tallies: defaultdict[Pipeline, EventCounts] = defaultdict(EventCounts)
+        self._counts: defaultdict[Pipeline, EventCounts] = defaultdict(EventCounts)
         self.frames_chosen = 0
 
     def run(self, exporter: Exporter | None, window: TimeWindow) -> Iterator[bytes]:
         """Each event's JSON lines, which may be none. Files are written on the way."""
-        for pipeline, event in self._decoding:
-            self._tallies[pipeline].add(event)
+        for pipeline, event in self._events:
+            self._counts[pipeline].add(event)
             # A file is in no hurry, so a frame to be located waits for its final pose.
             if not (self._locates and isinstance(event, Frame)):
                 yield b"".join(self._handle(pipeline, event, exporter, window))
 
     def summary(self, window: TimeWindow) -> Iterator[str]:
-        for pipeline in self._decoding.pipelines.values():
-            yield self._summarise(pipeline, self._tallies[pipeline])
+        for pipeline in self._events.pipelines.values():
+            yield self._summarise(pipeline, self._counts[pipeline])
         if not window.is_whole:
             yield f"--start and --end leave {summaries.counted(self.frames_chosen, 'range frame')}"
 
@@ -70,14 +70,14 @@ class Job:
     ) -> Iterator[bytes]:
         events: list[Event] = [event.frame, event] if isinstance(event, LocatedFrame) else [event]
         if isinstance(events[0], Frame):
-            if not window.holds(events[0].image.time_us):
+            if not window.contains(events[0].image.time_us):
                 return
             self.frames_chosen += 1
         arrays: list[Message] = []
         for product in self._products(pipeline, events):
             if isinstance(product.content, bytes):
                 continue
-            if not window.holds(getattr(product.content, "time_us", None)):
+            if not window.contains(getattr(product.content, "time_us", None)):
                 continue
             if product.name in CBOR_NAMES:
                 arrays.append(product.content)
@@ -96,18 +96,18 @@ class Job:
         for event in events:
             for product in self._makers[pipeline].make(event):
                 if isinstance(product, Fault):
-                    self._tallies[pipeline].add(product)
+                    self._counts[pipeline].add(product)
                 elif isinstance(product, Product):
                     yield product
 
-    def _summarise(self, pipeline: Pipeline, tally: EventCounts) -> str:
-        frames = summaries.counted(tally.frames_out, "range frame")
-        counts = f"{tally.frames['incomplete']} incomplete, {tally.frames['dropped']} more dropped"
-        counts += f", {lost} lost whole" if (lost := pipeline.lost_frames.count) else ""
-        points = summaries.counted(tally.points, "point")
-        lines = [f"{printable(pipeline.source)}: {frames} ({counts}), {points}"]
+    def _summarise(self, pipeline: Pipeline, counts: EventCounts) -> str:
+        frames = summaries.counted(counts.frames_out, "range frame")
+        losses = "{incomplete} incomplete, {dropped} more dropped".format_map(counts.frames)
+        losses += f", {lost} lost whole" if (lost := pipeline.lost_frames.count) else ""
+        points = summaries.counted(counts.points, "point")
+        lines = [f"{printable(pipeline.source)}: {frames} ({losses}), {points}"]
         lines += [
-            *summaries.fault_lines(tally),
-            *filter(None, [summaries.why_no_range(pipeline, tally)]),
+            *summaries.fault_lines(counts),
+            *filter(None, [summaries.why_no_range(pipeline, counts)]),
         ]
         return "\n  ".join(lines)

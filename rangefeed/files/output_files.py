@@ -23,8 +23,8 @@ class OutputFiles:
     Leaving the `with` block tells the user of these, in one line however many they are.
     """
 
-    def __init__(self, tell: Report = lambda notice: print(notice, file=sys.stderr)) -> None:
-        self._tell = tell
+    def __init__(self, notify: Report = lambda notice: print(notice, file=sys.stderr)) -> None:
+        self._notify = notify
         self._first_kept: tuple[Path, Path] | None = None
         self._kept = 0
         self.count = 0  # of the files written whole
@@ -38,7 +38,7 @@ class OutputFiles:
             notice = f"{old} held something else, which is kept as {kept}"
             if self._kept > 1:
                 notice += f"; so did {self._kept - 1} more, each kept as NAME.old-N"
-            self._tell(printable(notice))
+            self._notify(printable(notice))
 
     def write(self, path: Path, content: bytes) -> None:
         with self.open(path) as file:
@@ -51,46 +51,46 @@ class OutputFiles:
             yield sys.stdout.buffer
             sys.stdout.buffer.flush()
         elif path.exists() and not (path.is_file() and path.stat().st_size):
-            yield from _in_place(path)
+            yield from _write_in_place(path)
         else:
-            yield from self._beside(path)
+            yield from self._write_atomically(path)
         self.count += 1
 
-    def _beside(self, path: Path) -> Iterator[BinaryIO]:
+    def _write_atomically(self, path: Path) -> Iterator[BinaryIO]:
         target = Path(os.path.realpath(path)) if path.is_symlink() else path
         if target.exists() and not os.access(target, os.W_OK):
             raise UserError(f"cannot write {path}: {os.strerror(errno.EACCES)}")
-        draft = target.with_name(f".rangefeed-{secrets.token_hex(6)}.part")
-        file = _opened(draft, path)
+        temporary = target.with_name(f".rangefeed-{secrets.token_hex(6)}.part")
+        file = _open_for_writing(temporary, path)
         try:
             with file:
                 yield file
             if target.exists():
-                if _same(draft, target):
+                if _have_same_content(temporary, target):
                     target.touch()  # for make, and whatever else goes by the date
                     return
-                shutil.copymode(target, draft)
-                self._keep(target)
-            draft.replace(target)
+                shutil.copymode(target, temporary)
+                self._back_up(target)
+            temporary.replace(target)
         finally:
-            draft.unlink(missing_ok=True)
+            temporary.unlink(missing_ok=True)
 
-    def _keep(self, old: Path) -> None:
+    def _back_up(self, old: Path) -> None:
         for number in itertools.count(1):
             kept = old.with_name(f"{old.name}.old-{number}")
             if not os.path.lexists(kept):
                 old.rename(kept)
                 break
-            if not kept.is_symlink() and _same(old, kept):
+            if not kept.is_symlink() and _have_same_content(old, kept):
                 break
         self._first_kept = self._first_kept or (old, kept)
         self._kept += 1
 
 
-def _in_place(path: Path) -> Iterator[BinaryIO]:
+def _write_in_place(path: Path) -> Iterator[BinaryIO]:
     """A device, a pipe or an empty file: nothing to lose, and its reader may have it open."""
     try:
-        with _opened(path, path) as file:
+        with _open_for_writing(path, path) as file:
             yield file
     except BaseException:
         if path.is_file():
@@ -99,13 +99,13 @@ def _in_place(path: Path) -> Iterator[BinaryIO]:
         raise
 
 
-def _opened(path: Path, known_as: Path) -> BinaryIO:
+def _open_for_writing(path: Path, known_as: Path) -> BinaryIO:
     try:
         return path.open("wb")
     except OSError as error:
         raise UserError(f"cannot write {known_as}: {error.strerror}") from None
 
 
-def _same(first: Path, second: Path) -> bool:
+def _have_same_content(first: Path, second: Path) -> bool:
     filecmp.clear_cache()  # it goes by size and date, which two quick writes can share
     return filecmp.cmp(first, second, shallow=False)

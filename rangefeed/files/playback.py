@@ -13,7 +13,7 @@ from rangefeed.codecs import fec, rtp
 from rangefeed.codecs.faults import Fault
 from rangefeed.codecs.mpegts import pes
 from rangefeed.codecs.mpegts.framing import NULL_PID, PACKET_BYTES, SYNC, Framer
-from rangefeed.files.recordings import Captured, Recording
+from rangefeed.files.recordings import CapturedDatagram, Recording
 from rangefeed.pipeline.discontinuity import StreamClock
 from rangefeed.pipeline.ingest import klv_sets
 from rangefeed.pipeline.ingest.encapsulation import Encapsulation, RtpDepacketizer, sniff
@@ -44,7 +44,7 @@ def once(path: str, as_captured: bool = True) -> Iterator[Timed]:
     return _without_rtp(_first_flow(recording.with_fec()))
 
 
-def _first_flow(items: Iterator[bytes | Captured | Fault]) -> Iterator[Timed]:
+def _first_flow(items: Iterator[bytes | CapturedDatagram | Fault]) -> Iterator[Timed]:
     first = next(items, b"")
     items = itertools.chain([first], items)
     if isinstance(first, bytes):
@@ -52,7 +52,7 @@ def _first_flow(items: Iterator[bytes | Captured | Fault]) -> Iterator[Timed]:
         return
     clock, flows = StreamClock(), []
     for item in items:
-        if not isinstance(item, Captured):
+        if not isinstance(item, CapturedDatagram):
             log.warning("%s", getattr(item, "detail", "a file that is no capture is skipped"))
             continue
         if item.flow not in flows:
@@ -71,31 +71,34 @@ def _without_rtp(timed: Iterator[Timed]) -> Iterator[Timed]:
     if rtp.parse(first[1]) is None:
         yield from timed
         return
-    stripper = RtpDepacketizer(options.rtp_window, options.rtp_wait_s)
+    depacketizer = RtpDepacketizer(options.rtp_window, options.rtp_wait_s)
     for seconds, datagram in timed:
-        media = stripper.media([datagram], plain_works=False, now=seconds)
+        media = depacketizer.media([datagram], plain_works=False, now=seconds)
         items: Iterable[bytes | Fault] = media
-        if stripper.applies(media, plain_works=False):
-            items = [*stripper.jitter_buffer.expire(seconds), *stripper.feed(media, seconds)]
+        if depacketizer.applies(media, plain_works=False):
+            items = [
+                *depacketizer.jitter_buffer.expire(seconds),
+                *depacketizer.feed(media, seconds),
+            ]
         yield from ((seconds, item) for item in items if isinstance(item, bytes))
     yield from (
-        (seconds, item) for item in stripper.jitter_buffer.restart() if isinstance(item, bytes)
+        (seconds, item) for item in depacketizer.jitter_buffer.restart() if isinstance(item, bytes)
     )
 
 
 def looped(path: str, as_captured: bool = True) -> Iterator[Timed]:
-    start, splicer = 0.0, Splicer()
+    start, renumberer = 0.0, LoopRenumberer()
     while True:
         seconds = None
         for seconds, datagram in once(path, as_captured):
-            if (renumbered := splicer.renumber(datagram)) is not None:
+            if (renumbered := renumberer.renumber(datagram)) is not None:
                 yield start + seconds, renumbered
         if seconds is None:
             return
-        if splicer.has_met_parity and not start:
+        if renumberer.has_seen_fec and not start:
             log.warning("the recording's own FEC fits only the first round; add ?fec=on to the URL")
         start += seconds + _LOOP_PAUSE_S
-        splicer.start_round(start)
+        renumberer.start_round(start)
 
 
 def cut(data: bytes, seconds: float) -> Iterator[Timed]:
@@ -153,48 +156,48 @@ def _advance_by_packet(clock: StreamClock, packet: bytes) -> None:
 
 
 @dataclass(slots=True)
-class _Counter:
-    period: int
+class _SequenceCounter:
+    modulus: int
     first: int
     highest: int
     shift: int = 0
 
     def renumber(self, number: int) -> int:
         # RTP may have been captured out of order. Four bits cannot tell that from a gap.
-        if self.period == 16 or rtp.distance(number, self.highest) > 0:
+        if self.modulus == 16 or rtp.distance(number, self.highest) > 0:
             self.highest = number
-        return (number + self.shift) % self.period
+        return (number + self.shift) % self.modulus
 
     def start_round(self) -> None:
         self.shift += self.highest + 1 - self.first
         self.highest = self.first
 
 
-class Splicer:
+class LoopRenumberer:
     """Each counter is shifted as a whole, so the recording's own gaps and repeats stay in it."""
 
     def __init__(self) -> None:
-        self.has_met_parity = False
-        self._counters: dict[Hashable, _Counter] = {}
-        self._ticks = 0
+        self.has_seen_fec = False
+        self._counters: dict[Hashable, _SequenceCounter] = {}
+        self._timestamp_offset = 0
         self._is_rtp = True  # until a datagram is not: a piece of bare KLV may look like RTP
 
     def start_round(self, seconds: float) -> None:
         """`seconds` is the time since the first round began."""
-        self._ticks = round(seconds * pes.CLOCK_HZ)
+        self._timestamp_offset = round(seconds * pes.CLOCK_HZ)
         for counter in self._counters.values():
             counter.start_round()
 
     def renumber(self, datagram: bytes) -> bytes | None:
         """None for parity after the first round: it is the sum of datagrams that have changed."""
         if self._is_rtp and fec.parse(datagram):
-            self.has_met_parity = True
-            return None if self._ticks else datagram
+            self.has_seen_fec = True
+            return None if self._timestamp_offset else datagram
         data, start, end = bytearray(datagram), 0, len(datagram)
         if packet := self._rtp_packet(datagram):
             series = (packet.ssrc, packet.payload_type)
-            data[2:4] = self._next(series, packet.sequence, 2**16).to_bytes(2)
-            data[4:8] = ((int.from_bytes(data[4:8]) + self._ticks) % 2**32).to_bytes(4)
+            data[2:4] = self._renumber_counter(series, packet.sequence, 2**16).to_bytes(2)
+            data[4:8] = ((int.from_bytes(data[4:8]) + self._timestamp_offset) % 2**32).to_bytes(4)
             end -= datagram[-1] if datagram[0] & 0x20 else 0
             start = end - len(packet.payload)
         starts = range(start, end, PACKET_BYTES)
@@ -203,7 +206,7 @@ class Splicer:
                 pid, flags = int.from_bytes(data[at + 1 : at + 3]) & NULL_PID, data[at + 3]
                 # A packet without payload repeats the count, so it cannot start one.
                 if pid != NULL_PID and (flags & 0x10 or pid in self._counters):
-                    data[at + 3] = flags & 0xF0 | self._next(pid, flags & 0x0F, 16)
+                    data[at + 3] = flags & 0xF0 | self._renumber_counter(pid, flags & 0x0F, 16)
         return bytes(data)
 
     def _rtp_packet(self, datagram: bytes) -> rtp.RtpPacket | None:
@@ -211,9 +214,9 @@ class Splicer:
         self._is_rtp = packet is not None
         return packet if packet and packet.payload_type not in _RTCP_TYPES else None
 
-    def _next(self, series: Hashable, number: int, period: int) -> int:
+    def _renumber_counter(self, series: Hashable, number: int, modulus: int) -> int:
         if series not in self._counters:
             if len(self._counters) >= _MAX_COUNTERS:
                 return number
-            self._counters[series] = _Counter(period, number, number)
+            self._counters[series] = _SequenceCounter(modulus, number, number)
         return self._counters[series].renumber(number)

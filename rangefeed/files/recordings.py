@@ -25,13 +25,13 @@ from rangefeed.pipeline.ingest.encapsulation import could_be_media, without_cut_
 STANDARD_INPUT = "-"
 _CHUNK_BYTES = 4096 * PACKET_BYTES  # whole packets spare a copy; larger chunks leave the cache
 _MAX_FLOWS = 256
-HEAD_BYTES = 12  # enough to tell every kind of file apart
+_HEAD_BYTES = 12  # enough to tell every kind of file apart
 _COMPRESSIONS: dict[bytes, Callable[[IO[bytes]], io.BufferedIOBase]] = {
     rb"\x1f\x8b\x08": lambda file: gzip.GzipFile(fileobj=file, mode="rb"),
     rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": bz2.BZ2File,
     rb"\xfd7zXZ\x00": lzma.LZMAFile,
 }
-_COMPRESSED = (".gz", ".bz2", ".xz")
+_COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
 _OTHER_FORMATS = {
     rb"....(ftyp|moov|mdat|wide|styp|moof)": Fault(Reason.CONTAINER, "this is an MP4 or MOV file"),
     rb"\x1a\x45\xdf\xa3": Fault(Reason.CONTAINER, "this is a Matroska or WebM file"),
@@ -44,7 +44,7 @@ _OTHER_FORMATS = {
 Flow = tuple[bytes, int]  # a destination's packed address and port
 
 
-class Captured(NamedTuple):
+class CapturedDatagram(NamedTuple):
     seconds: float
     flow: Flow
     datagram: bytes
@@ -52,7 +52,7 @@ class Captured(NamedTuple):
     port_offset: int = 0  # of FEC that went to a port of its own, above the flow's
 
 
-class _Rewound(io.RawIOBase):
+class _RewoundStream(io.RawIOBase):
     """Gives the head of a stream again, since a pipe cannot seek, and then the rest."""
 
     def __init__(self, head: bytes, file: io.BufferedIOBase) -> None:
@@ -70,35 +70,35 @@ class _Rewound(io.RawIOBase):
         return size
 
 
-class Unpacked:
+class DecompressedFile:
     """Damage to the compression raises `DecodeError`, once all before it has been read."""
 
     def __init__(self, file: io.BufferedIOBase) -> None:
         self._file = file
-        self._packed: _Rewound | None = None
-        self._given = 0
-        self.head = self.read(HEAD_BYTES)
+        self._compressed: _RewoundStream | None = None
+        self._bytes_returned = 0
+        self.head = self.read(_HEAD_BYTES)
         for magic, opener in _COMPRESSIONS.items():
             if re.match(magic, self.head):
-                self._packed = _Rewound(self.head, file)
-                self._file = opener(cast(IO[bytes], self._packed))
-                self.head = self.read(HEAD_BYTES)
+                self._compressed = _RewoundStream(self.head, file)
+                self._file = opener(cast(IO[bytes], self._compressed))
+                self.head = self.read(_HEAD_BYTES)
                 break
 
     @property
     def position(self) -> int:
         """In the file as it is stored."""
-        return self._packed.position if self._packed else self._given
+        return self._compressed.position if self._compressed else self._bytes_returned
 
     def read(self, size: int) -> bytes:
         """What follows `head`."""
-        return self._guarded(self._file.read, size)
+        return self._read_checked(self._file.read, size)
 
     def read_some(self, most: int) -> bytes:
         """The same, but a live pipe is not waited on for more than it has."""
-        return self._guarded(self._file.read1, most)
+        return self._read_checked(self._file.read1, most)
 
-    def _guarded(self, read: Callable[[int], bytes], size: int) -> bytes:
+    def _read_checked(self, read: Callable[[int], bytes], size: int) -> bytes:
         try:
             data = read(size)
         except EOFError:
@@ -107,11 +107,11 @@ class Unpacked:
             if getattr(error, "errno", None):  # the disk's fault, not the data's
                 raise
             raise DecodeError("the compressed data is damaged", Reason.BAD_COMPRESSION) from None
-        self._given += len(data)
+        self._bytes_returned += len(data)
         return data
 
 
-def _records(file: Unpacked) -> Iterator[pcap.Record]:
+def _records(file: DecompressedFile) -> Iterator[pcap.Record]:
     return pcap.records(file.head, file.read)
 
 
@@ -120,7 +120,7 @@ def _start_time(path: Path) -> float | None:
     is_capture = path.suffix in (".pcap", ".pcapng")
     try:
         with path.open("rb") as stored:
-            file = Unpacked(stored)
+            file = DecompressedFile(stored)
             if not pcap.is_capture(file.head):
                 return None
             is_capture = True
@@ -133,7 +133,7 @@ def _captures_in(folder: Path) -> list[Path]:
     """By content and by time, since a ring of files reuses its names and numbers."""
     paths = {path for path in folder.rglob("*") if path.is_file()}
     # `gunzip --keep` leaves the same packets in two files.
-    paths -= {p for p in paths if p.suffix in _COMPRESSED and p.with_suffix("") in paths}
+    paths -= {p for p in paths if p.suffix in _COMPRESSED_SUFFIXES and p.with_suffix("") in paths}
     starts = {path: start for path in paths if (start := _start_time(path)) is not None}
     if not starts:
         raise FileNotFoundError(2, "No .pcap or .pcapng files in this folder", str(folder))
@@ -149,7 +149,7 @@ class Recording:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._is_stdin = path == STANDARD_INPUT
         path = Path(path)
-        plain = path.with_suffix("") if path.suffix in _COMPRESSED else path
+        plain = path.with_suffix("") if path.suffix in _COMPRESSED_SUFFIXES else path
         self.name = "stdin" if self._is_stdin else plain.stem or path.resolve().name
         self._is_folder = not self._is_stdin and path.is_dir()
         self._files = _captures_in(path) if self._is_folder else [path]
@@ -160,10 +160,12 @@ class Recording:
         self.other_datagrams = 0
         self.other_cut_datagrams = 0
 
-    def __iter__(self) -> Iterator[bytes | Captured | Fault]:
-        return (i for i in self.with_fec() if not (isinstance(i, Captured) and i.port_offset))
+    def __iter__(self) -> Iterator[bytes | CapturedDatagram | Fault]:
+        return (
+            i for i in self.with_fec() if not (isinstance(i, CapturedDatagram) and i.port_offset)
+        )
 
-    def with_fec(self) -> Iterator[bytes | Captured | Fault]:
+    def with_fec(self) -> Iterator[bytes | CapturedDatagram | Fault]:
         """Also the FEC that went to ports of its own, as part of the flow that it protects."""
         flows: set[Flow] = set()
         udp = UdpReader()  # one for all, as a datagram's fragments may lie in two files
@@ -171,7 +173,7 @@ class Recording:
             before = self.bytes_read
             try:
                 with self._open(path) as stored:
-                    file = Unpacked(stored)
+                    file = DecompressedFile(stored)
                     self.is_capture |= pcap.is_capture(file.head)
                     items = self._datagrams(file, udp, flows) if self.is_capture else _chunks(file)
                     self.other_format = _other_format(file.head)
@@ -189,7 +191,9 @@ class Recording:
             return contextlib.nullcontext(cast(io.BufferedReader, sys.stdin.buffer))
         return path.open("rb")
 
-    def _datagrams(self, file: Unpacked, udp: UdpReader, flows: set[Flow]) -> Iterator[Captured]:
+    def _datagrams(
+        self, file: DecompressedFile, udp: UdpReader, flows: set[Flow]
+    ) -> Iterator[CapturedDatagram]:
         for seconds, link_type, frame in _records(file):
             if (datagram := udp.feed(link_type, frame)) is None:
                 continue
@@ -197,11 +201,11 @@ class Recording:
             if is_cut and fec.parse(payload):
                 continue
             if flow not in flows and (media := _protected_flow(flow, payload, flows)):
-                yield Captured(seconds, media, payload, port_offset=flow[1] - media[1])
+                yield CapturedDatagram(seconds, media, payload, port_offset=flow[1] - media[1])
             elif flow in flows or (len(flows) < _MAX_FLOWS and could_be_media(payload)):
                 flows.add(flow)
                 payload = without_cut_packet(payload) if is_cut else payload
-                yield Captured(seconds, flow, payload, is_cut)
+                yield CapturedDatagram(seconds, flow, payload, is_cut)
             else:
                 self.other_datagrams += 1
                 self.other_cut_datagrams += is_cut
@@ -220,7 +224,7 @@ def _other_format(head: bytes) -> Fault | None:
     return next((f for magic, f in _OTHER_FORMATS.items() if re.match(magic, head, re.S)), None)
 
 
-def _chunks(file: Unpacked) -> Iterator[bytes]:
+def _chunks(file: DecompressedFile) -> Iterator[bytes]:
     chunk = file.head + file.read_some(_CHUNK_BYTES - len(file.head))
     while chunk:
         yield chunk

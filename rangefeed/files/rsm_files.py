@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 Records = dict[str, list[bytes]]  # by tag
 
-_SIGNATURES = (b"NITF02.10", b"NSIF01.00")
+_FILE_SIGNATURES = (b"NITF02.10", b"NSIF01.00")
 _TAG_AND_LENGTH_BYTES = 11
 _MAX_NODES = 4 * rsm.MAX_GRID_NODES
 _DEFAULT_ORDER = 2
@@ -67,7 +67,7 @@ def _read_records(path: Path) -> list[Records]:
     logging.getLogger("jbpy").setLevel(logging.CRITICAL)
     try:
         with path.open("rb") as file:
-            if not file.read(9).startswith(_SIGNATURES):
+            if not file.read(9).startswith(_FILE_SIGNATURES):
                 raise UserError(f"{path} is not a NITF 2.1 or NSIF 1.0 file")
             file.seek(0)
             try:
@@ -111,7 +111,10 @@ def _build_sensor(records: Records) -> RsmSensor:
         _ground_system(identity),
         identity.domain.min(axis=0),
         identity.domain.max(axis=0),
-        [(RsmGrid(grid.origin, grid.step, grid.image_points), _order(grid)) for grid in grids],
+        [
+            (RsmGrid(grid.origin, grid.step, grid.image_points), _interpolation_order(grid))
+            for grid in grids
+        ],
         sections,
         identity.full_shape,
     )
@@ -131,7 +134,7 @@ def _section_grids(records: list[bytes], counts: tuple[int, int]) -> list[rsm.Se
     return grids
 
 
-def _order(grid: rsm.SectionGrid) -> int:
+def _interpolation_order(grid: rsm.SectionGrid) -> int:
     return _DEFAULT_ORDER if grid.order is None else max(grid.order, 1)
 
 

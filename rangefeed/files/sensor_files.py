@@ -17,12 +17,12 @@ from rangefeed.geometry.trajectory import Trajectory
 from rangefeed.pipeline.sensor_descriptions import LineScannerDescription, Settings
 
 
-class _Description(Settings):
+class _SensorFile(Settings):
     kind: str
     sigma_px: PositiveFloat = 0.5
 
 
-class _Frame(_Description):
+class _FrameCameraFile(_SensorFile):
     latitude: Annotated[float, Field(ge=-90, le=90)]
     longitude: Annotated[float, Field(ge=-180, le=360)]
     height: float
@@ -41,7 +41,7 @@ class _Frame(_Description):
             raise ValueError("give one of focal_px and horizontal_fov_deg")
         return self
 
-    def build(self, path: Path, report: Report) -> SensorModel:
+    def build(self, path: Path, notify: Report) -> SensorModel:
         shape = (self.rows, self.columns)
         if self.focal_px:
             focal = (self.focal_px, self.focal_px)
@@ -54,13 +54,13 @@ class _Frame(_Description):
         return FrameCamera(*pose, Interior(shape, focal, principal))
 
 
-class _Scanner(_Description, LineScannerDescription):
+class _LineScannerFile(_SensorFile, LineScannerDescription):
     trajectory: Path
     first_line_time: float
     lines: PositiveInt | None = None
 
-    def build(self, path: Path, report: Report) -> SensorModel:
-        trajectory = _read_trajectory(path.parent / self.trajectory, report)
+    def build(self, path: Path, notify: Report) -> SensorModel:
+        trajectory = _read_trajectory(path.parent / self.trajectory, notify)
         scanner = self.on(trajectory, self.first_line_time, self.lines)
         if scanner.row_range[0] >= scanner.row_range[1]:
             first, last = scanner.trajectory.times[[0, -1]]
@@ -71,38 +71,38 @@ class _Scanner(_Description, LineScannerDescription):
         return scanner
 
 
-class _Rsm(_Description):
+class _RsmFile(_SensorFile):
     file: Path
 
-    def build(self, path: Path, report: Report) -> SensorModel:
+    def build(self, path: Path, notify: Report) -> SensorModel:
         return read_rsm(path.parent / self.file)
 
 
-_KINDS: dict[str, type[_Frame | _Scanner | _Rsm]] = {
-    "frame": _Frame,
-    "line_scanner": _Scanner,
-    "rsm": _Rsm,
+_KINDS: dict[str, type[_FrameCameraFile | _LineScannerFile | _RsmFile]] = {
+    "frame": _FrameCameraFile,
+    "line_scanner": _LineScannerFile,
+    "rsm": _RsmFile,
 }
 
 
-def read_sensor(path: Path, report: Report) -> tuple[SensorModel, float]:
-    """The model, and the error of a pixel measured in its image. `report` hears of bad rows."""
+def read_sensor(path: Path, notify: Report) -> tuple[SensorModel, float]:
+    """The model, and the error of a pixel measured in its image. `notify` hears of bad rows."""
     if path.suffix.lower() in (".ntf", ".nitf", ".nsf"):
         settings = {"kind": "rsm", "file": path.name}
     else:
-        settings = read_toml(path, report)
-    stated = headings.plain(str(_in_our_terms(path, settings, ["kind"]).get("kind")))
-    kind = next((kind for name, kind in _KINDS.items() if headings.plain(name) == stated), None)
+        settings = read_toml(path, notify)
+    stated = headings.normalise(str(_normalise_keys(path, settings, ["kind"]).get("kind")))
+    kind = next((kind for name, kind in _KINDS.items() if headings.normalise(name) == stated), None)
     if kind is None:
         raise UserError(f"{path}: kind must be one of {', '.join(_KINDS)}")
     try:
-        description = kind.model_validate(_in_our_terms(path, settings, kind.model_fields))
+        description = kind.model_validate(_normalise_keys(path, settings, kind.model_fields))
     except ValidationError as error:
         raise UserError(f"{path}: {explain(error, kind.model_fields)}") from None
-    return description.build(path, report), description.sigma_px
+    return description.build(path, notify), description.sigma_px
 
 
-def _in_our_terms(path: Path, settings: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
+def _normalise_keys(path: Path, settings: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
     """With our name for each key and our unit for its value. Unknown keys stay, to be refused."""
     ours: dict[str, Any] = {}
     for key, value in settings.items():
@@ -118,8 +118,8 @@ def _in_our_terms(path: Path, settings: dict[str, Any], names: Iterable[str]) ->
     return ours
 
 
-def _read_trajectory(path: Path, report: Report) -> Trajectory:
-    samples = read_poses(path, report, report)
+def _read_trajectory(path: Path, notify: Report) -> Trajectory:
+    samples = read_poses(path, notify, notify)
     if len(samples) < 2:
         raise UserError(f"{path}: a trajectory needs at least two good rows")
     times = sorted(samples)

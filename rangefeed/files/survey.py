@@ -36,7 +36,7 @@ _TABLE_PIDS = {0: "program list (PAT)", 0x11: "service names (SDT)", NULL_PID: "
 
 
 @dataclass(slots=True)
-class _Series:
+class _FrameSeries:
     """Frames over time. Steps are summed, so that a clock that jumps does not distort the rate."""
 
     count: int = 0
@@ -72,7 +72,7 @@ class _Series:
         return self.count * self.seconds / self.steps if self.seconds > 0 else 0.0
 
 
-def _length_s(every: Iterable[_Series], ticks_per_s: int) -> float:
+def _length_s(every: Iterable[_FrameSeries], ticks_per_s: int) -> float:
     """A series that starts where another ends is the same stream, moved to another PID."""
     ends: list[tuple[int, float]] = []  # a last stamp, and the length up to it
     for series in every:
@@ -89,14 +89,14 @@ class Survey:
     def __init__(self, is_live: bool = False) -> None:
         # Live, a frame with holes may have waited for its sections. A file's are in order.
         self._late_us = MAX_GAP_US if is_live else 0
-        self._points: defaultdict[StreamId, _Series] = defaultdict(_Series)
-        self._tally = EventCounts()
-        self._video: defaultdict[int, _Series] = defaultdict(_Series)
-        self._stamped: set[int] = set()
-        self._ranges: defaultdict[StreamId, _Series] = defaultdict(_Series)
+        self._points: defaultdict[StreamId, _FrameSeries] = defaultdict(_FrameSeries)
+        self._counts = EventCounts()
+        self._video: defaultdict[int, _FrameSeries] = defaultdict(_FrameSeries)
+        self._pids_with_st0604: set[int] = set()
+        self._ranges: defaultdict[StreamId, _FrameSeries] = defaultdict(_FrameSeries)
 
     def add(self, event: Event) -> None:
-        self._tally.add(event)
+        self._counts.add(event)
         if isinstance(event, VideoFrame):
             series, stamp = self._video[event.pid], event.decoding_ticks
             step = (
@@ -105,7 +105,7 @@ class Survey:
                 else pes.ticks_between(series.last, stamp) / pes.CLOCK_HZ
             )
             series.add(stamp, step)
-            self._stamped.update([event.pid] if event.time_us is not None else [])
+            self._pids_with_st0604.update([event.pid] if event.time_us is not None else [])
         elif isinstance(event, Point):
             self._points[event.content.stream].add_time(event.content.time_us)
         elif isinstance(event, Frame):
@@ -126,7 +126,7 @@ class Survey:
                 series.forms.append(form)
 
     def findings(self, pipeline: Pipeline, size: int, seconds: float | None = None) -> Findings:
-        reader, counts = pipeline.reader, self._tally
+        reader, counts = pipeline.reader, self._counts
         is_ts = reader.encapsulation is Encapsulation.TS
         seconds = seconds or self._length_s() or None
         return {
@@ -139,7 +139,7 @@ class Survey:
             "link": _rtp_findings(reader.rtp) if reader.rtp.active else {},
             "packet_bytes": reader.transport.framer.stride if is_ts else None,
             "programs": sorted(reader.transport.tables.programs),
-            "pids": [self._pid(pipeline, pid) for pid in _pids(pipeline)],
+            "pids": [self._pid_findings(pipeline, pid) for pid in _pids(pipeline)],
             "klv": [
                 {
                     **stream._asdict(),
@@ -192,7 +192,7 @@ class Survey:
             _length_s(self._points.values(), 10**6),
         )
 
-    def _pid(self, pipeline: Pipeline, pid: int) -> Findings:
+    def _pid_findings(self, pipeline: Pipeline, pid: int) -> Findings:
         transport = pipeline.reader.transport
         track = transport.tracks.get(pid)
         content, declared = track and track.content, track and track.declared
@@ -218,7 +218,7 @@ class Survey:
             stream.shape and f"{stream.shape[1]} wide, {stream.shape[0]} high",
             summaries.counted(series.count, "frame"),
             series.rate and f"{series.rate:g}/s",
-            f"{'with' if stream.pid in self._stamped else 'no'} ST 0604 times",
+            f"{'with' if stream.pid in self._pids_with_st0604 else 'no'} ST 0604 times",
         ]
         return ", ".join(str(part) for part in parts if part)
 
@@ -235,14 +235,14 @@ def _pids(pipeline: Pipeline) -> list[int]:
 
 
 def of_recording(
-    recording: Recording, options: SourceOptions, limits: Limits, show: Callable[[int], None]
+    recording: Recording, options: SourceOptions, limits: Limits, on_progress: Callable[[int], None]
 ) -> list[Findings]:
-    """`show` hears how many bytes have been read."""
+    """`on_progress` hears how many bytes have been read."""
     decoding = Decoding(recording, options, limits)
     surveys: defaultdict[Pipeline, Survey] = defaultdict(Survey)
     for pipeline, event in decoding:
         surveys[pipeline].add(event)
-        show(recording.bytes_read)
+        on_progress(recording.bytes_read)
     findings = []
     for flow, pipeline in decoding.pipelines.items():
         found = surveys[pipeline].findings(pipeline, decoding.sizes[flow])

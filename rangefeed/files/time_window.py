@@ -11,7 +11,7 @@ _LONGEST_RECORDING_S = 1e7
 _EARLIEST_TIME_US = 10**14  # 1973; what lies between the two is a time in some other unit
 
 
-class _Edge(NamedTuple):
+class _Bound(NamedTuple):
     time_us: int
     is_relative: bool
 
@@ -20,9 +20,9 @@ class TimeWindow:
     """From the start up to, but without, the end, so that windows side by side share no frame."""
 
     def __init__(self, start: str | None = None, end: str | None = None) -> None:
-        self._start = None if start is None else _edge("--start", start)
-        self._end = None if end is None else _edge("--end", end)
-        if self._start == _Edge(0, True):  # a frame may be older than the pose that came first
+        self._start = None if start is None else _parse_bound("--start", start)
+        self._end = None if end is None else _parse_bound("--end", end)
+        if self._start == _Bound(0, True):  # a frame may be older than the pose that came first
             self._start = None
         first, last = self._start, self._end
         if first and last and first.is_relative == last.is_relative and first >= last:
@@ -33,15 +33,15 @@ class TimeWindow:
     def is_whole(self) -> bool:
         return not (self._start or self._end)
 
-    def holds(self, time_us: int | None) -> bool:
+    def contains(self, time_us: int | None) -> bool:
         """The first time that is asked about is the recording's second 0."""
         if time_us is None:
             return self.is_whole
         if self._zero_us is None:
             self._zero_us = time_us
         start, end = (
-            edge and edge.time_us + self._zero_us * edge.is_relative
-            for edge in (self._start, self._end)
+            bound and bound.time_us + self._zero_us * bound.is_relative
+            for bound in (self._start, self._end)
         )
         return (start is None or start <= time_us) and (end is None or time_us < end)
 
@@ -53,16 +53,16 @@ def iso_time_us(text: str) -> int:
     return (when - _EPOCH) // datetime.timedelta(microseconds=1)
 
 
-def _edge(flag: str, text: str) -> _Edge:
+def _parse_bound(flag: str, text: str) -> _Bound:
     with contextlib.suppress(ValueError):
         if "-" in text[1:]:
-            return _Edge(iso_time_us(text), False)
+            return _Bound(iso_time_us(text), False)
         parts = [float(part) for part in text.split(":", 2)]
         seconds = sum(part * 60**place for place, part in enumerate(reversed(parts)))
         if 0 <= seconds < _LONGEST_RECORDING_S:
-            return _Edge(round(seconds * 1e6), True)
+            return _Bound(round(seconds * 1e6), True)
         if int(text) >= _EARLIEST_TIME_US:
-            return _Edge(int(text), False)
+            return _Bound(int(text), False)
     raise UserError(
         f"{flag} {text} is not seconds into the recording (90 or 1:30), "
         "a time_us, or a time like 2026-01-01T12:00:00"

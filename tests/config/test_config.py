@@ -90,7 +90,7 @@ def test_each_mistake_is_one_line_that_names_it(file, text, cause):
 
 
 @pytest.mark.parametrize("name", ["", "a+", "#", " a", "a\0", "a\nb", "x" * 200, "\udc80"])
-def test_names_that_are_no_topic_level(name):
+def test_invalid_topic_levels_are_refused(name):
     with pytest.raises(ValueError, match="topic level"):
         urls.check_topic_level(name)
 

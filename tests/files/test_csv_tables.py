@@ -93,7 +93,7 @@ def test_ids_are_kept_under_any_heading(read, text):
     assert [(row.label, row.numbers) for row in read(text)] == [("p", (1, 2)), ("q", (3, 4))]
 
 
-def test_windows_1252_is_read_and_the_guess_is_told(read, capsys):
+def test_windows_1252_is_read_with_a_notice(read, capsys):
     assert read("id,row1,column1\nMüller €,1,2", "cp1252")[0].label == "Müller €"
     assert "read as Windows-1252" in capsys.readouterr().out
     with pytest.raises(UserError, match="line 2: not UTF-8"):

@@ -12,8 +12,8 @@ from pyproj import CRS, Transformer
 
 from rangefeed.config.errors import UserError
 from rangefeed.files.export import clouds, map_grid
+from rangefeed.files.export.annotations import FileAnnotations
 from rangefeed.files.export.exporter import Exporter
-from rangefeed.files.export.labels import Labels
 from rangefeed.files.export.map_grid import MapChoice, MapGrid
 from rangefeed.files.export.merged_cloud import MergedCloud
 from rangefeed.files.export.surface import Surface
@@ -121,8 +121,8 @@ def test_a_full_table_of_cubes_loses_no_point():
     merged, file = MergedCloud(GRID, 1.0, io.BytesIO(), slots=16), io.BytesIO()
     points = np.array([np.arange(100) * 50_000.0, np.full(100, -7.0), np.zeros(100)])
     merged.add(points, None, 0)
-    merged.write(file, Labels())
-    assert merged.has_forgotten
+    merged.write(file, FileAnnotations())
+    assert merged.may_have_duplicates
     np.testing.assert_allclose(laspy.read(file.getvalue()).xyz, points.T, atol=0.01)
 
 
@@ -138,7 +138,7 @@ def test_a_surface_that_outgrows_its_memory_gets_coarser_and_keeps_its_peaks(tmp
         assert [value[0] for value in tiff.sample([peak[:2] for peak in peaks])] == [7, 9]
 
 
-def test_what_is_not_as_asked_is_told(tmp_path, frames):
+def test_each_departure_from_the_request_gets_a_notice(tmp_path, frames):
     ranges = frames[0].image.range.copy()
     ranges[0, :2] = 1e30
     frame = replace(frames[0], image=replace(frames[0].image, range=ranges))

@@ -6,7 +6,7 @@ from rangefeed.service.recorder import Recorder
 from tests.support.streams import cut, flight, transport
 
 
-def test_a_loop_sends_parity_only_while_it_fits_and_can_be_repaired_first(tmp_path, caplog):
+def test_a_loop_sends_recorded_fec_only_in_its_first_round_and_replay_can_repair(tmp_path, caplog):
     payloads, encoder = cut(transport(flight(40))), fec.FecEncoder(4, 4)
     media = [rtp.encode(payload, number, 0) for number, payload in enumerate(payloads)]
     sent = [out for datagram in media for _, out in encoder.add(datagram) if out != media[20]]

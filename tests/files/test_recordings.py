@@ -36,7 +36,7 @@ def decode(path, data=None):
 
 @pytest.mark.parametrize("codec", [gzip, bz2, lzma])
 @pytest.mark.parametrize("data", [STREAM, capture(PACKETS)], ids=["ts", "pcap"])
-def test_compression_is_told_by_content(tmp_path, codec, data):
+def test_compression_is_detected_by_content(tmp_path, codec, data):
     result = decode(tmp_path, codec.compress(data[:5]) + codec.compress(data[5:]))
     assert (result.indices, result.faults) == (ALL, [])
 
@@ -68,7 +68,7 @@ def test_a_capture_cut_short_does_not_blame_the_link(tmp_path):
 
 @pytest.mark.parametrize("snap_length", [28, 40, 96, 600])
 @pytest.mark.parametrize("wrap", [lambda data, _: data, lambda data, n: rtp.encode(data, n, 0)])
-def test_the_snap_length_is_named_and_nothing_else(tmp_path, wrap, snap_length):
+def test_a_short_snap_length_is_the_only_fault_reported(tmp_path, wrap, snap_length):
     packets = [udp_over_ipv4(wrap(data, n))[:snap_length] for n, data in enumerate(cut(STREAM))]
     assert set(decode(tmp_path, capture(packets)).reasons) == {Reason.SNAP_LENGTH}
 

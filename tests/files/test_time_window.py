@@ -20,7 +20,7 @@ NEW_YEAR_US = 1_767_225_600_000_000
 )
 def test_each_way_to_give_a_time(start, end):
     window = TimeWindow(start, end)
-    assert [s for s in range(99) if window.holds(NEW_YEAR_US + s * 10**6)] == [60, 61]
+    assert [s for s in range(99) if window.contains(NEW_YEAR_US + s * 10**6)] == [60, 61]
 
 
 @pytest.mark.parametrize("end", ["soon", "-1", "nan", "1767225600", "5"])
@@ -29,7 +29,7 @@ def test_a_time_that_makes_no_sense_is_refused(end):
         TimeWindow("5", end)
 
 
-def test_lines_and_files_are_of_the_window_alone(tmp_path):
+def test_only_frames_in_the_window_are_printed_and_exported(tmp_path):
     flight = cli("simulate", "-", "--seconds", 0.5, "--size", "24x32", input=b"").stdout
     result = cli("decode", "-", "--out", tmp_path, "--start", 0.1, "--end", 0.3, input=flight)
     times = {NEW_YEAR_US + 100_000, NEW_YEAR_US + 200_000}

@@ -7,7 +7,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from rangefeed.files.export.labels import Labels
+from rangefeed.files.export.annotations import FileAnnotations
 from rangefeed.files.export.map_grid import MapGrid
 from rangefeed.geometry.sensor import Floats, Image
 
@@ -35,7 +35,9 @@ def box_of(points: Floats) -> Floats:
     return np.array([points.min(axis=1), points.max(axis=1)]) if points.size else np.zeros((2, 3))
 
 
-def las_header(grid: MapGrid, box: Floats, labels: Labels, time_us: int, has_sigma: bool) -> Any:
+def las_header(
+    grid: MapGrid, box: Floats, annotations: FileAnnotations, time_us: int, has_sigma: bool
+) -> Any:
     """LAS 1.4, dated by the flight so that the same input gives the same bytes."""
     import laspy
     from laspy.vlrs.known import WktCoordinateSystemVlr
@@ -54,8 +56,8 @@ def las_header(grid: MapGrid, box: Floats, labels: Labels, time_us: int, has_sig
     header.global_encoding.wkt = True
     header.vlrs.append(WktCoordinateSystemVlr(grid.wkt))
     texts = {
-        "Security marking": labels.security,
-        "Warnings": " ".join(labels.warnings),
+        "Security marking": annotations.security,
+        "Warnings": " ".join(annotations.warnings),
         "Heights": grid.heights,
     }
     for number, (title, text) in enumerate(texts.items(), start=1):
@@ -81,7 +83,7 @@ def write_las(file: BinaryIO, header: Any, chunks: Iterable[Records], *, compres
 
 
 def write_ply(
-    file: BinaryIO, local: Image, sigma: Image | None, grid: MapGrid, labels: Labels
+    file: BinaryIO, local: Image, sigma: Image | None, grid: MapGrid, annotations: FileAnnotations
 ) -> None:
     """In local metres: viewers hold float32, which rounds map coordinates by half a metre."""
     columns = dict(zip("xyz", local, strict=True))
@@ -92,8 +94,11 @@ def write_ply(
         "format binary_little_endian 1.0",
         "comment metres east, north and up of the origin, on the WGS84 ellipsoid",
         f"comment origin latitude {latitude!r} longitude {longitude!r}",
-        *(f"comment security {text.encode('unicode_escape').decode()}" for text in labels.markings),
-        *([f"comment warnings {' '.join(labels.warnings)}"] if labels.warnings else []),
+        *(
+            f"comment security {text.encode('unicode_escape').decode()}"
+            for text in annotations.markings
+        ),
+        *([f"comment warnings {' '.join(annotations.warnings)}"] if annotations.warnings else []),
         f"element vertex {local.shape[1]}",
         *(f"property float {name}" for name in columns),
         "end_header\n",

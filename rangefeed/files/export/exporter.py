@@ -13,11 +13,11 @@ import numpy as np
 
 from rangefeed.config.errors import UserError
 from rangefeed.files.export import tiff
-from rangefeed.files.export.geojson import FlightWriter
+from rangefeed.files.export.annotations import FileAnnotations
+from rangefeed.files.export.geojson import GeoJsonWriter
 from rangefeed.files.export.ground import GroundFiles
-from rangefeed.files.export.labels import Labels
 from rangefeed.files.export.map_grid import MapChoice, MapGrid
-from rangefeed.files.export.names import Namer, time_in
+from rangefeed.files.export.names import FrameNamer, time_in
 from rangefeed.files.output_files import OutputFiles
 from rangefeed.geometry import cloud
 from rangefeed.pipeline import quality
@@ -28,7 +28,7 @@ from rangefeed.products.messages import AlignedMessage, Message
 
 MAP_FORMATS = {"las", "laz", "dsm", "cloud"}
 GROUND_FORMATS = MAP_FORMATS | {"ply"}
-_NEEDS = {
+_REQUIRED_LIBRARIES = {
     "cloud": ["laspy", "lazrs"],
     "tiff": ["tifffile"],
     "dsm": ["tifffile"],
@@ -44,7 +44,7 @@ class Exporter:
         formats: Collection[str],
         geolocate: bool,
         cell_m: float | None,
-        choice: MapChoice | None = None,
+        map_options: MapChoice | None = None,
     ) -> None:
         _require_libraries(formats)
         folder.mkdir(parents=True, exist_ok=True)
@@ -52,18 +52,18 @@ class Exporter:
         self._formats = set(formats)
         self._geolocate = geolocate
         self._cell_m = cell_m
-        self._namer = Namer()
-        self._choice = choice or MapChoice()
+        self._namer = FrameNamer()
+        self._map_options = map_options or MapChoice()
         self._ground: GroundFiles | None = None
         self.files = OutputFiles()
-        self._flight: FlightWriter | None = None
+        self._geojson: GeoJsonWriter | None = None
 
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as stack:
             stack.enter_context(self.files)
             if "geojson" in self._formats:
                 file = stack.enter_context(self.files.open(self._folder / "flight.geojson"))
-                self._flight = FlightWriter(file)
+                self._geojson = GeoJsonWriter(file)
             self._open = stack.pop_all()
         return self
 
@@ -76,37 +76,37 @@ class Exporter:
             self._open.__exit__(kind, *error)
 
     def add_message(self, message: Message) -> None:
-        if self._flight:
-            self._flight.add(message)
+        if self._geojson:
+            self._geojson.add(message)
 
     def add_frame(self, frame: Frame, products: Sequence[Message]) -> None:
         stem, image, view = self._folder / self._namer.name(frame), frame.image, frame.view
-        labels = Labels.of(image.security, quality.codes(frame.warnings))
+        annotations = FileAnnotations.of(image.security, quality.codes(frame.warnings))
         if "npz" in self._formats:
             with self.files.open(Path(f"{stem}.npz")) as file:
-                np.savez(file, **self._arrays(frame, labels, products))
+                np.savez(file, **self._arrays(frame, annotations, products))
         if "tiff" in self._formats:
-            about = {
+            description = {
                 "time_us": image.time_us,
                 "kind": image.kind,
                 "security": image.security,
-                "warnings": labels.warnings,
+                "warnings": annotations.warnings,
                 "measured": image.measured,
                 "transform": None if image.transform is None else image.transform.tolist(),
             }
             for suffix, array in ((".tif", image.range), (".sigma.tif", image.sigma)):
                 if array is not None:
                     with self.files.open(Path(f"{stem}{suffix}")) as file:
-                        tiff.write(file, array, about)
+                        tiff.write(file, array, description)
         if "png" in self._formats:
             picture = preview.render(image.range, image.security, max(256, *image.range.shape))
             self.files.write(Path(f"{stem}.png"), picture)
         if isinstance(view, GroundView) and (formats := self._formats & GROUND_FORMATS):
             if self._ground is None:
-                grid = MapGrid(view.camera.position, self._choice)
+                grid = MapGrid(view.camera.position, self._map_options)
                 self._ground = GroundFiles(self.files, self._folder, formats, grid, self._cell_m)
                 self._open.enter_context(self._ground)
-            self._ground.add(stem, image, view, labels)
+            self._ground.add(stem, image, view, annotations)
 
     def notices(self) -> Iterator[str]:
         """Where the files are not quite what was asked for."""
@@ -114,12 +114,14 @@ class Exporter:
             yield from self._ground.notices()
 
     def _finish(self) -> None:
-        if self._flight:
-            self._flight.close()
+        if self._geojson:
+            self._geojson.close()
         if self._ground:
             self._ground.finish()
 
-    def _arrays(self, frame: Frame, labels: Labels, products: Sequence[Message]) -> dict[str, Any]:
+    def _arrays(
+        self, frame: Frame, annotations: FileAnnotations, products: Sequence[Message]
+    ) -> dict[str, Any]:
         image = frame.image
         arrays: dict[str, Any] = {
             "range": image.range,
@@ -133,8 +135,8 @@ class Exporter:
         }
         if self._geolocate and isinstance(frame.view, GroundView):
             arrays["ecef"] = image.ecef()
-        if labels.warnings or products or "ecef" in arrays:
-            arrays["warnings"] = np.array(labels.warnings, str)
+        if annotations.warnings or products or "ecef" in arrays:
+            arrays["warnings"] = np.array(annotations.warnings, str)
         if self._geolocate:
             to_parent = (
                 frame.view.to_camera if isinstance(frame.view, GroundView) else image.transform
@@ -152,9 +154,9 @@ class Exporter:
 
 def _require_libraries(formats: Collection[str]) -> None:
     for name in formats:
-        for library in _NEEDS.get(name, ()):
+        for library in _REQUIRED_LIBRARIES.get(name, ()):
             try:
                 importlib.import_module(library)
             except ImportError:
-                hint = f"pip install {' '.join(_NEEDS[name])}"
+                hint = f"pip install {' '.join(_REQUIRED_LIBRARIES[name])}"
                 raise UserError(f"--format {name} needs the export extra: {hint}") from None

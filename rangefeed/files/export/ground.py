@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from rangefeed.compiled import kernel
 from rangefeed.files.export import clouds
-from rangefeed.files.export.labels import Labels
+from rangefeed.files.export.annotations import FileAnnotations
 from rangefeed.files.export.map_grid import MapGrid, project_local
 from rangefeed.files.export.merged_cloud import MergedCloud
 from rangefeed.files.export.surface import MAX_CELLS, Surface
@@ -22,7 +22,7 @@ from rangefeed.geometry.sensor import Image
 from rangefeed.pipeline.events import GroundView
 from rangefeed.pipeline.frames.range_frame import RangeFrame
 
-_FARTHEST_M = 1e6  # beyond the horizon of any aircraft
+_MAX_RANGE_M = 1e6  # beyond the horizon of any aircraft
 _ROUND_SIZES = (1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)
 
 
@@ -43,14 +43,16 @@ class GroundFiles(contextlib.ExitStack):
         self._cell_m = cell_m
         self._surface: Surface | None = None
         self._merged: MergedCloud | None = None
-        self._labels = Labels()
+        self._annotations = FileAnnotations()
         self._left_out = 0
 
-    def add(self, stem: Path, image: RangeFrame, view: GroundView, labels: Labels) -> None:
+    def add(
+        self, stem: Path, image: RangeFrame, view: GroundView, annotations: FileAnnotations
+    ) -> None:
         if "ply" in self._formats:
             local, sigma = _usable(_cloud(image, view, self._grid.origin), image)
             with self._files.open(Path(f"{stem}.ply")) as file:
-                clouds.write_ply(file, local, sigma, self._grid, labels)
+                clouds.write_ply(file, local, sigma, self._grid, annotations)
             if len(self._formats) == 1:
                 return
         # About the frame's own origin, where float32 is good to a fraction of a millimetre.
@@ -63,12 +65,14 @@ class GroundFiles(contextlib.ExitStack):
         self._left_out += int(np.count_nonzero(np.isfinite(image.range))) - projected.shape[1]
         for suffix in sorted({"las", "laz"}.intersection(self._formats)):
             box, chunk = clouds.box_of(projected), clouds.records(projected, sigma, image.time_us)
-            header = clouds.las_header(self._grid, box, labels, image.time_us, sigma is not None)
+            header = clouds.las_header(
+                self._grid, box, annotations, image.time_us, sigma is not None
+            )
             with self._files.open(Path(f"{stem}.{suffix}")) as file:
                 clouds.write_las(file, header, [chunk], compress=suffix == "laz")
         if not projected.size:
             return
-        self._labels |= labels
+        self._annotations |= annotations
         self._cell_m = self._cell_m or _pixel_spacing(points.points)
         if "dsm" in self._formats:
             self._surface = self._surface or Surface(self._grid, self._cell_m)
@@ -81,16 +85,16 @@ class GroundFiles(contextlib.ExitStack):
 
     def finish(self) -> None:
         if self._surface:
-            about = {
+            description = {
                 "heights": self._grid.heights,
-                "security": self._labels.markings,
-                "warnings": self._labels.warnings,
+                "security": self._annotations.markings,
+                "warnings": self._annotations.warnings,
             }
             with self._files.open(self._folder / "surface.tif") as file:
-                self._surface.write(file, about)
+                self._surface.write(file, description)
         if self._merged:
             with self._files.open(self._folder / "cloud.laz") as file:
-                self._merged.write(file, self._labels)
+                self._merged.write(file, self._annotations)
 
     def notices(self) -> Iterator[str]:
         yield from self._grid.caveats()
@@ -101,7 +105,7 @@ class GroundFiles(contextlib.ExitStack):
                 f"surface.tif has cells of {self._surface.cell_m:g} m, enlarged from "
                 f"{self._cell_m:g} m to stay under {MAX_CELLS >> 20} Mi of them"
             )
-        if self._merged and self._merged.has_forgotten:
+        if self._merged and self._merged.may_have_duplicates:
             yield "cloud.laz is large, so a place seen again much later may have a second point"
 
 
@@ -125,7 +129,7 @@ def _gather(points: Image, ranges: Image, out: Image, pixels: NDArray[np.int64])
     count = 0
     for i in range(min(len(points), len(ranges), out.shape[1], len(pixels))):
         x, y, z = points[i, 0], points[i, 1], points[i, 2]
-        if abs(ranges[i]) < _FARTHEST_M and abs(x) + abs(y) + abs(z) < 10 * _FARTHEST_M:
+        if abs(ranges[i]) < _MAX_RANGE_M and abs(x) + abs(y) + abs(z) < 10 * _MAX_RANGE_M:
             out[0, count], out[1, count], out[2, count], pixels[count] = x, y, z, i
             count += 1
     return count
@@ -135,7 +139,7 @@ def _pixel_spacing(points: Image) -> float:
     """The median step between pixels, the wider way, rounded up so that few cells stay empty."""
     with np.errstate(all="ignore"):
         steps = [np.linalg.norm(np.diff(points[..., :2], axis=axis), axis=-1) for axis in (0, 1)]
-    known = [step[(step > 0) & (step < _FARTHEST_M)] for step in steps]
+    known = [step[(step > 0) & (step < _MAX_RANGE_M)] for step in steps]
     spacing = max(0.01, max((float(np.median(step)) for step in known if step.size), default=1.0))
     decade = 10.0 ** math.floor(math.log10(spacing))
     return next(round(size * decade, 4) for size in _ROUND_SIZES if size * decade >= spacing)

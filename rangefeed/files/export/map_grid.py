@@ -26,7 +26,7 @@ EGM96_HEIGHT = 5773
 _WGS84 = 4326
 _UTM_NORTH, _UTM_SOUTH, _POLAR_NORTH, _POLAR_SOUTH = 32600, 32700, 5041, 5042
 _TOLERANCE_M = 0.0003  # at the trial points, which leaves room for what lies between them
-_FEWEST_POINTS = 2048  # for fewer, a fit saves little
+_MIN_FIT_POINTS = 2048  # for fewer, a fit saves little
 # In the order in which `_cubic` nests them.
 _POWERS = np.array([p for p in itertools.product(range(4), repeat=3) if sum(p) <= 3])
 _NODES = np.array(list(itertools.product(np.cos(np.pi * (np.arange(4) + 0.5) / 4), repeat=3)))
@@ -67,20 +67,20 @@ class MapChoice:
 class MapGrid:
     """Fixed at the flight's first position, so that all its files fit together."""
 
-    def __init__(self, ecef: Floats, choice: MapChoice) -> None:
+    def __init__(self, ecef: Floats, options: MapChoice) -> None:
         latitude, longitude, _ = geodesy.to_geodetic(ecef).tolist()
         self.origin = (latitude, longitude, 0.0)
-        self.epsg = choice.epsg or _zone(latitude, longitude)
-        self.is_sea_level = choice.is_sea_level
-        self._plan = plan = CRS.from_epsg(self.epsg)
-        self.is_geographic = plan.is_geographic
-        crs = CRS(f"EPSG:{self.epsg}+{EGM96_HEIGHT}") if self.is_sea_level else plan
+        self.epsg = options.epsg or _zone(latitude, longitude)
+        self.is_sea_level = options.is_sea_level
+        self._horizontal_crs = horizontal = CRS.from_epsg(self.epsg)
+        self.is_geographic = horizontal.is_geographic
+        crs = CRS(f"EPSG:{self.epsg}+{EGM96_HEIGHT}") if self.is_sea_level else horizontal
         try:
             self.wkt = crs.to_wkt("WKT1_GDAL")  # as LAS 1.4 asks
         except CRSError:  # a projection newer than that
             self.wkt = crs.to_wkt()
-        self._transformer = _from_wgs84(plan)
-        east = north = plan.axis_info[0].unit_conversion_factor  # to metres or radians
+        self._transformer = _from_wgs84(horizontal)
+        east = north = horizontal.axis_info[0].unit_conversion_factor  # to metres or radians
         if self.is_geographic:
             north, east = np.degrees(east) * np.array(geodesy.metres_per_degree(latitude, 0))
         self.metres_per_unit: Floats = np.array([east, north, 1.0])
@@ -99,12 +99,12 @@ class MapGrid:
 
     def caveats(self) -> Iterator[str]:
         latitude, longitude, _ = self.origin
-        area = self._plan.area_of_use
+        name, area = self._horizontal_crs.name, self._horizontal_crs.area_of_use
         if area and not (
             area.south <= latitude <= area.north
             and (longitude - area.west) % 360 <= ((area.east - area.west) % 360 or 360)
         ):
-            yield f"the flight is outside the area that {self._plan.name} is meant for"
+            yield f"the flight is outside the area that {name} is meant for"
         if not np.isfinite(self._transformer.transform(longitude, latitude)).all():
             return
         is_chosen_by_place = self._transformer.accuracy < 0
@@ -112,7 +112,7 @@ class MapGrid:
             self._transformer.get_last_used_operation() if is_chosen_by_place else self._transformer
         )
         if used.accuracy > 0:
-            yield f"the shift from WGS84 to {self._plan.name} is good to {used.accuracy:g} m"
+            yield f"the shift from WGS84 to {name} is good to {used.accuracy:g} m"
 
 
 def _zone(latitude: float, longitude: float) -> int:
@@ -132,11 +132,11 @@ def _from_wgs84(crs: CRS) -> Transformer:
 def project_local(local: Image, frame: LocalFrame, grid: MapGrid) -> Floats:
     """3 × N finite points in `frame` to 3 × N on the map; not finite where it has no place."""
     count = local.shape[1]
-    if count < _FEWEST_POINTS:
+    if count < _MIN_FIT_POINTS:
         return grid.project(frame.to_ecef(local.T.astype(np.float64)))
     low, high = local.min(axis=1).astype(np.float64), local.max(axis=1)
-    middle, reach = (low + high) / 2, np.maximum((high - low) / 2, 1.0)
-    exact = grid.project(frame.to_ecef(middle + reach * np.vstack([_NODES, _TRIALS])))
+    middle, half_size = (low + high) / 2, np.maximum((high - low) / 2, 1.0)
+    exact = grid.project(frame.to_ecef(middle + half_size * np.vstack([_NODES, _TRIALS])))
     if np.isfinite(exact).all():
         weights = exact[:, : len(_NODES)] @ _SOLVER.T
         errors = weights @ _TRIAL_TERMS.T - exact[:, len(_NODES) :]
@@ -144,7 +144,7 @@ def project_local(local: Image, frame: LocalFrame, grid: MapGrid) -> Floats:
             projected = np.empty((3, count))
             x, y, z = map(np.ascontiguousarray, local)
             for axis in range(3):
-                _cubic(x, y, z, middle, reach, weights[axis], projected[axis])
+                _cubic(x, y, z, middle, half_size, weights[axis], projected[axis])
             return projected
     return np.hstack(
         [project_local(half, frame, grid) for half in np.array_split(local, 2, axis=1)]
@@ -153,10 +153,10 @@ def project_local(local: Image, frame: LocalFrame, grid: MapGrid) -> Floats:
 
 @kernel
 def _cubic(
-    xs: Image, ys: Image, zs: Image, middle: Floats, reach: Floats, w: Floats, out: Floats
+    xs: Image, ys: Image, zs: Image, middle: Floats, half_size: Floats, w: Floats, out: Floats
 ) -> None:
     x0, y0, z0 = middle
-    per_x, per_y, per_z = 1 / reach
+    per_x, per_y, per_z = 1 / half_size
     for i in range(min(len(xs), len(ys), len(zs), len(out))):
         x, y, z = (xs[i] - x0) * per_x, (ys[i] - y0) * per_y, (zs[i] - z0) * per_z
         constant = w[0] + z * (w[1] + z * (w[2] + z * w[3]))

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from rangefeed.compiled import kernel
 from rangefeed.files.export import clouds
-from rangefeed.files.export.labels import Labels
+from rangefeed.files.export.annotations import FileAnnotations
 from rangefeed.files.export.map_grid import MapGrid
 from rangefeed.geometry.sensor import Floats, Image
 
@@ -25,7 +25,7 @@ class MergedCloud:
     def __init__(
         self, grid: MapGrid, cell_m: float, scratch: IO[bytes], slots: int = _SLOTS
     ) -> None:
-        self.has_forgotten = False
+        self.may_have_duplicates = False
         self._grid = grid
         self._cells_per_unit = grid.metres_per_unit / cell_m
         self._scratch = scratch
@@ -45,7 +45,7 @@ class MergedCloud:
             np.ascontiguousarray(projected),
             is_new,
         )
-        self.has_forgotten |= was_emptied
+        self.may_have_duplicates |= was_emptied
         if not len(new := np.flatnonzero(is_new)):
             return
         kept = projected.take(new, axis=1)
@@ -56,9 +56,9 @@ class MergedCloud:
         self._has_sigma |= sigma is not None
         self._time_us = time_us
 
-    def write(self, file: BinaryIO, labels: Labels) -> None:
+    def write(self, file: BinaryIO, annotations: FileAnnotations) -> None:
         header = clouds.las_header(
-            self._grid, self._corners.T, labels, self._time_us, self._has_sigma
+            self._grid, self._corners.T, annotations, self._time_us, self._has_sigma
         )
         clouds.write_las(file, header, self._chunks(), compress=True)
 

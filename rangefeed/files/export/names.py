@@ -13,7 +13,7 @@ def time_in(stem: str) -> int | None:
     return int(match[1]) if match else None
 
 
-class Namer:
+class FrameNamer:
     """`<time_us>` for the first range stream, and `<time_us>-<pid>` for the others."""
 
     def __init__(self) -> None:

@@ -34,14 +34,14 @@ class Surface:
             self._heights, self._corner, self._cells_per_unit, np.ascontiguousarray(projected)
         )
 
-    def write(self, file: BinaryIO, about: Mapping[str, object]) -> None:
+    def write(self, file: BinaryIO, description: Mapping[str, object]) -> None:
         known = np.isfinite(self._heights)
         rows, columns = (np.flatnonzero(known.any(axis=axis)) for axis in (1, 0))
         window = np.s_[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
         step = self.cell_m / self._grid.metres_per_unit[1::-1]
         south, west = ((self._corner + np.array([rows[0], columns[0]])) * step).tolist()
         heights = np.where(known[window], self._heights[window], np.float32(np.nan))
-        tiff.write(file, heights, about, tiff.map_tags(self._grid, west, -south, self.cell_m))
+        tiff.write(file, heights, description, tiff.map_tags(self._grid, west, -south, self.cell_m))
 
     @property
     def _cells_per_unit(self) -> Floats:

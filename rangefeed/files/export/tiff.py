@@ -43,7 +43,7 @@ def map_tags(grid: MapGrid, west: float, north: float, cell_m: float) -> list[Ta
 
 
 def write(
-    file: BinaryIO, image: Image, about: Mapping[str, object], tags: list[Tag] | None = None
+    file: BinaryIO, image: Image, description: Mapping[str, object], tags: list[Tag] | None = None
 ) -> None:
     import tifffile
 
@@ -52,7 +52,7 @@ def write(
         np.asarray(image, np.float32),
         photometric="minisblack",
         compression="zlib",
-        description=json.dumps(about),
+        description=json.dumps(description),
         metadata=None,
         software="rangefeed",
         extratags=[*(tags or []), (_NO_DATA, "s", 0, "nan", True)],

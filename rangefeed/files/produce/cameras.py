@@ -18,32 +18,32 @@ from rangefeed.pipeline.quality import WarningCode
 
 # From a `time_us` to the camera's latitude, longitude, height, heading, pitch and roll.
 PoseAt = Callable[[int], Sequence[float] | None]
-Placement = tuple[Floats, Floats]  # ECEF position and rotation
+ExteriorOrientation = tuple[Floats, Floats]  # ECEF position and rotation
 
 _LONGEST_RECORDING_US = 10**13  # a time below this is not on the calendar
 _LONGEST_GAP_US = 2_000_000  # what a reader bridges
 
 
-def own_camera(frame: RangeFrame, tell: Report) -> FrameCamera | None:
+def own_camera(frame: RangeFrame, notify: Report) -> FrameCamera | None:
     if frame.camera is None:
         return None
     # A doubt cannot be written, and without it the place would pass for sound.
     if warnings := [code for code in frame.warnings if code != WarningCode.VIDEO_CLOCK]:
-        tell(f"frames with the warning {warnings[0]} are written without their place")
+        notify(f"frames with the warning {warnings[0]} are written without their place")
         return None
     camera, to_camera = frame.camera.camera, frame.camera.to_camera
     as_read = frame.transform
     if as_read is None:
         as_read = projective.stretching(frame.range.shape, camera.interior.shape)
     if not np.allclose(to_camera / to_camera[2, 2], as_read, rtol=1e-9, atol=1e-9):
-        tell("frames whose size or transform was changed are written without their place")
+        notify("frames whose size or transform was changed are written without their place")
         return None
     if frame.camera.covariance is not None:
-        tell("the pose's own errors are not written, so a reader's CE90 and LE90 leave them out")
+        notify("the pose's own errors are not written, so a reader's CE90 and LE90 leave them out")
     return camera
 
 
-class GivenCameras:
+class PoseCameras:
     """`fov` and `video_size` are those of the camera that a frame's transform leads to."""
 
     def __init__(
@@ -51,7 +51,7 @@ class GivenCameras:
         pose: Path | PoseAt,
         fov: float | Sequence[float] | None,
         video_size: tuple[int, int] | None,
-        tell: Report,
+        notify: Report,
     ) -> None:
         if fov is None:
             raise BadValue("a pose needs fov, the field of view in degrees")
@@ -61,22 +61,24 @@ class GivenCameras:
         if video_size and not (len(video_size) == 2 and all(0 < n < 2**16 for n in video_size)):
             raise BadValue("video_size must be rows and columns, each 1 to 65535")
         self._video_size = video_size and (int(video_size[0]), int(video_size[1]))
-        self._at = _Table(pose, tell).at if isinstance(pose, Path) else _asking(pose)
-        self._tell = tell
+        self._at = (
+            _PoseTable(pose, notify).at if isinstance(pose, Path) else _checked_callback(pose)
+        )
+        self._notify = notify
 
-    def of(self, frame: RangeFrame) -> FrameCamera | None:
+    def camera_for(self, frame: RangeFrame) -> FrameCamera | None:
         if frame.transform is not None and not self._video_size:
             raise BadValue("a pose with a transform needs video_size, the size that it leads to")
         placement = self._at(frame.time_us)
         if placement is None:
-            self._tell("frames at a time that has no pose are written without a place")
+            self._notify("frames at a time that has no pose are written without a place")
             return None
         shape = self._video_size or (frame.range.shape[0], frame.range.shape[1])
         return FrameCamera(*placement, Interior.from_field_of_view(shape, *self._fov))
 
 
-def _asking(pose_at: PoseAt) -> Callable[[int], Placement | None]:
-    def at(time_us: int) -> Placement | None:
+def _checked_callback(pose_at: PoseAt) -> Callable[[int], ExteriorOrientation | None]:
+    def at(time_us: int) -> ExteriorOrientation | None:
         if (pose := pose_at(time_us)) is None:
             return None
         values = np.asarray(pose)
@@ -94,12 +96,12 @@ def _refuse(problem: str) -> NoReturn:
     raise BadValue(problem)
 
 
-class _Table:
+class _PoseTable:
     """A CSV file's poses, joined by straight lines. A single row is a camera that stands still."""
 
-    def __init__(self, path: Path, tell: Report) -> None:
+    def __init__(self, path: Path, notify: Report) -> None:
         try:
-            rows = sorted(pose_tables.read_poses(path, tell, _refuse).items())
+            rows = sorted(pose_tables.read_poses(path, notify, _refuse).items())
         except UserError as error:
             raise BadValue(str(error)) from None
         if not rows:
@@ -107,9 +109,9 @@ class _Table:
         self._times_us = [round(min(max(seconds, -1e20), 1e20) * 1e6) for seconds, _ in rows]
         self._poses = [pose for _, pose in rows]
         self._zero_us: int | None = None
-        self._path, self._tell = path, tell
+        self._path, self._notify = path, notify
 
-    def at(self, time_us: int) -> Placement | None:
+    def at(self, time_us: int) -> ExteriorOrientation | None:
         times = self._times_us
         if len(times) == 1:
             return pose_tables.to_ecef(*self._poses[0])
@@ -123,17 +125,21 @@ class _Table:
             times[after] - times[after - 1],
             self._poses[after - 1 : after + 1],
         )
-        share = (time_us - times[after - 1]) / (gap_us or 1)
-        if gap_us > _LONGEST_GAP_US and first != second and 0 < share < 1:
-            self._tell(f"{self._path} has gaps of over 2 s, which are bridged by straight lines")
-        (start, start_turn), (end, end_turn) = (pose_tables.to_ecef(*p) for p in (first, second))
-        return start + share * (end - start), rotation.slerp(start_turn, end_turn, share)
+        fraction = (time_us - times[after - 1]) / (gap_us or 1)
+        if gap_us > _LONGEST_GAP_US and first != second and 0 < fraction < 1:
+            self._notify(f"{self._path} has gaps of over 2 s, which are bridged by straight lines")
+        (start, start_rotation), (end, end_rotation) = (
+            pose_tables.to_ecef(*p) for p in (first, second)
+        )
+        return start + fraction * (end - start), rotation.slerp(
+            start_rotation, end_rotation, fraction
+        )
 
     def _find_zero(self, first_frame_us: int) -> int:
         """Small times beside frames with calendar times count from the first frame."""
         first, last = self._times_us[0], self._times_us[-1]
         if last < _LONGEST_RECORDING_US <= first_frame_us:
-            self._tell(f"the times in {self._path} are taken as seconds from the first frame")
+            self._notify(f"the times in {self._path} are taken as seconds from the first frame")
             return first_frame_us
         if not first - _LONGEST_RECORDING_US < first_frame_us <= last:
             raise BadValue(

@@ -10,10 +10,10 @@ import numpy as np
 from rangefeed.config.errors import BadValue, UserError
 from rangefeed.files.export.names import time_in
 from rangefeed.files.produce.image_files import Fields, read_images
-from rangefeed.files.produce.producer import checked_time
+from rangefeed.files.produce.producer import validate_time
 from rangefeed.pipeline.frames.range_frame import RangeFrame
 
-_USUAL_FPS = 10.0
+_DEFAULT_FPS = 10.0
 
 
 @dataclass(kw_only=True)
@@ -51,7 +51,7 @@ class FileFrames:
 
     def _own_time(self, path: Path, fields: Fields) -> int | None:
         try:
-            return checked_time(fields["time_us"]) if "time_us" in fields else time_in(path.stem)
+            return validate_time(fields["time_us"]) if "time_us" in fields else time_in(path.stem)
         except BadValue as error:
             raise UserError(f"{path}: {error}") from None
 
@@ -62,8 +62,10 @@ class FileFrames:
         if self.start_us is None and first_us is None:
             self.notices.add("the files tell no time, so the first frame is now; give --start")
         if index and not self.fps:
-            self.notices.add(f"the frames are taken to come at {_USUAL_FPS:g} a second; give --fps")
-        return start_us + round(index * 1e6 / (self.fps or _USUAL_FPS))
+            self.notices.add(
+                f"the frames are taken to come at {_DEFAULT_FPS:g} a second; give --fps"
+            )
+        return start_us + round(index * 1e6 / (self.fps or _DEFAULT_FPS))
 
     def _to_metres(self, path: Path, fields: Fields) -> None:
         image = fields["range"]

@@ -16,7 +16,7 @@ Fields = dict[str, Any]  # named as those of `RangeFrame`
 _RANGE_KEYS = ("range", "ranges", "depth")
 # Each with the dimensions that it has for one frame.
 _OTHER_KEYS = {"sigma": 2, "transform": 2, "time_us": 0, "kind": 0, "measured": 0, "security": 0}
-_MOST_CHANNELS = 4
+_MAX_CHANNELS = 4
 _NO_DATA_TAG = 42113
 
 
@@ -24,7 +24,7 @@ def list_files(inputs: Sequence[Path]) -> list[Path]:
     """A folder stands for its files of one format. Sigma files are read with their ranges."""
     # A shell's * puts 10 before 9. Any other order is the user's own.
     if list(inputs) == sorted(inputs, key=str):
-        inputs = sorted(inputs, key=_counting_order)
+        inputs = sorted(inputs, key=_natural_order)
     files = [file for path in inputs for file in (_in_folder(path) if path.is_dir() else [path])]
     sigmas = set(map(_sigma_file, files))
     return [file for file in files if file not in sigmas]
@@ -44,7 +44,7 @@ def read_images(path: Path) -> Iterator[Fields]:
         raise UserError(f"cannot read {path}: {error}") from None
 
 
-def _counting_order(path: Path) -> list[str | int]:
+def _natural_order(path: Path) -> list[str | int]:
     parts = re.split("([0-9]+)", str(path))
     return [int(part) if place % 2 else part for place, part in enumerate(parts)]
 
@@ -53,7 +53,7 @@ def _in_folder(folder: Path) -> list[Path]:
     files = [path for path in folder.iterdir() if not path.name.startswith(".")]
     for reader in _READERS.values():
         if found := [path for path in files if _READERS.get(path.suffix.lower()) is reader]:
-            return sorted(found, key=_counting_order)
+            return sorted(found, key=_natural_order)
     raise UserError(f"{folder} holds no file named {', '.join(_READERS)}")
 
 
@@ -71,7 +71,7 @@ def _frames_of(path: Path, fields: Fields) -> Iterator[Fields]:
             if key in ("range", "sigma") and np.shape(array) == ranges.shape
         }
         ranges = fields["range"]
-    if ranges.ndim not in (2, 3) or (ranges.ndim == 3 and ranges.shape[-1] <= _MOST_CHANNELS):
+    if ranges.ndim not in (2, 3) or (ranges.ndim == 3 and ranges.shape[-1] <= _MAX_CHANNELS):
         raise UserError(
             f"{path} has the shape {ranges.shape}, not rows × columns or frames × rows × columns"
         )
@@ -82,10 +82,10 @@ def _frames_of(path: Path, fields: Fields) -> Iterator[Fields]:
             raise UserError(f"{path} has {len(stack)} frames, and {len(fields[key])} of {key}")
     for index, image in enumerate(stack):
         frame = fields | {"range": image} | {key: fields[key][index] for key in each}
-        yield {key: _plain(value) for key, value in frame.items()}
+        yield {key: _to_python(value) for key, value in frame.items()}
 
 
-def _plain(value: Any) -> Any:
+def _to_python(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic) and not value.ndim:
         value = value.item()
     return value.decode() if isinstance(value, bytes) else value

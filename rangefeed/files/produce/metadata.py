@@ -18,49 +18,51 @@ _HEIGHTS_M, _HIGHEST_MSL_M = (-900, 40_000), 19_000  # what tags 104 and 15 hold
 _PIXEL_MM = 0.005  # ST 1107 wants a size, though only its ratio to the focal length matters
 
 
-class Metadata:
+class MetadataEncoder:
     """A reader holds each value until it is replaced, so this remembers what has been said."""
 
-    def __init__(self, country: str | None, tell: Report) -> None:
+    def __init__(self, country: str | None, notify: Report) -> None:
         self._country = (country or "").upper()
         if country and not (country.isascii() and country.isalpha() and len(country) in (2, 3)):
             raise BadValue(f"country is {country!r}, not a code of two or three letters")
-        self._tell = tell
+        self._notify = notify
         self._marking: st0102.Marking | None = None
-        self._uas: Values = {}
-        self._metric: Values = {}
+        self._st0601: Values = {}
+        self._st1107: Values = {}
 
     def packets(self, frame: RangeFrame, camera: FrameCamera | None, is_posed: bool) -> list[bytes]:
         """`is_posed` if other frames may have a camera, though this one has none."""
-        self._mark(frame.security)
+        self._update_marking(frame.security)
         lens = camera or (frame.camera and frame.camera.camera)
         # A transform needs the picture's size, which ST 0601 leaves to the video to tell.
-        needs_metric = frame.transform is not None or (lens and not _is_plain(lens.interior))
+        needs_st1107 = frame.transform is not None or (
+            lens and not _is_centred_pinhole(lens.interior)
+        )
         if camera:
-            self._uas = _uas_values(camera)
-            if self._metric or needs_metric:
-                self._metric = _metric_values(camera)
-        elif is_posed or self._uas:
+            self._st0601 = _st0601_values(camera)
+            if self._st1107 or needs_st1107:
+                self._st1107 = _st1107_values(camera)
+        elif is_posed or self._st0601:
             # The place is cleared, or a reader would take that of the frame before or after.
-            self._uas = dict.fromkeys(GEODETIC)
-            if self._metric or needs_metric:
-                self._metric = dict.fromkeys(ECEF)
+            self._st0601 = dict.fromkeys(GEODETIC)
+            if self._st1107 or needs_st1107:
+                self._st1107 = dict.fromkeys(ECEF)
         time: Values = {"time_us": frame.time_us}
         packets = []
         try:
-            if self._uas or self._marking:
-                packets.append(st0601.encode(time | self._uas, security=self._marking))
-            if self._metric:
-                packets.append(st1107.encode(time | self._metric))
+            if self._st0601 or self._marking:
+                packets.append(st0601.encode(time | self._st0601, security=self._marking))
+            if self._st1107:
+                packets.append(st1107.encode(time | self._st1107))
         except ValueError as error:
             raise BadValue(f"its camera cannot be written: {error}") from None
         return packets
 
-    def _mark(self, banner: str | None) -> None:
+    def _update_marking(self, banner: str | None) -> None:
         earlier = self._marking
         if not banner:
             if earlier:
-                self._tell("a marking never lapses, so unmarked frames take the one before them")
+                self._notify("a marking never lapses, so unmarked frames take the one before them")
             return
         if earlier and earlier.banner == banner:
             return
@@ -71,7 +73,7 @@ class Metadata:
         if self._marking.after(earlier).banner != banner:
             raise BadValue(f"the marking can change to {banner!r} only if country is given")
         if not self._country:
-            self._tell(
+            self._notify(
                 "the marking names no classifying country, which ST 0102 asks for; give country"
             )
 
@@ -82,13 +84,13 @@ def _geodetic_pose(camera: FrameCamera) -> tuple[float, ...]:
     return latitude, longitude, height, *rotation.to_angles(in_ned)
 
 
-def _is_plain(interior: Interior) -> bool:
+def _is_centred_pinhole(interior: Interior) -> bool:
     """Whether two fields of view say all of it."""
     is_centred = np.allclose(interior.principal, np.divide(interior.shape, 2), rtol=0, atol=1e-3)
     return is_centred and not interior.distortion
 
 
-def _uas_values(camera: FrameCamera) -> Values:
+def _st0601_values(camera: FrameCamera) -> Values:
     """The platform's own attitude is not known, so it is level and the sensor does the turning."""
     latitude, longitude, height, azimuth, elevation, roll = _geodetic_pose(camera)
     if not _HEIGHTS_M[0] <= height <= _HEIGHTS_M[1]:
@@ -113,7 +115,7 @@ def _uas_values(camera: FrameCamera) -> Values:
     }
 
 
-def _metric_values(camera: FrameCamera) -> Values:
+def _st1107_values(camera: FrameCamera) -> Values:
     interior = camera.interior
     (rows, columns), focal = interior.shape, _PIXEL_MM * interior.focal[1]
     pixel_height = focal / interior.focal[0]

@@ -19,8 +19,8 @@ from rangefeed.codecs.mpegts.mux import FIRST_PTS, ProgramMuxer
 from rangefeed.config.errors import BadValue
 from rangefeed.config.text_files import Report
 from rangefeed.files.playback import Timed
-from rangefeed.files.produce.cameras import GivenCameras, PoseAt, own_camera
-from rangefeed.files.produce.metadata import Metadata
+from rangefeed.files.produce.cameras import PoseAt, PoseCameras, own_camera
+from rangefeed.files.produce.metadata import MetadataEncoder
 from rangefeed.geometry import projective
 from rangefeed.geometry.sensor import Floats
 from rangefeed.pipeline.align.plausibility import LONGEST_RANGE_M
@@ -28,7 +28,7 @@ from rangefeed.pipeline.frames.encoder import Encoding, encode_frame
 from rangefeed.pipeline.frames.range_frame import RangeFrame
 
 _PRECISIONS_M = (1e-9, 1e6)
-_USUAL_STRIPS = 8
+_DEFAULT_STRIPS = 8
 _YEAR_10000_US = 253_402_300_800_000_000  # nanoseconds since 1970 are beyond it
 
 
@@ -61,7 +61,7 @@ class Choices:
         if self.strips and self.strips > rows:
             raise BadValue(f"{rows} rows cannot make {self.strips} strips")
         return Encoding(
-            int(self.strips or min(_USUAL_STRIPS, rows)),
+            int(self.strips or min(_DEFAULT_STRIPS, rows)),
             planar_fit=bool(self.planar_fit),
             range_precision_m=float(self.precision),
             sigma_precision_m=float(self.precision),
@@ -72,15 +72,17 @@ class Choices:
 
 
 class Producer:
-    """`tell` hears, once each, of what the stream cannot carry."""
+    """`notify` hears, once each, of what the stream cannot carry."""
 
-    def __init__(self, choices: Choices, tell: Report) -> None:
+    def __init__(self, options: Choices, notify: Report) -> None:
         self.count = 0  # of the frames made so far
-        self._choices, self._tell = choices, tell
-        self._told: set[str] = set()
-        self._given = None
-        if choices.pose is not None:
-            self._given = GivenCameras(choices.pose, choices.fov, choices.video_size, self._once)
+        self._options, self._notify = options, notify
+        self._notices_given: set[str] = set()
+        self._pose_cameras = None
+        if options.pose is not None:
+            self._pose_cameras = PoseCameras(
+                options.pose, options.fov, options.video_size, self._notify_once
+            )
 
     def check(self, frames: Iterable[RangeFrame]) -> int:
         """Raises for a bad frame, without the work of encoding any; counts them."""
@@ -93,7 +95,7 @@ class Producer:
             about = (encoding, frame.kind, frame.transform, frame.measured)
             packets += encode_frame(frame.time_us, frame.range, frame.sigma, *about)
             if (size := max(map(len, packets))) > DEFAULT_LIMITS.packet_bytes:
-                with _naming(self.count, frame):
+                with _frame_in_errors(self.count, frame):
                     raise BadValue(f"a reader takes no set of {size} bytes; write one set a strip")
             first_us = frame.time_us if first_us is None else first_us
             seconds = (frame.time_us - first_us) / 1e6
@@ -104,32 +106,36 @@ class Producer:
     def _prepared(
         self, frames: Iterable[RangeFrame]
     ) -> Iterator[tuple[RangeFrame, Encoding, list[bytes]]]:
-        metadata, last_us = Metadata(self._choices.country, self._once), -1
+        metadata, last_us = MetadataEncoder(self._options.country, self._notify_once), -1
         for index, given in enumerate(frames):
-            with _naming(index, given):
-                frame = checked(given, self._choices.precision)
+            with _frame_in_errors(index, given):
+                frame = _validate_frame(given, self._options.precision)
                 if frame.time_us <= last_us:
                     raise BadValue(
                         f"its time_us {frame.time_us} is not after the one before, {last_us}; "
                         "give the frames of one sensor, in order"
                     )
-                encoding = self._choices.encoding(len(frame.range))
-                camera = self._given.of(frame) if self._given else own_camera(frame, self._once)
-                is_posed = bool(self._given or frame.camera or frame.warnings)
+                encoding = self._options.encoding(len(frame.range))
+                camera = (
+                    self._pose_cameras.camera_for(frame)
+                    if self._pose_cameras
+                    else own_camera(frame, self._notify_once)
+                )
+                is_posed = bool(self._pose_cameras or frame.camera or frame.warnings)
                 packets = metadata.packets(frame, camera, is_posed)
             last_us = frame.time_us
             yield frame, encoding, packets
         if last_us < 0:
             raise BadValue("there are no frames to write")
 
-    def _once(self, notice: str) -> None:
-        if notice not in self._told:
-            self._told.add(notice)
-            self._tell(notice)
+    def _notify_once(self, notice: str) -> None:
+        if notice not in self._notices_given:
+            self._notices_given.add(notice)
+            self._notify(notice)
 
 
 @contextlib.contextmanager
-def _naming(index: int, frame: object) -> Iterator[None]:
+def _frame_in_errors(index: int, frame: object) -> Iterator[None]:
     try:
         yield
     except BadValue as error:
@@ -137,7 +143,7 @@ def _naming(index: int, frame: object) -> Iterator[None]:
         raise BadValue(f"frame {index}{source}: {error}") from None
 
 
-def checked(frame: object, precision: float) -> RangeFrame:
+def _validate_frame(frame: object, precision: float) -> RangeFrame:
     """With plain float64 arrays, in which NaN alone is a hole."""
     if not isinstance(frame, RangeFrame):
         kind = type(frame).__name__
@@ -160,7 +166,7 @@ def checked(frame: object, precision: float) -> RangeFrame:
     if not isinstance(frame.security, str | None):
         raise BadValue(f"security is {frame.security!r}, not a text")
     tidied: dict[str, Any] = {
-        "time_us": checked_time(frame.time_us),
+        "time_us": validate_time(frame.time_us),
         "range": ranges,
         "sigma": sigma,
         "transform": None if frame.transform is None else _transform(frame.transform, ranges.shape),
@@ -169,7 +175,7 @@ def checked(frame: object, precision: float) -> RangeFrame:
     return replace(frame, **tidied)
 
 
-def checked_time(time_us: Any) -> int:
+def validate_time(time_us: Any) -> int:
     time_us = time_us[()] if isinstance(time_us, np.ndarray) else time_us
     is_number = isinstance(time_us, numbers.Real) and not isinstance(time_us, bool)
     if not (is_number and 0 <= time_us < _YEAR_10000_US and time_us == int(time_us)):

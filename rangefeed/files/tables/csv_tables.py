@@ -18,7 +18,7 @@ _MAX_TITLE_LINES = 100
 _MAX_CELL_LINES = 50
 _LIKE_AN_ID = re.compile(r"id$|^(id|point|pt|gcp|n[or]$|num)|name|label")
 # The typographic minus, and full-width digits and signs.
-_PLAIN = {ord("−"): "-"} | {0xFEE0 + ord(char): char for char in "0123456789+-.,"}
+_TO_ASCII = {ord("−"): "-"} | {0xFEE0 + ord(char): char for char in "0123456789+-.,"}
 # 1,234 and 1.234 may each be a little over one, or over a thousand.
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _NUMBER = {
@@ -37,36 +37,36 @@ class Row:
     problem: str = ""
 
 
-def read_table(path: Path, columns: Sequence[str], report: Report) -> list[Row]:
+def read_table(path: Path, columns: Sequence[str], notify: Report) -> list[Row]:
     """The named columns as numbers in our units, and the column most like ids as text.
 
     Other columns, blank rows and whatever is above the header are ignored. A bad row is a `Row`
     with a problem, and costs no other row.
     """
-    lines = read_text(path, report).split("\n")
+    lines = read_text(path, notify).split("\n")
     header_line, delimiter, header = _find_header(path, lines, columns)
-    keys = list(map(headings.plain, header))
+    keys = list(map(headings.normalise, header))
     records = [
         (line, cells + [""] * (len(header) - len(cells)))
         for line, cells in _records(lines, header_line, delimiter, len(header))
-        if any(cells) and list(map(headings.plain, cells)) != keys and not _is_comment(cells)
+        if any(cells) and list(map(headings.normalise, cells)) != keys and not _is_comment(cells)
     ]
     if records and _is_row_of_units(records[0][1], header, columns):
         units = records.pop(0)[1]
         header = [f"{h} ({unit})" if unit else h for h, unit in zip(header, units, strict=False)]
     try:
-        places, factors = zip(*(_column(header, name) for name in columns), strict=True)
+        indices, factors = zip(*(_column(header, name) for name in columns), strict=True)
     except ValueError as error:
         raise UserError(f"{path}, line {header_line}: {error}") from None
-    label_place = _label_place(keys, places, [cells for _, cells in records])
-    mark = _decimal_mark([cells[place] for _, cells in records for place in places], delimiter)
+    label_column = _label_column(keys, indices, [cells for _, cells in records])
+    mark = _decimal_mark([cells[index] for _, cells in records for index in indices], delimiter)
     rows = []
     for line, cells in records:
-        text = "" if label_place is None else cells[label_place]
+        text = "" if label_column is None else cells[label_column]
         try:
             if any(cells[len(header) :]):
                 raise ValueError(f"{len(cells)} cells under {len(header)} headings")
-            named = zip(columns, places, factors, strict=True)
+            named = zip(columns, indices, factors, strict=True)
             rows.append(Row(line, text, tuple(_number(n, cells[p], mark) * f for n, p, f in named)))
         except ValueError as error:
             rows.append(Row(line, text, (math.nan,) * len(columns), str(error)))
@@ -76,7 +76,7 @@ def read_table(path: Path, columns: Sequence[str], report: Report) -> list[Row]:
 def _column(header: list[str], name: str) -> tuple[int, float]:
     """The place of the plainest heading for `name`, and the factor to our unit."""
     found = {p: h for p, text in enumerate(header) if (h := headings.recognise(text, [name]))}
-    best, *others = sorted(found, key=lambda place: found[place].rank)
+    best, *others = sorted(found, key=lambda index: found[index].rank)
     if others and found[others[0]].rank == found[best].rank:
         raise ValueError(f"two columns are named {name}: {header[best]}, {header[others[0]]}")
     return best, found[best].factor()
@@ -89,10 +89,10 @@ def _is_row_of_units(cells: list[str], header: list[str], columns: Sequence[str]
     return not has_number and any(headings.is_unit(cell, name) for cell, name in under)
 
 
-def _label_place(keys: list[str], taken: Sequence[int], rows: list[list[str]]) -> int | None:
+def _label_column(keys: list[str], taken: Sequence[int], rows: list[list[str]]) -> int | None:
     """`id`; else the most varied like it (`Point ID`, not `Image ID`); else the first."""
     free = [p for p in range(len(keys)) if p not in taken and any(cells[p] for cells in rows)]
-    likely = [place for place in free if _LIKE_AN_ID.search(keys[place])]
+    likely = [index for index in free if _LIKE_AN_ID.search(keys[index])]
     likely.sort(key=lambda p: (keys[p] != "id", -len({cells[p] for cells in rows})))
     return next(iter(likely + free), None)
 
@@ -150,7 +150,7 @@ def _decimal_mark(cells: list[str], delimiter: str) -> str | None:
     usual = "," if delimiter == ";" else "."
     votes: Counter[str] = Counter()
     ambiguous: Counter[str] = Counter()
-    for text in (cell.translate(_PLAIN) for cell in cells):
+    for text in (cell.translate(_TO_ASCII) for cell in cells):
         if _AMBIGUOUS.fullmatch(text):
             ambiguous[text[-4]] += 1
         elif len(marks := [mark for mark in ".," if _NUMBER[mark].fullmatch(text)]) == 1:
@@ -166,7 +166,7 @@ def _decimal_mark(cells: list[str], delimiter: str) -> str | None:
 def _number(name: str, cell: str, mark: str | None) -> float:
     if not cell:
         raise ValueError(f"{name} is empty")
-    text = cell.translate(_PLAIN)
+    text = cell.translate(_TO_ASCII)
     if mark is None and _AMBIGUOUS.fullmatch(text):
         raise ValueError(
             f"{name} is {cell!r}, which could be thousands; save it with four decimals"

@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-_OTHER_NAMES = {
+_ALIASES = {
     "time": "t timestamp",
     "latitude": "lat",
     "longitude": "lon long lng",
@@ -18,16 +18,16 @@ _OTHER_NAMES = {
 }
 
 
-def _spelt(factors: dict[str, float]) -> dict[str, float]:
+def _by_spelling(factors: dict[str, float]) -> dict[str, float]:
     return {unit: factor for spellings, factor in factors.items() for unit in spellings.split()}
 
 
 # Each begins with our own unit, and gives the factor to it.
-_LENGTH = _spelt({"m metre metres meter meters": 1, "ft foot feet": 0.3048, "km": 1e3})
+_LENGTH = _by_spelling({"m metre metres meter meters": 1, "ft foot feet": 0.3048, "km": 1e3})
 _LENGTH |= {"cm": 1e-2, "mm": 1e-3}
-_ANGLE = _spelt({"deg degree degrees degs °": 1, "rad radian radians": 180 / math.pi})
-_TIME = _spelt({"s sec secs second seconds": 1, "ms": 1e-3, "us μs": 1e-6, "ns": 1e-9})
-_PIXELS = _spelt({"px pix pixel pixels": 1})
+_ANGLE = _by_spelling({"deg degree degrees degs °": 1, "rad radian radians": 180 / math.pi})
+_TIME = _by_spelling({"s sec secs second seconds": 1, "ms": 1e-3, "us μs": 1e-6, "ns": 1e-9})
+_PIXELS = _by_spelling({"px pix pixel pixels": 1})
 _UNITS = {
     "height": _LENGTH,
     **dict.fromkeys(["latitude", "longitude", "heading", "pitch", "roll"], _ANGLE),
@@ -42,12 +42,12 @@ class Heading:
     text: str
     name: str
     unit: str  # empty if none is stated
-    is_other_name: bool
+    is_alias: bool
 
     @property
     def rank(self) -> tuple[bool, bool]:
         """Of two headings for one thing, the lower is the plainer."""
-        return self.is_other_name, bool(self.unit)
+        return self.is_alias, bool(self.unit)
 
     def factor(self) -> float:
         """To our unit. A ValueError for a unit that cannot be converted."""
@@ -59,7 +59,7 @@ class Heading:
         raise ValueError(f"cannot convert {self.text[:40]!r}; give {self.name} in {ours}{datum}")
 
 
-def plain(text: str) -> str:
+def normalise(text: str) -> str:
     """Without case, spaces or punctuation."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", text)).casefold()
 
@@ -71,15 +71,15 @@ def is_unit(text: str, name: str) -> bool:
 def recognise(text: str, names: Iterable[str]) -> Heading | None:
     """Whatever is in brackets is a unit. Without them, `alt_ft` has one and `alt_error` is none."""
     before, *bracketed = re.split(r"[(\[]", text, maxsplit=1)
-    stem, unit = plain(before), _unit("".join(bracketed))
+    stem, unit = normalise(before), _unit("".join(bracketed))
     for name in names:
-        for spelling in (plain(name), *_OTHER_NAMES.get(name, "").split()):
+        for spelling in (normalise(name), *_ALIASES.get(name, "").split()):
             if not stem.startswith(spelling):
                 continue
             suffix = stem.removeprefix(spelling)
             if not suffix or is_unit(suffix, name) or _OTHER_DATUM.fullmatch(suffix):
                 stated = suffix if suffix == unit else suffix + unit
-                return Heading(text, name, stated, spelling != plain(name))
+                return Heading(text, name, stated, spelling != normalise(name))
     return None
 
 

@@ -19,17 +19,17 @@ _FORMATS = {
 }
 # Four coordinates fix three unknowns, which leaves one normal error. A true match passes five
 # sigmas less than once in a million, so even a long table raises no false alarm.
-_MOST_SIGMAS = 5
+_MAX_SIGMAS = 5
 _FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")  # and their full-width forms
 
 
 def problem_of(found: Intersection, index: int) -> str:
     if np.isnan(found.misfit[index]):
         return "the rays are parallel, or do not meet where both sensors see"
-    if found.misfit[index] > _MOST_SIGMAS:
+    if found.misfit[index] > _MAX_SIGMAS:
         residual = np.linalg.norm(found.residuals[index])
         return (
-            f"large residual of {residual:.1f} px, over {_MOST_SIGMAS} times sigma_px: "
+            f"large residual of {residual:.1f} px, over {_MAX_SIGMAS} times sigma_px: "
             "the match or a sensor's pose is wrong"
         )
     return ""

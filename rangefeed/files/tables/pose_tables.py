@@ -11,17 +11,17 @@ from rangefeed.geometry.sensor import Floats
 COLUMNS = ("latitude", "longitude", "height", "heading", "pitch", "roll")
 
 
-def read_poses(path: Path, report: Report, bad_row: Report) -> dict[float, tuple[float, ...]]:
+def read_poses(path: Path, notify: Report, on_bad_row: Report) -> dict[float, tuple[float, ...]]:
     """`COLUMNS` by the time in seconds."""
     samples: dict[float, tuple[float, ...]] = {}
-    for row in read_table(path, ("time", *COLUMNS), report):
+    for row in read_table(path, ("time", *COLUMNS), notify):
         time, pose, problem = row.numbers[0], row.numbers[1:], row.problem
         if not (problem or is_on_earth(*pose[:2])):
             problem = "latitude or longitude is out of range"
         if not problem and samples.setdefault(time, pose) != pose:
             problem = f"time {time} already has another pose"
         if problem:
-            bad_row(f"{path}, line {row.line}: {problem}")
+            on_bad_row(f"{path}, line {row.line}: {problem}")
     return samples
 
 

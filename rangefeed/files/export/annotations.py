@@ -5,7 +5,7 @@ from typing import Self
 
 
 @dataclass(frozen=True, slots=True)
-class Labels:
+class FileAnnotations:
     markings: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
@@ -13,8 +13,8 @@ class Labels:
     def of(cls, marking: str | None, warnings: tuple[str, ...]) -> Self:
         return cls((marking,) if marking else (), tuple(warnings))
 
-    def __or__(self, other: "Labels") -> "Labels":
-        return Labels(
+    def __or__(self, other: "FileAnnotations") -> "FileAnnotations":
+        return FileAnnotations(
             tuple(dict.fromkeys(self.markings + other.markings)),
             tuple(dict.fromkeys(self.warnings + other.warnings)),
         )
