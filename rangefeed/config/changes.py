@@ -1,4 +1,4 @@
-"""What differs between the configuration in use and one that was read again."""
+"""Supports a reload: finds which new settings can apply at once, and which files have changed."""
 
 import hashlib
 import stat
@@ -15,9 +15,10 @@ _MAX_HASHED_BYTES = 2**22
 
 
 def applicable(running: Config, wanted: Config) -> tuple[Config, list[str]]:
-    """As much of `wanted` as a running daemon can take, and the keys that need a restart."""
+    """Returns as much of `wanted` as can be applied at once, and the keys that need a restart."""
     update = {key: getattr(wanted, key) for key in _RELOADABLE_KEYS}
-    if (running.broker is None) == (wanted.broker is None):  # the embedded one stays as it is
+    # A change to or from the embedded broker needs a restart.
+    if (running.broker is None) == (wanted.broker is None):
         login = {key: getattr(wanted.mqtt, key) for key in _LOGIN_KEYS}
         update |= {"broker": wanted.broker, "mqtt": running.mqtt.model_copy(update=login)}
     config = running.model_copy(update=update)
@@ -25,6 +26,7 @@ def applicable(running: Config, wanted: Config) -> tuple[Config, list[str]]:
 
 
 def _differences(ours: BaseModel, theirs: BaseModel) -> Iterator[str]:
+    """Yields the dotted key of each setting that differs."""
     for key, value in ours:
         other = getattr(theirs, key)
         if isinstance(value, BaseModel) and type(value) is type(other):
@@ -34,7 +36,7 @@ def _differences(ours: BaseModel, theirs: BaseModel) -> Iterator[str]:
 
 
 def named_files(settings: object) -> Iterator[Path]:
-    """Secrets, certificates and sensor models."""
+    """Yields each file that the settings name: secrets, certificates and sensor models."""
     if isinstance(settings, BaseModel | dict):
         for key, value in dict(settings).items():
             is_file = isinstance(value, Path) and key.endswith("file")
@@ -42,7 +44,11 @@ def named_files(settings: object) -> Iterator[Path]:
 
 
 def fingerprint(path: Path) -> object:
-    """Changes with the content, also where a link on the way is swapped, as Kubernetes does."""
+    """Returns a value that changes with a file's content, or None if it is no readable file.
+
+    Symbolic links are followed, so it also notices when Kubernetes updates a mounted file by
+    swapping a link. A large file is judged by its size and modification time.
+    """
     try:
         found = path.stat()
         if not stat.S_ISREG(found.st_mode):

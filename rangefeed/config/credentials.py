@@ -1,7 +1,4 @@
-"""Passwords, tokens and certificates, from where the configuration says they are.
-
-All that it takes to be let in by a broker.
-"""
+"""Loads the passwords, tokens and TLS certificates that the configuration gives or points to."""
 
 import ssl
 from dataclasses import dataclass, field
@@ -17,6 +14,8 @@ from rangefeed.config.urls import BrokerUrl
 
 @dataclass(frozen=True, slots=True)
 class Login:
+    """All that is needed to connect to an MQTT broker: its URL, credentials and TLS context."""
+
     url: BrokerUrl
     username: str | None = None
     password: str | None = field(default=None, repr=False)
@@ -24,11 +23,13 @@ class Login:
 
     @classmethod
     def from_url(cls, url: BrokerUrl) -> "Login":
+        """Returns the login that a URL gives by itself. TLS then trusts the system's CAs."""
         tls = ssl.create_default_context() if url.tls else None
         return cls(url, url.username, url.password, tls)
 
 
 def secret(given: SecretStr | None, file: Path | None) -> str | None:
+    """Returns a secret from its file if one is named, or else as it was given in the settings."""
     if file is None:
         return given.get_secret_value() if given else None
     if not (text := read_text(file).rstrip("\n")).strip():
@@ -37,6 +38,7 @@ def secret(given: SecretStr | None, file: Path | None) -> str | None:
 
 
 def login(url: BrokerUrl, settings: Mqtt) -> Login:
+    """Returns the login for a broker. Credentials in `[mqtt]` outrank those in the URL."""
     username = settings.username or url.username
     password = secret(settings.password, settings.password_file) or url.password
     if password and not username:
@@ -45,17 +47,18 @@ def login(url: BrokerUrl, settings: Mqtt) -> Login:
 
 
 def _refuse_to_prompt() -> str:
+    """Stands in for OpenSSL's passphrase prompt, which a daemon has nobody to answer."""
     raise UserError("mqtt.key_file is encrypted; store it without a passphrase")
 
 
 def _tls_context(settings: Mqtt) -> ssl.SSLContext:
-    """The broker's certificate and host name are always checked."""
-    names = f"mqtt.ca_file {settings.ca_file}"
+    """Builds the client's TLS context, which always verifies the broker's certificate and name."""
+    loading = f"mqtt.ca_file {settings.ca_file}"  # OpenSSL's errors do not name the file
     try:
         context = ssl.create_default_context(cafile=settings.ca_file)
-        names = f"mqtt.cert_file {settings.cert_file} and its key"
+        loading = f"mqtt.cert_file {settings.cert_file} and its key"
         if settings.cert_file:
             context.load_cert_chain(settings.cert_file, settings.key_file, _refuse_to_prompt)
     except OSError as error:
-        raise UserError(f"cannot load {names}: {error.strerror}") from None
+        raise UserError(f"cannot load {loading}: {error.strerror}") from None
     return context

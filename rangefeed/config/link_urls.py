@@ -1,9 +1,15 @@
-"""The URLs of streams, as people paste them from FFmpeg, VLC and srt-live-transmit.
+"""Parses the URLs of streams, as people paste them from FFmpeg, VLC and srt-live-transmit.
 
-`str()` of one leaves out every secret, and no error repeats an option's value.
+  udp://[sender@]host:port, rtp://…       `UdpUrl`
+  tcp://host:port                         `TcpUrl`
+  srt://host:port                         `SrtUrl`
+  rtsp://[user:password@]host[:port]/…    `RtspUrl`; rtspt and rtspu fix the transport
 
+An option after the `?` is used if we know it, ignored with a warning if it only tunes one of those
+programs, and otherwise refused as a likely typing error. RTSP is the exception: its unknown options
+are passed on to the server.
 
-The options after a URL's `?`: ours are taken, other programs' are noted, the rest refused.
+URLs hold secrets. `str()` of one leaves them all out, and no error repeats an option's value.
 """
 
 import difflib
@@ -15,15 +21,19 @@ from typing import ClassVar
 from urllib.parse import unquote
 
 from rangefeed.codecs import fec
-from rangefeed.config.urls import Address, quoted, split
+from rangefeed.config.urls import Address, quoted, split, user_info
 
 _ANY_HOST = ("0.0.0.0", "::")
 _RTSP_PORT = 554
+# The FEC matrix's columns and rows: `10x5`, or FFmpeg's `prompeg=l=10:d=5`.
 _MATRIX = re.compile(r"(?:prompeg=l=)?(\d{1,3})(?:x|:d=)(\d{1,3})")
-_MICROSECONDS_FROM = 20_000  # FFmpeg's least useful latency, and far above any in milliseconds
+# SRT's own tools give latency in milliseconds, and FFmpeg in microseconds. This is the least that
+# is of use as microseconds, and far more than anyone would mean as milliseconds.
+_MICROSECONDS_FROM = 20_000
 _LISTENS = {"listener": True, "server": True, "caller": False, "client": False}
+# Options of FFmpeg and srt-live-transmit that a stream can do without: for every scheme, and for
+# each one.
 _COMMON_OPTIONS = "timeout rw_timeout listen_timeout pkt_size"
-# Of FFmpeg and srt-live-transmit. A stream comes through without any of them.
 _IGNORED_OPTIONS = {
     "udp": """fifo_size overrun_nonfatal reuse reuse_socket broadcast connect bitrate
         burst_bits localport local_port localaddr block dscp udplite_coverage rtcpport
@@ -40,35 +50,40 @@ _SECRETS = {"passphrase", "streamid", "srt_streamid"}
 
 @dataclass(frozen=True, slots=True)
 class LinkUrl:
+    """What every stream URL has: an address, and whether we listen on it or connect to it."""
+
     kind: ClassVar[str]
     address: Address
     listens: bool = field(default=False, kw_only=True)
-    notes: tuple[str, ...] = field(default=(), kw_only=True, compare=False)  # to warn with
+    notes: tuple[str, ...] = field(default=(), kw_only=True, compare=False)  # warnings to show
 
     def __str__(self) -> str:
         return f"{self.kind}://{self.address}"
 
     @property
     def default_name(self) -> str:
+        """The name of a source that was given none, such as `udp-5000` or `tcp-camera-9000`."""
         is_local = self.listens and not self.address.is_multicast
         host = "" if is_local else f"-{self.address.host}".replace(":", ".")
         return f"{self.kind}{host}-{self.address.port}"
 
     @property
     def ports(self) -> set[int]:
-        """Those of this machine that a source with this URL takes."""
+        """The local ports that a source with this URL binds."""
         return {self.address.port} if self.listens else set()
 
 
 @dataclass(frozen=True, slots=True)
 class UdpUrl(LinkUrl):
+    """A unicast or multicast UDP stream, with or without RTP and SMPTE ST 2022-1 FEC."""
+
     kind = "udp"
-    interface: str | None = None
-    sources: tuple[str, ...] = ()
-    fec: tuple[int, int] | None = None  # columns and rows; a receiver takes whatever matrix comes
-    sends_rtp: bool = False
-    hops: int = 16
-    buffer_bytes: int = 0
+    interface: str | None = None  # for multicast
+    sources: tuple[str, ...] = ()  # the senders of source-specific multicast
+    fec: tuple[int, int] | None = None  # columns and rows to send; a receiver accepts any matrix
+    sends_rtp: bool = False  # a receiver detects RTP by itself
+    hops: int = 16  # IPv4's time to live, or IPv6's hop limit
+    buffer_bytes: int = 0  # raises the socket's receive buffer above `receive_buffer`
     listens: bool = field(default=True, kw_only=True)
 
     @property
@@ -79,21 +94,27 @@ class UdpUrl(LinkUrl):
 
 @dataclass(frozen=True, slots=True)
 class TcpUrl(LinkUrl):
+    """A byte stream over one TCP connection, which either end may open."""
+
     kind = "tcp"
 
 
 @dataclass(frozen=True, slots=True)
 class SrtUrl(LinkUrl):
+    """A Secure Reliable Transport (SRT) stream, as caller or as listener."""
+
     kind = "srt"
     latency_ms: int = 120
     passphrase: str = field(default="", repr=False)
-    key_bytes: int = 0
-    stream_id: str = field(default="", repr=False)  # servers take a password in it
-    idle_ms: int = 3000  # a peer that is alive says so every second
+    key_bytes: int = 0  # of the AES key; 0 leaves the choice to libsrt
+    stream_id: str = field(default="", repr=False)  # some servers expect a password in it
+    idle_ms: int = 3000  # peer idle timeout; a live peer sends a keep-alive every second
 
 
 @dataclass(frozen=True, slots=True)
 class RtspUrl(LinkUrl):
+    """A stream that an RTSP server describes and then sends as RTP."""
+
     kind = "rtsp"
     path: str = field(default="", repr=False)  # with its query
     username: str | None = None
@@ -101,23 +122,31 @@ class RtspUrl(LinkUrl):
     transports: tuple[str, ...] = ("tcp", "udp")  # to try, in this order
 
     def __str__(self) -> str:
-        """Some cameras take their password in the path, as `/user=a&password=b`."""
+        """Cuts the path at its first ? or =, since some cameras take `/user=a&password=b`."""
         return f"rtsp://{self.address}{re.split('[?=]', self.path)[0]}"
 
 
 class UrlOptions:
+    """The options in a URL's query, and a record of which ones the parser has asked for.
+
+    Each getter takes all the names of one option. `finish` then judges those that nobody asked for.
+    """
+
     def __init__(self, kind: str, query: str) -> None:
         self.notes: list[str] = []
         self._ignored = f"{_COMMON_OPTIONS} {_IGNORED_OPTIONS[kind]}".split()
         self._known: list[str] = []
         pairs = (option.partition("=") for option in query.split("&") if option)
-        self._pairs = [(key, unquote(value)) for key, _, value in pairs]  # a + stays a +
+        # Not `parse_qsl`, which would turn a + in a passphrase into a space.
+        self._pairs = [(key, unquote(value)) for key, _, value in pairs]
 
     def every(self, *names: str) -> list[str]:
+        """Returns all the values of an option that may be repeated."""
         self._known += names
         return [value for key, value in self._pairs if key in names]
 
     def text(self, *names: str) -> str | None:
+        """Returns an option's last value, or None if it is absent."""
         return values[-1] if (values := self.every(*names)) else None
 
     def number(self, *names: str, default: int, least: int = 0, most: int) -> int:
@@ -128,7 +157,7 @@ class UrlOptions:
         return int(text)
 
     def finish(self) -> tuple[str, ...]:
-        """Call it once all of ours are taken. Returns what the user should be warned of."""
+        """Refuses unknown options, and returns the warnings to show. Call it after every getter."""
         ignored, follows_secret = [], False
         for key, _ in self._pairs:
             if key not in self._known and key not in self._ignored:
@@ -142,12 +171,13 @@ class UrlOptions:
     def _unknown_option_message(self, key: str, follows_secret: bool) -> str:
         near = difflib.get_close_matches(key, self._known + self._ignored, n=1)
         hint = f"did you mean {near[0]}?" if near else f"there are {', '.join(self._known)}"
-        if follows_secret:  # it may be the rest of that
+        if follows_secret:  # the key may be the tail of a secret with an & in it, so do not show it
             return f"unknown URL option; write an & in a value as %26, or else {hint}"
         return f"unknown URL option {re.split(r'[^a-zA-Z_-]', key)[0][:40]!r}; {hint}"
 
 
 def parse(text: str) -> LinkUrl:
+    """Parses a stream's URL by its scheme. Raises a `ValueError` that holds no secret."""
     text = text.strip()
     scheme = text.partition("://")[0].lower()
     if scheme not in _PARSERS:
@@ -157,7 +187,10 @@ def parse(text: str) -> LinkUrl:
 
 
 def _parts(text: str, kind: str) -> tuple[Address, str | None, UrlOptions]:
-    """A # starts no fragment, since SRT's stream ids begin with one."""
+    """Splits a UDP, TCP or SRT URL into its address, what precedes an @, and its options.
+
+    A # in the query starts no fragment, since SRT's stream ids begin with one.
+    """
     start, _, query = text.strip().partition("?")
     parts, port = split(start, f"{kind}://host:port, not {quoted(text)}")
     has_extra_parts = parts.path.strip("/") or parts.fragment or parts.password
@@ -189,6 +222,7 @@ def _parse_udp(text: str) -> UdpUrl:
 
 
 def _fec_matrix(text: str | None) -> tuple[int, int] | None:
+    """Returns the columns and rows that the `fec` option asks for, or None for no FEC."""
     if text is None or text.lower() in ("off", "0", "false", "no"):
         return None
     if text.lower() in ("on", "1", "true", "yes", "prompeg"):
@@ -200,7 +234,11 @@ def _fec_matrix(text: str | None) -> tuple[int, int] | None:
 
 
 def _listens(address: Address, options: UrlOptions) -> bool:
-    """As in srt-live-transmit, a URL without a host listens."""
+    """Whether a TCP or SRT URL listens rather than calls.
+
+    `mode` decides if it is given. Otherwise FFmpeg's `listen` option makes a listener, and so does
+    a URL without a host, as in srt-live-transmit.
+    """
     mode, listen_flag = options.text("mode"), options.text("listen")
     if mode is not None and mode not in _LISTENS:
         raise ValueError("mode is caller or listener")
@@ -241,7 +279,7 @@ def _parse_srt(text: str) -> SrtUrl:
 
 
 def _parse_rtsp(text: str) -> RtspUrl:
-    """Options other than the transport are the server's own."""
+    """Parses an RTSP URL. Every option but the transport stays in the path, for the server."""
     form = "rtsp://[user:password@]host[:port]/path, with @ / ? # in a password as %40 %2F %3F %23"
     parts, port = split(text, form)
     has_extra_parts = "@" in parts.path + parts.query or parts.fragment
@@ -256,9 +294,8 @@ def _parse_rtsp(text: str) -> RtspUrl:
             server_options.append(option)
     if transport not in (None, "tcp", "udp"):
         raise ValueError("rtsp_transport is tcp or udp")
-    username, password = (part and unquote(part) for part in (parts.username, parts.password))
     path = parts.path + ("?" if server_options else "") + "&".join(server_options)
-    url = RtspUrl(Address(parts.hostname, port or _RTSP_PORT), path, username, password)
+    url = RtspUrl(Address(parts.hostname, port or _RTSP_PORT), path, *user_info(parts))
     return replace(url, transports=(transport,)) if transport else url
 
 

@@ -1,4 +1,15 @@
-"""Builds the configuration: the file, then `RANGEFEED_*` variables, then flags."""
+"""Builds a `Config` from the TOML file, `RANGEFEED_*` environment variables and the command line.
+
+Each layer is written into one tree of dictionaries, over the layers before it:
+
+  1. the file            [mqtt] qos = 0
+  2. variables           RANGEFEED_MQTT__QOS=0, with two underscores between levels
+  3. assignments         --set mqtt.qos=0
+  4. dedicated flags     --broker URL
+  5. source arguments    URL, or NAME=URL
+
+The tree is validated once, at the end, so that one message names every mistake.
+"""
 
 import json
 import os
@@ -27,7 +38,11 @@ def load(
     assignments: Iterable[str] = (),
     default_source: str | None = None,
 ) -> Config:
-    """`flags` and `assignments` (KEY=VALUE) name settings by dotted keys."""
+    """Merges all layers and validates the result. Raises `UserError`.
+
+    `flags` and `assignments` (KEY=VALUE) name settings by dotted keys; a flag of None was not
+    given. `default_source` is used if no layer names a source.
+    """
     file = chosen_file(file)
     tree = _resolve_paths(read_toml(file), file.parent) if file else {}
     _apply_environment(tree)
@@ -47,10 +62,12 @@ def load(
 
 
 def chosen_file(flag: Path | None) -> Path | None:
+    """Returns the configuration file that `--config` names, or else `RANGEFEED_CONFIG`."""
     return flag or (Path(named) if (named := os.environ.get(CONFIG_VARIABLE)) else None)
 
 
 def validate(tree: Tree) -> Config:
+    """Turns a tree into a `Config`, or raises a `UserError` that lists every mistake."""
     try:
         return Config.model_validate(tree)
     except ValidationError as error:
@@ -58,7 +75,7 @@ def validate(tree: Tree) -> Config:
 
 
 def options_for(config: Config, source: str | None) -> SourceOptions:
-    """What an offline command reads with: the named source, the only one, or the defaults."""
+    """Returns an offline command's options: the named source's, the only one's, or the defaults."""
     if source is None:
         return next(iter(config.sources.values())) if len(config.sources) == 1 else config.defaults
     if source not in config.sources:
@@ -67,7 +84,7 @@ def options_for(config: Config, source: str | None) -> SourceOptions:
 
 
 def _resolve_paths(tree: Tree, folder: Path) -> Tree:
-    """Paths in a file are relative to that file."""
+    """Makes each `*file` and `*directory` value relative to `folder`, where the TOML file lies."""
     for key, value in tree.items():
         if isinstance(value, dict):
             _resolve_paths(value, folder)
@@ -81,18 +98,23 @@ def _resolve_paths(tree: Tree, folder: Path) -> Tree:
 
 
 def unknown_variables() -> list[str]:
-    """These deserve a warning, not an error: Kubernetes sets some for a Service named rangefeed."""
+    """Returns the `RANGEFEED_*` variables that match no setting.
+
+    They deserve a warning, not an error: Kubernetes sets some for a Service named rangefeed.
+    """
     return [name for name, path, _ in _variables() if path[0] not in Config.model_fields]
 
 
 def _variables() -> Iterator[tuple[str, list[str], str]]:
+    """Yields the name, key path and value of each `RANGEFEED_*` variable that is not empty."""
     for name, text in sorted(os.environ.items()):
         if name.startswith(PREFIX) and name != CONFIG_VARIABLE and text:
             yield name, name.removeprefix(PREFIX).lower().split("__"), text
 
 
 def _apply_environment(tree: Tree) -> None:
-    # Any other empty variable counts as unset, but a secret that failed to load must not open HTTP.
+    # An empty variable counts as unset. The token is the exception: if a secret store failed to
+    # fill it in, HTTP must not start without authentication.
     for name in (f"{PREFIX}HTTP_TOKEN", f"{PREFIX}HTTP_TOKEN_FILE"):
         if os.environ.get(name) == "":
             raise UserError(f"{name} is empty; give it a value, or unset it")
@@ -104,7 +126,10 @@ def _apply_environment(tree: Tree) -> None:
 
 
 def _parse_value(path: list[str], text: str) -> object:
-    """Lists and tables are TOML or JSON; all else stays text for pydantic to convert."""
+    """Parses a list or table as TOML or JSON. Any other value stays text, for pydantic to convert.
+
+    A secret always stays text, even if it starts with a bracket.
+    """
     if not text.startswith(("[", "{")) or path[-1] in ("password", "http_token"):
         return text
     try:
@@ -117,23 +142,26 @@ def _parse_value(path: list[str], text: str) -> object:
 
 
 def _put(tree: Tree, path: list[str], value: object) -> None:
+    """Sets the value at `path`, and creates the tables on the way."""
     for depth, key in enumerate(path):
-        # Variables have no case, but the names of sources do.
+        # A variable's path is in lower case, and must still find a source named in capitals.
         key = key if key in tree else next((k for k in tree if k.lower() == key), key)
         if depth == len(path) - 1:
             tree[key] = value
             return
         if depth == 1 and path[0] == "sources" and isinstance(tree.get(key), str):
-            tree[key] = {"url": tree[key]}
+            tree[key] = {"url": tree[key]}  # expands the short form, `name = "URL"`
         tree = tree.setdefault(key, {})
         if not isinstance(tree, dict):
             raise UserError(f"bad configuration: {'.'.join(path[: depth + 1])} is not a table")
 
 
 def _add_sources(tree: Tree, arguments: Iterable[str]) -> None:
+    """Adds sources given as NAME=URL, or as a bare URL, from which a name is then derived."""
     names = set()
     for argument in arguments:
         name, equals, url = argument.partition("=")
+        # The first = may belong to an option of a bare URL, even of a mistyped one.
         if not equals or "://" in name or (":" in name and "://" not in url):
             try:
                 name, url = link_urls.parse(argument).default_name, argument
@@ -146,6 +174,7 @@ def _add_sources(tree: Tree, arguments: Iterable[str]) -> None:
 
 
 def _keys(annotation: object) -> Iterator[str]:
+    """Yields the name of every setting in a model and in the models nested in it."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         for name, field in annotation.model_fields.items():
             yield name

@@ -1,4 +1,8 @@
-"""The shape of the configuration. `rangefeed.example.toml` explains each key."""
+"""The configuration as pydantic models, one for each table of the TOML file.
+
+`rangefeed.example.toml` explains each key. The options that steer decoding are declared in
+`pipeline/options.py`; `SourceOptions` adds those of the link.
+"""
 
 import socket
 from collections.abc import Callable
@@ -27,11 +31,12 @@ from rangefeed.pipeline.options import Options, Seconds
 from rangefeed.pipeline.sensor_descriptions import Settings
 from rangefeed.products import maker
 
-SERVICE_LEVEL = "_service"
+SERVICE_LEVEL = "_service"  # the topic level that stands in a source's place for the daemon itself
 MIB = 2**20
 
 
 def _parsed(parse: Callable[[str], object]) -> PlainValidator:
+    """Returns a validator that builds a field's value from its text with `parse`."""
     return PlainValidator(lambda value: parse(str(value)))
 
 
@@ -64,16 +69,22 @@ SourceName = Annotated[str, AfterValidator(_check_source_name)]
 
 
 class SourceOptions(Options):
+    """The `[defaults]` table: options for every source, which each source may override."""
+
     receive_buffer: Size = Field(default=ByteSize(16 * MIB), le=2**30 - 1)
     allow_senders: Annotated[tuple[IPvAnyNetwork, ...], BeforeValidator(_split_words)] = ()
 
 
 class Source(SourceOptions):
+    """A `[sources.NAME]` table: a stream's URL, and the options with which to read it."""
+
     url: Annotated[LinkUrl, _parsed(link_urls.parse)]
-    video_source: str | None = None
+    video_source: str | None = None  # another source that carries this one's video
 
 
 class Mqtt(Settings):
+    """The `[mqtt]` table: what is published and how, and the credentials for the broker."""
+
     prefix: Annotated[str, AfterValidator(_check_prefix)] = "rangefeed"
     qos: int = Field(default=1, ge=0, le=2)
     products: Annotated[frozenset[maker.Name], BeforeValidator(_split_words)] = maker.DEFAULT_NAMES
@@ -91,16 +102,22 @@ class Mqtt(Settings):
 
 
 class Storage(Settings):
+    """The `[spool]` or `[record]` table: a size limit, and the folder that turns it on."""
+
     directory: Path | None = None
     max_bytes: Size = ByteSize(2**30)
 
 
 class Log(Settings):
+    """The `[log]` table: the format of log lines, and the lowest level that is written."""
+
     format: Literal["text", "json"] = "text"
     level: Literal["debug", "info", "warning", "error"] = "info"
 
 
 class LimitSettings(Settings):
+    """The `[limits]` table: the largest sizes that a stream may declare."""
+
     packet_bytes: Size = ByteSize(DEFAULT_LIMITS.packet_bytes)
     pixels: PositiveInt = DEFAULT_LIMITS.pixels
     sections: PositiveInt = DEFAULT_LIMITS.sections
@@ -108,10 +125,13 @@ class LimitSettings(Settings):
     patches: PositiveInt = DEFAULT_LIMITS.patches
 
     def as_limits(self) -> Limits:
+        """Returns the same values as the plain record that the codecs take."""
         return Limits(**{name: int(getattr(self, name)) for name in asdict(DEFAULT_LIMITS)})
 
 
 class Config(Settings):
+    """The whole configuration: the top-level keys, and a field for each table."""
+
     broker: Annotated[BrokerUrl, _parsed(urls.parse_broker)] | None = None
     http: HostPort = Address("127.0.0.1", 8102)
     instance: Annotated[str, AfterValidator(urls.check_topic_level)] | None = None
@@ -129,6 +149,7 @@ class Config(Settings):
     @field_validator("sources", mode="before")
     @classmethod
     def _inherit_defaults(cls, sources: Any, info: Any) -> Any:
+        """Fills each source in from `[defaults]`, and expands the short form `name = "URL"`."""
         if not isinstance(sources, dict) or "defaults" not in info.data:
             return sources
         defaults = info.data["defaults"]
@@ -157,8 +178,12 @@ class Config(Settings):
         return self
 
     def instance_name(self, http_port: int) -> str:
-        """By default stable across restarts, and different for two daemons on one machine."""
+        """Returns the daemon's name in its status topic and its MQTT client id.
+
+        The default stays the same across restarts, and differs for two daemons on one machine.
+        """
         return self.instance or f"{socket.gethostname()}-{http_port}"
 
     def topic(self, *levels: str) -> str:
+        """Returns the MQTT topic with these levels under the configured prefix."""
         return "/".join((self.mqtt.prefix, *levels))
