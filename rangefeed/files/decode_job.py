@@ -1,4 +1,11 @@
-"""The work of `rangefeed decode`."""
+"""The work of `rangefeed decode`: pipeline events to JSON lines, exported files and a summary.
+
+Events become the same products that the daemon publishes. A JSON product is printed as one line,
+with its name as `type`. Products that hold arrays go to the exporter, with their frame.
+
+A frame that is to be located comes twice: as `Frame`, and as `LocatedFrame` once the pose after its
+time is known. A file is in no hurry, so only the second is used, which has the final pose.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
@@ -21,7 +28,7 @@ from rangefeed.products.messages import Message
 
 
 class Events(Protocol):
-    """Of a recording or of a link."""
+    """A source of pipeline events, which is a recording or a live link."""
 
     @property
     def pipelines(self) -> Mapping[Any, Pipeline]: ...
@@ -29,37 +36,38 @@ class Events(Protocol):
     def __iter__(self) -> Iterator[tuple[Pipeline, Event]]: ...
 
 
-# From the source's options, the limits, its name if it has one, and whether to locate frames.
+# Takes the source's options, the limits, the source's name if any, and whether to locate frames.
 Opener = Callable[[SourceOptions, Limits, str | None, bool], Events]
 
 
 class Job:
+    """One run of `decode`: opens the source, makes its products, and counts what it has seen."""
+
     def __init__(
         self, opener: Opener, config: Config, source: str | None, locates: bool, aligned: bool
     ) -> None:
         options = loader.options_for(config, source)
         self._wanted: set[Name] = {"frame", "point", "platform", "registration"}
         if options.collaborative:
-            self._wanted |= {"projection", "aligned"}
-        elif aligned:
+            self._wanted.add("projection")
+        if options.collaborative or aligned:
             self._wanted.add("aligned")
         self._locates = locates or options.collaborative is not None
         self._rsm = configured_rsm(options)
-        limits = config.limits.as_limits()
-        self._events = opener(options, limits, source, self._locates)
+        self._events = opener(options, config.limits.as_limits(), source, self._locates)
         self._makers: dict[Pipeline, ProductMaker] = {}
         self._counts: defaultdict[Pipeline, EventCounts] = defaultdict(EventCounts)
-        self.frames_chosen = 0
+        self.frames_chosen = 0  # those inside the time window
 
     def run(self, exporter: Exporter | None, window: TimeWindow) -> Iterator[bytes]:
-        """Each event's JSON lines, which may be none. Files are written on the way."""
+        """Yields the JSON lines of each event, which may be empty, and exports files on the way."""
         for pipeline, event in self._events:
             self._counts[pipeline].add(event)
-            # A file is in no hurry, so a frame to be located waits for its final pose.
-            if not (self._locates and isinstance(event, Frame)):
+            if not (self._locates and isinstance(event, Frame)):  # else `LocatedFrame` follows
                 yield b"".join(self._handle(pipeline, event, exporter, window))
 
     def summary(self, window: TimeWindow) -> Iterator[str]:
+        """Yields a paragraph of counts and faults for each pipeline, once `run` has ended."""
         for pipeline in self._events.pipelines.values():
             yield self._summarise(pipeline, self._counts[pipeline])
         if not window.is_whole:
@@ -68,6 +76,7 @@ class Job:
     def _handle(
         self, pipeline: Pipeline, event: Event, exporter: Exporter | None, window: TimeWindow
     ) -> Iterator[bytes]:
+        """Yields the JSON lines of an event inside the window, and hands it to the exporter."""
         events: list[Event] = [event.frame, event] if isinstance(event, LocatedFrame) else [event]
         if isinstance(events[0], Frame):
             if not window.contains(events[0].image.time_us):
@@ -82,6 +91,7 @@ class Job:
             if product.name in CBOR_NAMES:
                 arrays.append(product.content)
                 continue
+            # Inserts `type` as the first key, without parsing the JSON again.
             fields = product.encode().removeprefix(b"{")
             yield b'{"type":"%b",%b\n' % (product.name.encode(), fields)
             if exporter:
@@ -90,6 +100,7 @@ class Job:
             exporter.add_frame(events[0], arrays)
 
     def _products(self, pipeline: Pipeline, events: list[Event]) -> Iterator[Product]:
+        """Yields the products of `events`, and counts the faults that arise in making them."""
         if pipeline not in self._makers:
             run = str(len(self._makers))
             self._makers[pipeline] = ProductMaker(pipeline, self._wanted, run, self._rsm)
@@ -106,8 +117,7 @@ class Job:
         losses += f", {lost} lost whole" if (lost := pipeline.lost_frames.count) else ""
         points = summaries.counted(counts.points, "point")
         lines = [f"{printable(pipeline.source)}: {frames} ({losses}), {points}"]
-        lines += [
-            *summaries.fault_lines(counts),
-            *filter(None, [summaries.why_no_range(pipeline, counts)]),
-        ]
+        lines += summaries.fault_lines(counts)
+        if note := summaries.why_no_range(pipeline, counts):
+            lines.append(note)
         return "\n  ".join(lines)

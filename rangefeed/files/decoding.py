@@ -1,8 +1,14 @@
-"""Runs a recording through the pipeline, one pipeline for each flow of a capture."""
+"""Runs a recording through the pipeline, with a pipeline of its own for each flow of a capture.
+
+Datagrams are fed in batches, which is faster, and every pipeline is flushed at the end of the file.
+A pipeline cannot tell data lost on the link from data missing in the file, and its advice would
+blame the link. So where the file is known to be at fault, through a short snap length or a cut end,
+that fault is reported and its symptoms are not.
+"""
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.codecs.limits import DEFAULT_LIMITS, Limits
@@ -15,7 +21,7 @@ from rangefeed.pipeline.pipeline import Pipeline, Step
 
 _BATCH_DATAGRAMS = 256
 _LINK_LOSSES = (Reason.CONTINUITY, Reason.RTP_LOSS)
-# What missing bytes look like further on, whoever lost them.
+# The faults that missing bytes cause in the pipeline, whether the link or the file lost them.
 _SYMPTOMS = (
     Reason.UNRECOGNISED,
     Reason.TS_SYNC,
@@ -27,24 +33,24 @@ _SYMPTOMS = (
 )
 
 
+@dataclass(eq=False)
 class Decoding:
-    def __init__(
-        self,
-        recording: Recording,
-        options: Options,
-        limits: Limits = DEFAULT_LIMITS,
-        name: str | None = None,
-        locates_frames: bool = False,
-    ) -> None:
-        self.recording = recording
+    """Iterates over a recording's events, each with the pipeline that it came from.
+
+    `pipelines` and `sizes`, the bytes of media, are keyed by flow. A byte stream's flow is None.
+    """
+
+    recording: Recording
+    options: Options
+    limits: Limits = DEFAULT_LIMITS
+    name: str | None = None  # of the source; by default, that of the recording
+    locates_frames: bool = False
+
+    def __post_init__(self) -> None:
         self.pipelines: dict[Flow | None, Pipeline] = {}
         self.sizes: Counter[Flow | None] = Counter()
-        self._name = name or recording.name
-        self._options = options
-        self._limits = limits
-        self._locates_frames = locates_frames
-        self._file_faults: dict[Pipeline, Reason] = {}  # where the file is known to be at fault
-        self._lossy: set[Pipeline] = set()
+        self._file_faults: dict[Pipeline, Reason] = {}  # why the file lacks data of this flow
+        self._lossy: set[Pipeline] = set()  # those that have seen a gap in TS or RTP counters
 
     def __iter__(self) -> Iterator[tuple[Pipeline, Event]]:
         for pipeline, events in self._feed_pipelines():
@@ -52,34 +58,37 @@ class Decoding:
                 if isinstance(event, Fault):
                     if fault := self._attribute_to_file(pipeline, event):
                         yield pipeline, fault
-                elif not isinstance(event, DeferredTask):  # which the pipeline then runs itself
+                elif not isinstance(event, DeferredTask):  # the pipeline runs a skipped task itself
                     yield pipeline, event
 
     def _attribute_to_file(self, pipeline: Pipeline, fault: Fault) -> Fault | None:
-        """The file's own fault is reported, so its symptoms must not send anyone to the link."""
+        """Returns `fault`, or None if it is only a symptom of the file's own fault.
+
+        A dropped frame must still be counted, so it is kept, with the file's fault as its reason.
+        """
         if fault.reason in _LINK_LOSSES:
             self._lossy.add(pipeline)
         if fault.reason is Reason.UNRECOGNISED and self.recording.other_format:
             return None
         if pipeline not in self._file_faults or fault.reason not in _SYMPTOMS:
             return fault
-        return (
-            replace(fault, reason=self._file_faults[pipeline])
-            if isinstance(fault, DroppedFrame)
-            else None
-        )
+        reason = self._file_faults[pipeline]
+        return replace(fault, reason=reason) if isinstance(fault, DroppedFrame) else None
 
     def _pipeline(self, flow: Flow | None) -> Pipeline:
+        """Returns a flow's pipeline. New ones are named NAME, NAME-2, NAME-3 and so on."""
         if flow not in self.pipelines:
-            name = f"{self._name}-{len(self.pipelines) + 1}" if self.pipelines else self._name
+            name = self.name or self.recording.name
+            name += f"-{len(self.pipelines) + 1}" if self.pipelines else ""
             self.pipelines[flow] = Pipeline(
-                name, self._options, self._limits, self._locates_frames, is_recording=True
+                name, self.options, self.limits, self.locates_frames, is_recording=True
             )
         return self.pipelines[flow]
 
     def _feed_pipelines(self) -> Iterator[tuple[Pipeline, Iterator[Step]]]:
+        """Yields a pipeline and its lazy steps for each piece of input. Consume each in full."""
         batches: dict[Flow | None, list[bytes]] = {}
-        final_fault: Fault | None = None
+        final_fault: Fault | None = None  # set if the recording's last item is a fault
         faults = []
         for item in self.recording.with_fec():
             final_fault = item if isinstance(item, Fault) else None
@@ -100,14 +109,17 @@ class Decoding:
                 yield pipeline, pipeline.feed_bytes(item)
         if self.recording.is_capture and not self.pipelines:
             faults.append(self._no_flow_fault())
+        # The file's own faults go to the first pipeline, which is made now if there is none.
         yield self._pipeline(next(iter(self.pipelines), None)), iter(faults)
         for flow, pipeline in self.pipelines.items():
             yield pipeline, pipeline.feed_datagrams(batches.get(flow, []))
+            # A cut end explains what is left unfinished, unless the link lost data too.
             if final_fault and pipeline not in self._lossy:
                 self._file_faults.setdefault(pipeline, final_fault.reason)
             yield pipeline, pipeline.finish()
 
     def _no_flow_fault(self) -> Fault:
+        """Returns the likeliest reason why a capture held no media flow."""
         if cut := self.recording.other_cut_datagrams:
             return _snap_length_fault(cut)
         return Fault(Reason.UNRECOGNISED, "no UDP flow in the capture is TS or KLV")

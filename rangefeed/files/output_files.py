@@ -1,4 +1,12 @@
-"""Writes a command's files without destroying what the same command could not make again."""
+"""Writes a command's output files without destroying anything that it could not make again.
+
+A file is written under a temporary name in its final folder, and renamed once it is complete, so a
+failure leaves no partial file. What happens to a file already under that name depends on it:
+
+  the same content           it stays, and only its modification time is renewed
+  other content              it is kept as `NAME.old-1`, which a script's `*.npz` does not match
+  empty, a pipe, a device    it is written in place
+"""
 
 import contextlib
 import errno
@@ -17,17 +25,17 @@ from rangefeed.config.text_files import Report
 
 
 class OutputFiles:
-    """Each file is written beside its name, and takes the name only once it is whole.
+    """Writes and counts the files of one command.
 
-    An old file with other content stays as `NAME.old-1`, which no `*.npz` of a script picks up.
-    Leaving the `with` block tells the user of these, in one line however many they are.
+    Leaving the `with` block gives the user one line about the old files kept, however many they
+    are.
     """
 
     def __init__(self, notify: Report = lambda notice: print(notice, file=sys.stderr)) -> None:
         self._notify = notify
         self._first_kept: tuple[Path, Path] | None = None
         self._kept = 0
-        self.count = 0  # of the files written whole
+        self.count = 0  # files written completely
 
     def __enter__(self) -> Self:
         return self
@@ -46,7 +54,7 @@ class OutputFiles:
 
     @contextlib.contextmanager
     def open(self, path: Path) -> Iterator[BinaryIO]:
-        """An exception in the block leaves the name as it was. `-` is standard output."""
+        """Opens `path`, or standard output for `-`. An exception leaves the old file as it was."""
         if str(path) == "-":
             yield sys.stdout.buffer
             sys.stdout.buffer.flush()
@@ -57,7 +65,9 @@ class OutputFiles:
         self.count += 1
 
     def _write_atomically(self, path: Path) -> Iterator[BinaryIO]:
+        """Yields a temporary file, and then renames it to `path`, or to the target of that link."""
         target = Path(os.path.realpath(path)) if path.is_symlink() else path
+        # A rename would get round the file's own write protection.
         if target.exists() and not os.access(target, os.W_OK):
             raise UserError(f"cannot write {path}: {os.strerror(errno.EACCES)}")
         temporary = target.with_name(f".rangefeed-{secrets.token_hex(6)}.part")
@@ -67,7 +77,7 @@ class OutputFiles:
                 yield file
             if target.exists():
                 if _have_same_content(temporary, target):
-                    target.touch()  # for make, and whatever else goes by the date
+                    target.touch()  # so that make and the like see it as up to date
                     return
                 shutil.copymode(target, temporary)
                 self._back_up(target)
@@ -76,6 +86,7 @@ class OutputFiles:
             temporary.unlink(missing_ok=True)
 
     def _back_up(self, old: Path) -> None:
+        """Renames `old` to the first free `NAME.old-N`, unless one already has its content."""
         for number in itertools.count(1):
             kept = old.with_name(f"{old.name}.old-{number}")
             if not os.path.lexists(kept):
@@ -88,7 +99,10 @@ class OutputFiles:
 
 
 def _write_in_place(path: Path) -> Iterator[BinaryIO]:
-    """A device, a pipe or an empty file: nothing to lose, and its reader may have it open."""
+    """Yields a device, a pipe or an empty file itself, and empties a file again after a failure.
+
+    There is no content to lose, and a reader may already have it open.
+    """
     try:
         with _open_for_writing(path, path) as file:
             yield file
@@ -107,5 +121,5 @@ def _open_for_writing(path: Path, known_as: Path) -> BinaryIO:
 
 
 def _have_same_content(first: Path, second: Path) -> bool:
-    filecmp.clear_cache()  # it goes by size and date, which two quick writes can share
+    filecmp.clear_cache()  # the cache trusts size and time, which two quick writes can share
     return filecmp.cmp(first, second, shallow=False)

@@ -1,13 +1,23 @@
-"""Recordings: a file, standard input or a folder of files; a byte stream or a packet capture.
+"""Opens a recording: a file, standard input, or a folder of packet captures.
 
-A file's bytes, decompressed if its first bytes say that they are compressed.
+The first bytes of a file, and not its name, say what it is. Compression with gzip, bzip2 or xz is
+undone first. What is left is one of two things:
+
+  a byte stream     MPEG-TS or bare KLV, which is passed on in chunks
+  a capture         pcap or pcapng, whose UDP datagrams are passed on, each with its flow
+
+A flow is a destination address and port. It is accepted from its first datagram that looks like
+MPEG-TS, KLV or RTP media; other traffic is only counted. Damage to the compression or the capture
+ends that one file, and yields a `Fault` after all that could be read from it.
 """
 
 import bz2
 import contextlib
+import errno
 import gzip
 import io
 import lzma
+import math
 import os
 import re
 import sys
@@ -23,15 +33,19 @@ from rangefeed.codecs.mpegts.framing import PACKET_BYTES
 from rangefeed.pipeline.ingest.encapsulation import could_be_media, without_cut_packet
 
 STANDARD_INPUT = "-"
-_CHUNK_BYTES = 4096 * PACKET_BYTES  # whole packets spare a copy; larger chunks leave the cache
+_CHUNK_BYTES = 4096 * PACKET_BYTES  # whole packets spare a copy; more would overflow the CPU cache
 _MAX_FLOWS = 256
-_HEAD_BYTES = 12  # enough to tell every kind of file apart
+_HEAD_BYTES = 12  # enough for every signature below, and for those of pcap and pcapng
 _COMPRESSIONS: dict[bytes, Callable[[IO[bytes]], io.BufferedIOBase]] = {
+    # gzip: two identification bytes, and 8 for the deflate method.
     rb"\x1f\x8b\x08": lambda file: gzip.GzipFile(fileobj=file, mode="rb"),
+    # bzip2: "BZh", the block size, and the magic number of a block or of the stream's end.
     rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": bz2.BZ2File,
-    rb"\xfd7zXZ\x00": lzma.LZMAFile,
+    rb"\xfd7zXZ\x00": lzma.LZMAFile,  # xz
 }
 _COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
+# Signatures of formats that we do not unpack, so that the fault can say what the file is. MP4 and
+# MOV begin with a box: a size of four bytes, and then its type.
 _OTHER_FORMATS = {
     rb"....(ftyp|moov|mdat|wide|styp|moof)": Fault(Reason.CONTAINER, "this is an MP4 or MOV file"),
     rb"\x1a\x45\xdf\xa3": Fault(Reason.CONTAINER, "this is a Matroska or WebM file"),
@@ -45,15 +59,17 @@ Flow = tuple[bytes, int]  # a destination's packed address and port
 
 
 class CapturedDatagram(NamedTuple):
+    """A UDP payload from a packet capture, with its capture time and its media flow."""
+
     seconds: float
     flow: Flow
     datagram: bytes
-    is_cut: bool = False  # by the capture's snap length
-    port_offset: int = 0  # of FEC that went to a port of its own, above the flow's
+    is_cut: bool = False  # whether the capture's snap length has cut off its end
+    port_offset: int = 0  # for FEC sent to a port of its own: how far that is above the flow's
 
 
 class _RewoundStream(io.RawIOBase):
-    """Gives the head of a stream again, since a pipe cannot seek, and then the rest."""
+    """Replays the bytes already read from a stream, and then the rest, since a pipe cannot seek."""
 
     def __init__(self, head: bytes, file: io.BufferedIOBase) -> None:
         self._head, self._file = head, file
@@ -71,7 +87,11 @@ class _RewoundStream(io.RawIOBase):
 
 
 class DecompressedFile:
-    """Damage to the compression raises `DecodeError`, once all before it has been read."""
+    """Reads a file, through a decompressor if its first bytes call for one.
+
+    `head` holds the first bytes of the decompressed content, and the read methods continue after
+    it. Corrupt compressed data raises `DecodeError`, once all before the damage has been read.
+    """
 
     def __init__(self, file: io.BufferedIOBase) -> None:
         self._file = file
@@ -87,15 +107,15 @@ class DecompressedFile:
 
     @property
     def position(self) -> int:
-        """In the file as it is stored."""
+        """How many bytes of the stored file have been consumed, for showing progress."""
         return self._compressed.position if self._compressed else self._bytes_returned
 
     def read(self, size: int) -> bytes:
-        """What follows `head`."""
+        """Returns the next `size` bytes, or fewer at the end of the file."""
         return self._read_checked(self._file.read, size)
 
     def read_some(self, most: int) -> bytes:
-        """The same, but a live pipe is not waited on for more than it has."""
+        """Returns up to `most` bytes, without waiting for a live pipe to supply them all."""
         return self._read_checked(self._file.read1, most)
 
     def _read_checked(self, read: Callable[[int], bytes], size: int) -> bytes:
@@ -104,19 +124,18 @@ class DecompressedFile:
         except EOFError:
             raise DecodeError("the compressed data ends early", Reason.BAD_COMPRESSION) from None
         except (OSError, zlib.error, lzma.LZMAError) as error:
-            if getattr(error, "errno", None):  # the disk's fault, not the data's
+            if getattr(error, "errno", None):  # an I/O error; those for corrupt data have no errno
                 raise
             raise DecodeError("the compressed data is damaged", Reason.BAD_COMPRESSION) from None
         self._bytes_returned += len(data)
         return data
 
 
-def _records(file: DecompressedFile) -> Iterator[pcap.Record]:
-    return pcap.records(file.head, file.read)
-
-
 def _start_time(path: Path) -> float | None:
-    """Of a capture's first packet; None for a file that is no capture."""
+    """Returns the time of a capture's first packet, or None if the file is no capture.
+
+    An empty or damaged capture gets infinity, so that it is read last and its fault reported then.
+    """
     is_capture = path.suffix in (".pcap", ".pcapng")
     try:
         with path.open("rb") as stored:
@@ -124,26 +143,32 @@ def _start_time(path: Path) -> float | None:
             if not pcap.is_capture(file.head):
                 return None
             is_capture = True
-            return next((record.seconds for record in _records(file)), float("inf"))
+            return next((r.seconds for r in pcap.records(file.head, file.read)), math.inf)
     except (DecodeError, OSError):
-        return float("inf") if is_capture else None  # read last, and reported then
+        return math.inf if is_capture else None
 
 
 def _captures_in(folder: Path) -> list[Path]:
-    """By content and by time, since a ring of files reuses its names and numbers."""
+    """Returns the captures under a folder, in the order of their first packets.
+
+    Names are no guide, since a ring buffer of capture files reuses its names and numbers.
+    """
     paths = {path for path in folder.rglob("*") if path.is_file()}
     # `gunzip --keep` leaves the same packets in two files.
     paths -= {p for p in paths if p.suffix in _COMPRESSED_SUFFIXES and p.with_suffix("") in paths}
     starts = {path: start for path in paths if (start := _start_time(path)) is not None}
     if not starts:
-        raise FileNotFoundError(2, "No .pcap or .pcapng files in this folder", str(folder))
+        raise FileNotFoundError(
+            errno.ENOENT, "No .pcap or .pcapng files in this folder", str(folder)
+        )
     return sorted(starts, key=lambda path: (starts[path], len(path.name), path))
 
 
 class Recording:
-    """Yields chunks of a byte stream, or the datagrams of a capture's media flows.
+    """Iterates over a recording: chunks of a byte stream, or the datagrams of its media flows.
 
-    A fault comes after the last that could be read of its file.
+    A file's `Fault` follows the last item that could be read from it. The attributes other than
+    `name` and `size` are filled in as the reading goes on.
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
@@ -156,9 +181,9 @@ class Recording:
         self.size = None if self._is_stdin else sum(f.stat().st_size for f in self._files) or None
         self.bytes_read = 0
         self.is_capture = False
-        self.other_format: Fault | None = None
-        self.other_datagrams = 0
-        self.other_cut_datagrams = 0
+        self.other_format: Fault | None = None  # names a container or archive that we do not unpack
+        self.other_datagrams = 0  # those that belong to no media flow
+        self.other_cut_datagrams = 0  # those of them that the snap length cut
 
     def __iter__(self) -> Iterator[bytes | CapturedDatagram | Fault]:
         return (
@@ -166,9 +191,9 @@ class Recording:
         )
 
     def with_fec(self) -> Iterator[bytes | CapturedDatagram | Fault]:
-        """Also the FEC that went to ports of its own, as part of the flow that it protects."""
+        """Iterates as usual, but includes FEC from other ports, under the flow that it protects."""
         flows: set[Flow] = set()
-        udp = UdpReader()  # one for all, as a datagram's fragments may lie in two files
+        udp = UdpReader()  # shared, since the IP fragments of a datagram may lie in two files
         for path in self._files:
             before = self.bytes_read
             try:
@@ -194,11 +219,12 @@ class Recording:
     def _datagrams(
         self, file: DecompressedFile, udp: UdpReader, flows: set[Flow]
     ) -> Iterator[CapturedDatagram]:
-        for seconds, link_type, frame in _records(file):
+        """Yields the datagrams of a capture's media flows, and adds new flows to `flows`."""
+        for seconds, link_type, frame in pcap.records(file.head, file.read):
             if (datagram := udp.feed(link_type, frame)) is None:
                 continue
             flow, payload, is_cut = datagram
-            if is_cut and fec.parse(payload):
+            if is_cut and fec.parse(payload):  # part of a parity packet can repair nothing
                 continue
             if flow not in flows and (media := _protected_flow(flow, payload, flows)):
                 yield CapturedDatagram(seconds, media, payload, port_offset=flow[1] - media[1])
@@ -212,6 +238,10 @@ class Recording:
 
 
 def _protected_flow(flow: Flow, datagram: bytes, flows: set[Flow]) -> Flow | None:
+    """Returns the media flow that `datagram` protects, if it is FEC for a known flow.
+
+    SMPTE ST 2022-1 sends column FEC to the media's port + 2, and row FEC to its port + 4.
+    """
     if (parity := fec.parse(datagram)) is None:
         return None
     address, port = flow
@@ -220,7 +250,10 @@ def _protected_flow(flow: Flow, datagram: bytes, flows: set[Flow]) -> Flow | Non
 
 
 def _other_format(head: bytes) -> Fault | None:
-    """Such a file is searched all the same, since it may hold whole KLV packets."""
+    """Returns a fault that names the format, if `head` starts a container or an archive.
+
+    Such a file is still searched, since it may hold whole KLV packets.
+    """
     return next((f for magic, f in _OTHER_FORMATS.items() if re.match(magic, head, re.S)), None)
 
 

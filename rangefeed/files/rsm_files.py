@@ -1,4 +1,15 @@
-"""An RSM grid sensor from a NITF file."""
+"""Reads a Replacement Sensor Model (RSM) grid from a NITF file.
+
+NITF attaches metadata to an image as tagged record extensions (TREs), here called records. jbpy
+finds them, `codecs/rsm.py` decodes them, and this module checks that they make one model:
+
+  RSMIDA            the ground coordinate system, and the domain in which the model holds
+  RSMGIA            which section of the image sees a ground point; optional for one section
+  RSMGGA            one section's grid of image points
+  RSMPCA            a polynomial, which the grid would only correct: refused
+  RSMAPA, RSMAPB    adjustable parameters: refused
+  ICHIPB            the image is a chip of a larger one: read, with a warning
+"""
 
 import io
 import itertools
@@ -19,14 +30,15 @@ from rangefeed.pipeline.sensor_descriptions import RsmOptions
 
 log = logging.getLogger(__name__)
 
-Records = dict[str, list[bytes]]  # by tag
+Records = dict[str, list[bytes]]  # the data of one image's records, by tag
 
 _FILE_SIGNATURES = (b"NITF02.10", b"NSIF01.00")
-_TAG_AND_LENGTH_BYTES = 11
+_TAG_AND_LENGTH_BYTES = 11  # a record starts with a tag of 6 characters and a length of 5 digits
+_RECORD_AREAS = ("UDID", "IXSHD")  # an image subheader's user-defined and extended data
 _MAX_NODES = 4 * rsm.MAX_GRID_NODES
 _DEFAULT_ORDER = 2
 _ADJUSTED = "has adjusted parameters, which are not applied; export it unadjusted"
-# Reading the grid alone would give wrong pixels without a sign.
+# With one of these records, the grid alone would silently give wrong pixels.
 _REFUSED = {
     "RSMPCA": "only corrects a polynomial, which is not read; export the RSM as a grid alone",
     "RSMAPA": _ADJUSTED,
@@ -35,12 +47,13 @@ _REFUSED = {
 
 
 def configured_rsm(options: Options) -> RsmSensor | None:
+    """Reads the RSM that a source names as its collaborative sensor, if it names one."""
     described = options.collaborative
     return read_rsm(described.file) if isinstance(described, RsmOptions) else None
 
 
 def read_rsm(path: Path) -> RsmSensor:
-    """The model of the file's first image that has a grid. No pixel is read."""
+    """Returns the model of the file's first image that has a grid. No pixel data is read."""
     images = _read_records(path)
     records = next((image for image in images if "RSMGGA" in image), None)
     if records is None:
@@ -59,11 +72,12 @@ def read_rsm(path: Path) -> RsmSensor:
 
 
 def _read_records(path: Path) -> list[Records]:
+    """Returns the records of each image in a NITF file."""
     try:
         import jbpy
     except ImportError:
         raise UserError(f"reading {path} needs the nitf extra: pip install jbpy") from None
-    # It logs a line for each level of a failure, and for every field that it finds odd.
+    # jbpy would log each failure once for every level of nesting, and every field it finds odd.
     logging.getLogger("jbpy").setLevel(logging.CRITICAL)
     try:
         with path.open("rb") as file:
@@ -73,22 +87,27 @@ def _read_records(path: Path) -> list[Records]:
             try:
                 nitf = jbpy.Jbp().load(file)
                 return [_image_records(nitf, n) for n in range(len(nitf["ImageSegments"]))]
-            except Exception as error:  # the reader has no error type of its own
+            except Exception as error:  # jbpy has no error type of its own
                 raise UserError(f"{path} is damaged or cut short") from error
     except OSError as error:
         raise UserError(f"cannot read {path}: {error.strerror}") from None
 
 
 def _image_records(nitf: Any, index: int) -> Records:
+    """Collects one image's records, from its subheader and from overflow segments.
+
+    Records too large for the subheader go to a data extension segment. Its DESOFLW field names the
+    area that overflowed, and its DESITEM field the image, counted from 1.
+    """
     header = nitf["ImageSegments"][index]["subheader"]
-    areas = [header[name] for name in ("UDID", "IXSHD") if name in header]
+    areas = [header[name] for name in _RECORD_AREAS if name in header]
     for segment in nitf["DataExtensionSegments"]:
         about = segment["subheader"]
         if "DESOFLW" in about and about["DESITEM"].value == index + 1:
-            areas += [segment["DESDATA"]] if about["DESOFLW"].value in ("UDID", "IXSHD") else []
+            areas += [segment["DESDATA"]] if about["DESOFLW"].value in _RECORD_AREAS else []
     records = defaultdict(list)
     for record in itertools.chain(*areas):
-        # As bytes, whether or not a plug-in has taught the reader this record's fields.
+        # Dumping gives the raw bytes, whether or not a jbpy plug-in has parsed the fields.
         buffer = io.BytesIO()
         record.dump(buffer)
         records[record.name].append(buffer.getvalue()[_TAG_AND_LENGTH_BYTES:])
@@ -96,6 +115,7 @@ def _image_records(nitf: Any, index: int) -> Records:
 
 
 def _build_sensor(records: Records) -> RsmSensor:
+    """Decodes one image's records into a sensor model. Exact duplicates count as one record."""
     identities, indexes = (set(records.get(tag, ())) for tag in ("RSMIDA", "RSMGIA"))
     if len(identities) != 1 or len(indexes) > 1:
         raise DecodeError("an RSM grid needs one RSMIDA record and at most one RSMGIA")
@@ -121,6 +141,7 @@ def _build_sensor(records: Records) -> RsmSensor:
 
 
 def _section_grids(records: list[bytes], counts: tuple[int, int]) -> list[rsm.SectionGrid]:
+    """Decodes the RSMGGA records in row-major order, and requires one for every section."""
     grids, nodes = [], 0
     for record in dict.fromkeys(records):
         grids.append(rsm.decode_grid(record))
@@ -135,10 +156,15 @@ def _section_grids(records: list[bytes], counts: tuple[int, int]) -> list[rsm.Se
 
 
 def _interpolation_order(grid: rsm.SectionGrid) -> int:
+    """Returns the order that the record gives, but at least linear; quadratic if it is blank."""
     return _DEFAULT_ORDER if grid.order is None else max(grid.order, 1)
 
 
 def _ground_system(identity: rsm.Identification) -> GroundSystem:
+    """Returns RSMIDA's ground system: R is rectangular, and G and H are geodetic.
+
+    Longitude runs from −180° in G, and from 0° in H, which suits an image across the antimeridian.
+    """
     if identity.ground_system == "R":
         return LocalFrame(identity.origin, identity.axes.T)
     return Geodetic(lowest_longitude=0.0) if identity.ground_system == "H" else Geodetic()

@@ -1,4 +1,9 @@
-"""The small TOML files that describe a sensor to `rangefeed intersect`."""
+"""Reads the small TOML files that describe a sensor to `rangefeed intersect`.
+
+The key `kind` picks the model: `frame`, `line_scanner` or `rsm`. Keys are matched as leniently as
+CSV headings are, so `alt_ft = 100` gives a height. Each kind's `build` makes the sensor model, and
+looks for any other file relative to `path`, the TOML file.
+"""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -10,7 +15,7 @@ from rangefeed.config.errors import UserError, explain
 from rangefeed.config.text_files import Report, read_toml
 from rangefeed.files.rsm_files import read_rsm
 from rangefeed.files.tables import headings
-from rangefeed.files.tables.pose_tables import read_poses, to_ecef
+from rangefeed.files.tables.pose_tables import COLUMNS, read_poses, to_ecef
 from rangefeed.geometry.frame_camera import FrameCamera, Interior
 from rangefeed.geometry.sensor import SensorModel
 from rangefeed.geometry.trajectory import Trajectory
@@ -18,11 +23,15 @@ from rangefeed.pipeline.sensor_descriptions import LineScannerDescription, Setti
 
 
 class _SensorFile(Settings):
+    """The keys of every kind. `sigma_px` is the standard deviation of a measured pixel."""
+
     kind: str
     sigma_px: PositiveFloat = 0.5
 
 
 class _FrameCameraFile(_SensorFile):
+    """A pinhole camera at one pose. The principal point is the image's centre by default."""
+
     latitude: Annotated[float, Field(ge=-90, le=90)]
     longitude: Annotated[float, Field(ge=-180, le=360)]
     height: float
@@ -48,13 +57,13 @@ class _FrameCameraFile(_SensorFile):
         else:
             focal = Interior.from_field_of_view(shape, self.horizontal_fov_deg or 0.0).focal
         principal = self.principal_point or (self.rows / 2, self.columns / 2)
-        pose = to_ecef(
-            self.latitude, self.longitude, self.height, self.heading, self.pitch, self.roll
-        )
+        pose = to_ecef(*(getattr(self, name) for name in COLUMNS))
         return FrameCamera(*pose, Interior(shape, focal, principal))
 
 
 class _LineScannerFile(_SensorFile, LineScannerDescription):
+    """A line scanner that moves along the trajectory in a CSV file."""
+
     trajectory: Path
     first_line_time: float
     lines: PositiveInt | None = None
@@ -72,6 +81,8 @@ class _LineScannerFile(_SensorFile, LineScannerDescription):
 
 
 class _RsmFile(_SensorFile):
+    """An RSM grid in a NITF file."""
+
     file: Path
 
     def build(self, path: Path, notify: Report) -> SensorModel:
@@ -86,7 +97,10 @@ _KINDS: dict[str, type[_FrameCameraFile | _LineScannerFile | _RsmFile]] = {
 
 
 def read_sensor(path: Path, notify: Report) -> tuple[SensorModel, float]:
-    """The model, and the error of a pixel measured in its image. `notify` hears of bad rows."""
+    """Returns the sensor model and its `sigma_px`. A NITF file may be given without any TOML.
+
+    `notify` is told of bad rows in a trajectory, and of a guessed encoding.
+    """
     if path.suffix.lower() in (".ntf", ".nitf", ".nsf"):
         settings = {"kind": "rsm", "file": path.name}
     else:
@@ -103,7 +117,10 @@ def read_sensor(path: Path, notify: Report) -> tuple[SensorModel, float]:
 
 
 def _normalise_keys(path: Path, settings: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
-    """With our name for each key and our unit for its value. Unknown keys stay, to be refused."""
+    """Renames each key to the one of `names` that it means, and converts its value to our unit.
+
+    An unknown key stays as it is, for the validation to refuse.
+    """
     ours: dict[str, Any] = {}
     for key, value in settings.items():
         heading = headings.recognise(key, names)

@@ -1,7 +1,12 @@
-"""Gathers what `rangefeed inspect` reports."""
+"""Gathers what `rangefeed inspect` reports about a stream.
 
-from collections import defaultdict
-from collections.abc import Callable, Iterable
+`Survey` watches a pipeline's events, and keeps a count, a rate and a length for each video PID and
+each range stream. At the end, `findings` joins those with the pipeline's own counters of PIDs, KLV
+sets and link loss. The result is plain data, which the command prints as text or as JSON.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -32,22 +37,27 @@ _CODEC_NAMES: dict[Codec | None, str] = {
     Codec.H265: "H.265",
     Codec.MPEG2: "MPEG-2",
 }
+# PIDs with a fixed meaning: the PAT and null packets in ISO/IEC 13818-1, and the SDT in DVB.
 _TABLE_PIDS = {0: "program list (PAT)", 0x11: "service names (SDT)", NULL_PID: "padding"}
 
 
 @dataclass(slots=True)
 class _FrameSeries:
-    """Frames over time. Steps are summed, so that a clock that jumps does not distort the rate."""
+    """The count, rate and length of one stream's frames or points.
+
+    The time is the sum of the steps between frames, leaving out discontinuities, so a clock that is
+    set or restarted does not distort the rate.
+    """
 
     count: int = 0
     first: int | None = None
     last: int | None = None
     seconds: float = 0.0
     steps: int = 0
-    forms: list[str] = field(default_factory=list)
+    forms: list[str] = field(default_factory=list)  # such as "512x512 depth, 8 sections, sigma"
 
     def add(self, stamp: int | None, step_s: float | None, is_late: bool = False) -> None:
-        """`step_s` is from `last`. A late frame fills a step that is already summed."""
+        """Counts a frame that is `step_s` after `last`. A late one splits a step already summed."""
         self.count += 1
         if is_late:
             self.steps += 1
@@ -57,7 +67,7 @@ class _FrameSeries:
             self.seconds, self.steps = self.seconds + step_s, self.steps + 1
 
     def add_time(self, time_us: int, late_us: float = 0) -> None:
-        """A step back of up to `late_us` is no jump of the clock."""
+        """Counts a frame by its time. A step back of up to `late_us` is a late frame."""
         step_us = None if self.last is None else time_us - self.last
         is_late = step_us is not None and -late_us <= step_us < 0
         self.add(time_us, step_us and step_us / 1e6, is_late)
@@ -68,26 +78,31 @@ class _FrameSeries:
 
     @property
     def length_s(self) -> float:
-        """Each frame lasts a mean step, also the one before a jump and the last."""
+        """The count times the mean step, which also covers the last frame of each unbroken run."""
         return self.count * self.seconds / self.steps if self.seconds > 0 else 0.0
 
 
-def _length_s(every: Iterable[_FrameSeries], ticks_per_s: int) -> float:
-    """A series that starts where another ends is the same stream, moved to another PID."""
+def _length_s(streams: Mapping[Any, _FrameSeries], ticks_per_s: int) -> float:
+    """Returns the length of the longest stream.
+
+    A series that starts just after another ends is the same stream, moved to another PID, so their
+    lengths add up.
+    """
     ends: list[tuple[int, float]] = []  # a last stamp, and the length up to it
-    for series in every:
+    for series in streams.values():
         if series.first is not None and series.last is not None:
-            gaps = ((series.first - last, length_s) for last, length_s in ends)
-            before = (
-                length_s for gap, length_s in gaps if gap > 0 and is_elapsed_time(gap / ticks_per_s)
-            )
+            gaps = (((series.first - last) / ticks_per_s, length_s) for last, length_s in ends)
+            before = (length_s for gap_s, length_s in gaps if gap_s > 0 and is_elapsed_time(gap_s))
             ends.append((series.last, max(before, default=0.0) + series.length_s))
     return max((length_s for _, length_s in ends), default=0.0)
 
 
 class Survey:
+    """Accumulates one pipeline's events, and turns them into the findings of `inspect`."""
+
     def __init__(self, is_live: bool = False) -> None:
-        # Live, a frame with holes may have waited for its sections. A file's are in order.
+        # On a live link, an incomplete frame comes late, having waited for its missing sections.
+        # A file's frames are sorted.
         self._late_us = MAX_GAP_US if is_live else 0
         self._points: defaultdict[StreamId, _FrameSeries] = defaultdict(_FrameSeries)
         self._counts = EventCounts()
@@ -98,37 +113,27 @@ class Survey:
     def add(self, event: Event) -> None:
         self._counts.add(event)
         if isinstance(event, VideoFrame):
-            series, stamp = self._video[event.pid], event.decoding_ticks
-            step = (
-                None
-                if stamp is None or series.last is None
-                else pes.ticks_between(series.last, stamp) / pes.CLOCK_HZ
-            )
-            series.add(stamp, step)
-            self._pids_with_st0604.update([event.pid] if event.time_us is not None else [])
+            series, stamp, step_s = self._video[event.pid], event.decoding_ticks, None
+            if stamp is not None and series.last is not None:
+                step_s = pes.ticks_between(series.last, stamp) / pes.CLOCK_HZ
+            series.add(stamp, step_s)
+            if event.time_us is not None:
+                self._pids_with_st0604.add(event.pid)
         elif isinstance(event, Point):
             self._points[event.content.stream].add_time(event.content.time_us)
         elif isinstance(event, Frame):
             series, image = self._ranges[event.content.stream], event.image
             series.add_time(image.time_us, self._late_us if image.missing_sections else 0)
-            extras = ["sigma"] * (image.sigma is not None) + ["transform"] * (
-                image.transform is not None
-            )
-            size = "{}x{}".format(*image.range.shape)
-            form = ", ".join(
-                [
-                    f"{size} {image.kind}",
-                    summaries.counted(event.content.sections, "section"),
-                    *extras,
-                ]
-            )
-            if form not in series.forms and len(series.forms) < _MAX_FORMS:
+            if (form := _form(event)) not in series.forms and len(series.forms) < _MAX_FORMS:
                 series.forms.append(form)
 
     def findings(self, pipeline: Pipeline, size: int, seconds: float | None = None) -> Findings:
+        """Returns the report on `size` bytes. Without `seconds`, time stamps give their length."""
         reader, counts = pipeline.reader, self._counts
         is_ts = reader.encapsulation is Encapsulation.TS
-        seconds = seconds or self._length_s() or None
+        lengths = (_length_s(self._ranges, 10**6), _length_s(self._points, 10**6))
+        seconds = seconds or max(_length_s(self._video, pes.CLOCK_HZ), *lengths) or None
+        pids = sorted({*reader.transport.demuxer.pids, *reader.transport.tracks})
         return {
             "source": pipeline.source,
             "bytes": size,
@@ -139,7 +144,7 @@ class Survey:
             "link": _rtp_findings(reader.rtp) if reader.rtp.active else {},
             "packet_bytes": reader.transport.framer.stride if is_ts else None,
             "programs": sorted(reader.transport.tables.programs),
-            "pids": [self._pid_findings(pipeline, pid) for pid in _pids(pipeline)],
+            "pids": [self._pid_findings(pipeline, pid) for pid in pids],
             "klv": [
                 {
                     **stream._asdict(),
@@ -164,35 +169,13 @@ class Survey:
             "frames": {outcome: count for outcome, count in counts.frames.items() if count},
             "frames_lost": pipeline.lost_frames.count,
             "points": counts.points,
-            "faults": [
-                {
-                    "reason": reason,
-                    "count": count,
-                    "first": counts.first_faults[reason],
-                    "advice": reason.advice,
-                }
-                for reason, count in counts.faults.most_common()
-            ],
-            "warnings": [
-                {
-                    "code": code,
-                    "count": count,
-                    "first": counts.first_warnings[code],
-                    "advice": code.advice,
-                }
-                for code, count in counts.warnings.most_common()
-            ],
+            "faults": _problem_findings("reason", counts.faults, counts.first_faults),
+            "warnings": _problem_findings("code", counts.warnings, counts.first_warnings),
             "notes": list(filter(None, [summaries.why_no_range(pipeline, counts)])),
         }
 
-    def _length_s(self) -> float:
-        return max(
-            _length_s(self._video.values(), pes.CLOCK_HZ),
-            _length_s(self._ranges.values(), 10**6),
-            _length_s(self._points.values(), 10**6),
-        )
-
     def _pid_findings(self, pipeline: Pipeline, pid: int) -> Findings:
+        """Describes one PID by what it really carried, beside what the PMT declares."""
         transport = pipeline.reader.transport
         track = transport.tracks.get(pid)
         content, declared = track and track.content, track and track.declared
@@ -229,15 +212,25 @@ def _rtp_findings(rtp: RtpDepacketizer) -> Findings:
     return rtp.jitter_buffer.loss.as_dict() | of_fec
 
 
-def _pids(pipeline: Pipeline) -> list[int]:
-    transport = pipeline.reader.transport
-    return sorted({*transport.demuxer.pids, *transport.tracks})
+def _problem_findings(key: str, counts: Counter[Any], details: dict[Any, str]) -> list[Findings]:
+    """Lists the kinds of fault or warning, commonest first, with the first detail of each."""
+    return [
+        {key: kind, "count": count, "first": details[kind], "advice": kind.advice}
+        for kind, count in counts.most_common()
+    ]
+
+
+def _form(frame: Frame) -> str:
+    """Describes a range frame's size, kind, sections and optional parts."""
+    image, sections = frame.image, summaries.counted(frame.content.sections, "section")
+    extras = [name for name in ("sigma", "transform") if getattr(image, name) is not None]
+    return ", ".join(["{}x{} {}".format(*image.range.shape, image.kind), sections, *extras])
 
 
 def of_recording(
     recording: Recording, options: SourceOptions, limits: Limits, on_progress: Callable[[int], None]
 ) -> list[Findings]:
-    """`on_progress` hears how many bytes have been read."""
+    """Surveys each flow of a recording. `on_progress` is called with the bytes read so far."""
     decoding = Decoding(recording, options, limits)
     surveys: defaultdict[Pipeline, Survey] = defaultdict(Survey)
     for pipeline, event in decoding:

@@ -1,4 +1,11 @@
-"""The part of a recording that `--start` and `--end` choose."""
+"""Selects the part of a recording between `--start` and `--end`.
+
+Each bound is given in one of three forms:
+
+  90, 1:30, 0:01:30       seconds into the recording
+  1767225690000000        a `time_us`: microseconds since 1970
+  2026-01-01T00:01:30     an ISO 8601 time
+"""
 
 import contextlib
 import datetime
@@ -8,21 +15,25 @@ from rangefeed.config.errors import UserError
 
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 _LONGEST_RECORDING_S = 1e7
-_EARLIEST_TIME_US = 10**14  # 1973; what lies between the two is a time in some other unit
+# In 1973. A number between the two limits is a time in some other unit, and is refused.
+_EARLIEST_TIME_US = 10**14
 
 
 class _Bound(NamedTuple):
+    """One end of a window, counted from the recording's start if relative, and else from 1970."""
+
     time_us: int
     is_relative: bool
 
 
 class TimeWindow:
-    """From the start up to, but without, the end, so that windows side by side share no frame."""
+    """A span of time that includes its start but not its end, so adjacent ones share no frame."""
 
     def __init__(self, start: str | None = None, end: str | None = None) -> None:
         self._start = None if start is None else _parse_bound("--start", start)
         self._end = None if end is None else _parse_bound("--end", end)
-        if self._start == _Bound(0, True):  # a frame may be older than the pose that came first
+        # `--start 0` must keep everything, even a frame older than the pose that set second 0.
+        if self._start == _Bound(0, True):
             self._start = None
         first, last = self._start, self._end
         if first and last and first.is_relative == last.is_relative and first >= last:
@@ -31,10 +42,14 @@ class TimeWindow:
 
     @property
     def is_whole(self) -> bool:
+        """Whether the window has no bounds, and so covers the whole recording."""
         return not (self._start or self._end)
 
     def contains(self, time_us: int | None) -> bool:
-        """The first time that is asked about is the recording's second 0."""
+        """Whether a time is in the window. The first time asked about becomes second 0.
+
+        What has no time is kept only if the window has no bounds.
+        """
         if time_us is None:
             return self.is_whole
         if self._zero_us is None:
@@ -47,7 +62,7 @@ class TimeWindow:
 
 
 def iso_time_us(text: str) -> int:
-    """UTC unless it names a zone. Raises `ValueError`."""
+    """Parses an ISO 8601 time, in UTC unless it names a zone. Raises `ValueError`."""
     when = datetime.datetime.fromisoformat(text)
     when = when if when.tzinfo else when.replace(tzinfo=datetime.UTC)
     return (when - _EPOCH) // datetime.timedelta(microseconds=1)

@@ -1,6 +1,12 @@
 """Writes the files of one `decode --out`.
 
-The optional libraries behind some formats.
+  npz, tiff, png    a file for each frame, with its range image
+  las, laz, ply     a file for each located frame, with its points on the ground
+  dsm, cloud        surface.tif and cloud.laz, from all located frames
+  geojson           flight.geojson
+
+A frame's own files are written as it comes. Those of the whole flight are completed when the `with`
+block ends.
 """
 
 import contextlib
@@ -26,8 +32,8 @@ from rangefeed.products import preview
 from rangefeed.products.geo_messages import ProjectionMessage
 from rangefeed.products.messages import AlignedMessage, Message
 
-MAP_FORMATS = {"las", "laz", "dsm", "cloud"}
-GROUND_FORMATS = MAP_FORMATS | {"ply"}
+MAP_FORMATS = {"las", "laz", "dsm", "cloud"}  # in a map's coordinates
+GROUND_FORMATS = MAP_FORMATS | {"ply"}  # these need a located frame
 _REQUIRED_LIBRARIES = {
     "cloud": ["laspy", "lazrs"],
     "tiff": ["tifffile"],
@@ -38,6 +44,13 @@ _REQUIRED_LIBRARIES = {
 
 
 class Exporter:
+    """Writes frames and messages to one folder, in the chosen formats. Use it in a `with` block.
+
+    `geolocate` adds each pixel's ECEF position and its place in the parent image to the .npz files.
+    `cell_m` is the cell size of `dsm` and `cloud`; without it, the first frame's pixel spacing is
+    used.
+    """
+
     def __init__(
         self,
         folder: Path,
@@ -68,23 +81,31 @@ class Exporter:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *error: Any) -> None:
-        """A live input ends with Ctrl-C, so that finishes the files. A failure does not."""
+        """Completes the flight's files, even after Ctrl-C, which is how a live input ends.
+
+        After any other exception they are discarded, and older files of their names stay.
+        """
         if kind in (None, KeyboardInterrupt):
             with self._open:
-                self._finish()
+                if self._geojson:
+                    self._geojson.close()
+                if self._ground:
+                    self._ground.finish()
         else:
             self._open.__exit__(kind, *error)
 
     def add_message(self, message: Message) -> None:
+        """Adds a JSON product to flight.geojson, if that is being written."""
         if self._geojson:
             self._geojson.add(message)
 
     def add_frame(self, frame: Frame, products: Sequence[Message]) -> None:
+        """Writes a frame's files. `products` are its aligned and projection arrays, if any."""
         stem, image, view = self._folder / self._namer.name(frame), frame.image, frame.view
         annotations = FileAnnotations.of(image.security, quality.codes(frame.warnings))
         if "npz" in self._formats:
             with self.files.open(Path(f"{stem}.npz")) as file:
-                np.savez(file, **self._arrays(frame, annotations, products))
+                np.savez(file, **self._arrays(frame, products))
         if "tiff" in self._formats:
             description = {
                 "time_us": image.time_us,
@@ -105,44 +126,40 @@ class Exporter:
             if self._ground is None:
                 grid = MapGrid(view.camera.position, self._map_options)
                 self._ground = GroundFiles(self.files, self._folder, formats, grid, self._cell_m)
-                self._open.enter_context(self._ground)
+                self._open.enter_context(self._ground.scratch_files)
             self._ground.add(stem, image, view, annotations)
 
     def notices(self) -> Iterator[str]:
-        """Where the files are not quite what was asked for."""
+        """Yields a line for each way in which the files differ from what was asked for."""
         if self._ground:
             yield from self._ground.notices()
 
-    def _finish(self) -> None:
-        if self._geojson:
-            self._geojson.close()
-        if self._ground:
-            self._ground.finish()
+    def _arrays(self, frame: Frame, products: Sequence[Message]) -> dict[str, Any]:
+        """Returns the arrays of a frame's .npz file.
 
-    def _arrays(
-        self, frame: Frame, annotations: FileAnnotations, products: Sequence[Message]
-    ) -> dict[str, Any]:
-        image = frame.image
+        Three keys are written only where `encode`, reading the file back, would assume otherwise:
+
+          kind        unless it is "perspective"
+          measured    if it is false
+          time_us     if the file's name would not be read as a time, as before 1973
+        """
+        image, view, warnings = frame.image, frame.view, quality.codes(frame.warnings)
         arrays: dict[str, Any] = {
             "range": image.range,
             "sigma": image.sigma,
             "security": image.security,
-            # For `encode`, where the file would otherwise be taken to say something else.
             "kind": None if image.kind == "perspective" else image.kind,
             "measured": False if image.measured is False else None,
             "transform": image.transform,
             "time_us": None if time_in(str(image.time_us)) else np.uint64(image.time_us),
         }
-        if self._geolocate and isinstance(frame.view, GroundView):
+        if self._geolocate and isinstance(view, GroundView):
             arrays["ecef"] = image.ecef()
-        if annotations.warnings or products or "ecef" in arrays:
-            arrays["warnings"] = np.array(annotations.warnings, str)
-        if self._geolocate:
-            to_parent = (
-                frame.view.to_camera if isinstance(frame.view, GroundView) else image.transform
-            )
-            if to_parent is not None:
-                arrays["parent_pixel"] = cloud.parent_pixels(image.range.shape, to_parent)
+        if warnings or products or "ecef" in arrays:
+            arrays["warnings"] = np.array(warnings, str)
+        to_parent = view.to_camera if isinstance(view, GroundView) else image.transform
+        if self._geolocate and to_parent is not None:
+            arrays["parent_pixel"] = cloud.parent_pixels(image.range.shape, to_parent)
         for product in products:
             if isinstance(product, AlignedMessage):
                 names = ("range", "sigma", "offset", "scale")
@@ -153,6 +170,7 @@ class Exporter:
 
 
 def _require_libraries(formats: Collection[str]) -> None:
+    """Raises `UserError` at the start if a format needs an optional library that is missing."""
     for name in formats:
         for library in _REQUIRED_LIBRARIES.get(name, ()):
             try:

@@ -1,4 +1,13 @@
-"""A flight as GeoJSON: its track, its footprints and its single points."""
+"""Writes a flight as one GeoJSON FeatureCollection (RFC 7946), with a feature on each line.
+
+The property `kind` tells the features apart:
+
+  footprint    the ground that the camera saw at one time
+  point        a single-point range measurement
+  track        a source's whole path: a LineString, or a Point if it has only one position
+
+A GeoJSON position is longitude, latitude and, optionally, height above the WGS84 ellipsoid.
+"""
 
 import json
 import math
@@ -15,7 +24,7 @@ _COMMON_PROPERTIES = {"source", "time_us", "security", "warnings"}
 
 
 class GeoJsonWriter:
-    """Writes as it goes; only the track waits for the end."""
+    """Writes footprints and points as they come, and holds each source's track until `close`."""
 
     def __init__(self, file: BinaryIO) -> None:
         self._file = file
@@ -28,51 +37,36 @@ class GeoJsonWriter:
         if isinstance(message, PlatformMessage):
             self._extend_track(message)
             if message.footprint:
-                self._feature(
-                    "footprint",
-                    message.footprint.model_dump(),
-                    message.model_dump(include=_COMMON_PROPERTIES),
-                )
+                properties = message.model_dump(include=_COMMON_PROPERTIES)
+                self._feature("footprint", message.footprint.model_dump(), properties)
         elif isinstance(message, PointMessage) and message.latitude is not None:
-            place = {
-                "type": "Point",
-                "coordinates": [message.longitude, message.latitude, message.height],
-            }
-            self._feature(
-                "point", place, message.model_dump(include=_COMMON_PROPERTIES | _POINT_PROPERTIES)
-            )
+            position = [message.longitude, message.latitude, message.height]
+            properties = message.model_dump(include=_COMMON_PROPERTIES | _POINT_PROPERTIES)
+            self._feature("point", {"type": "Point", "coordinates": position}, properties)
 
     def close(self) -> None:
+        """Writes the tracks and ends the collection. The file itself stays open."""
         for source, track in self._tracks.items():
             size = min(map(len, track))  # heights only if every position has one
             line = [position[:size] for position in track]
             kind, coordinates = ("LineString", line) if len(line) > 1 else ("Point", line[0])
-            annotations = self._annotations[source]
-            description = {
-                "source": source,
-                "security": annotations.security,
-                "warnings": annotations.warnings,
-            }
-            self._feature("track", {"type": kind, "coordinates": coordinates}, description)
+            seen = self._annotations[source]
+            properties = {"source": source, "security": seen.security, "warnings": seen.warnings}
+            self._feature("track", {"type": kind, "coordinates": coordinates}, properties)
         self._file.write(b"\n]}\n")
 
     def _extend_track(self, message: PlatformMessage) -> None:
         if message.latitude is None or message.longitude is None:
             return
         track, longitude = self._tracks[message.source], message.longitude
-        if track:  # the short way across the antimeridian
+        if track:  # go on past ±180°, or a map would draw a line round the world
             longitude = track[-1][0] + math.remainder(longitude - track[-1][0], 360)
-        track.append(
-            [longitude, message.latitude, *([] if message.height is None else [message.height])]
-        )
-        warnings = tuple(message.warnings)
-        self._annotations[message.source] |= FileAnnotations.of(message.security, warnings)
+        height = [] if message.height is None else [message.height]
+        track.append([longitude, message.latitude, *height])
+        self._annotations[message.source] |= FileAnnotations.of(message.security, message.warnings)
 
     def _feature(self, kind: str, geometry: object, properties: Mapping[str, object]) -> None:
-        feature = {
-            "type": "Feature",
-            "geometry": geometry,
-            "properties": {"kind": kind, **properties},
-        }
+        properties = {"kind": kind, **properties}
+        feature = {"type": "Feature", "geometry": geometry, "properties": properties}
         self._file.write((self._separator + json.dumps(feature, separators=(",", ":"))).encode())
         self._separator = ",\n"

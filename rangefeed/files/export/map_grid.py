@@ -1,10 +1,10 @@
-"""The map coordinates and heights of a flight's exports.
+"""Converts points to the map coordinates and heights of a flight's exports.
 
-Map coordinates for a frame's points, within a millimetre of PROJ's and much sooner.
-
-Over a frame's box a projection is nearly a cubic. One is fitted to PROJ at 64 points, and tried at
-125 others. Where it fails, as across the antimeridian, the points are split, and last go to PROJ.
-
+`MapGrid` is the coordinate reference system (CRS), and converts exactly, through PROJ. That is too
+slow for every pixel, so `project_local` approximates it to within a millimetre. Across one frame's
+bounding box, a projection is very nearly a cubic polynomial. One is fitted to PROJ at 64 Chebyshev
+nodes, and tested at 125 other points. Where the test fails, as across the antimeridian, the points
+are split in two and each half is tried again. A small enough part goes to PROJ itself.
 """
 
 import itertools
@@ -22,35 +22,40 @@ from rangefeed.geometry import geodesy, geoid
 from rangefeed.geometry.ground_systems import LocalFrame
 from rangefeed.geometry.sensor import Floats, Image
 
+# EPSG codes. A UTM zone's code is that of its hemisphere plus the zone's number.
 EGM96_HEIGHT = 5773
 _WGS84 = 4326
 _UTM_NORTH, _UTM_SOUTH, _POLAR_NORTH, _POLAR_SOUTH = 32600, 32700, 5041, 5042
+
 _TOLERANCE_M = 0.0003  # at the trial points, which leaves room for what lies between them
 _MIN_FIT_POINTS = 2048  # for fewer, a fit saves little
-# In the order in which `_cubic` nests them.
+# The powers of x, y and z in a cubic's 20 terms, in the order of the weights in `_cubic`.
 _POWERS = np.array([p for p in itertools.product(range(4), repeat=3) if sum(p) <= 3])
+# 4 × 4 × 4 Chebyshev nodes, in a box scaled to run from -1 to 1.
 _NODES = np.array(list(itertools.product(np.cos(np.pi * (np.arange(4) + 0.5) / 4), repeat=3)))
-# With the corners and the middle, where a Chebyshev fit errs most.
+# 5 × 5 × 5 Chebyshev extrema, where such a fit errs most. They include the corners and the middle.
 _TRIALS = np.array(list(itertools.product(np.cos(np.pi * np.arange(5) / 4), repeat=3)))
 _NODE_TERMS, _TRIAL_TERMS = (np.prod(at[:, None] ** _POWERS, axis=-1) for at in (_NODES, _TRIALS))
-_SOLVER = np.linalg.pinv(_NODE_TERMS)
+_SOLVER = np.linalg.pinv(_NODE_TERMS)  # least squares: from values at the nodes to weights
 
 
 @dataclass(frozen=True, slots=True)
 class MapChoice:
+    """The map that the user asked for, with `--crs` and `--heights`."""
+
     epsg: int | None = None  # None for the UTM or polar zone where the flight begins
-    is_sea_level: bool = False
+    is_sea_level: bool = False  # heights above the EGM96 geoid, and not the WGS84 ellipsoid
 
     @classmethod
     def parse(cls, text: str | None, is_sea_level: bool) -> Self:
+        """Parses `--crs`, and refuses a CRS that cannot be reached or written in a GeoTIFF."""
         if text is None:
             return cls(None, is_sea_level)
         try:
             crs = CRS.from_user_input(text)
         except CRSError:
-            raise UserError(
-                f"--crs {text[:80]} is not known; give a code like EPSG:32632"
-            ) from None
+            hint = "give a code like EPSG:32632"
+            raise UserError(f"--crs {text[:80]} is not known; {hint}") from None
         if crs.is_compound:
             crs, vertical, *_ = crs.sub_crs_list
             if vertical.to_epsg() != EGM96_HEIGHT:
@@ -60,12 +65,16 @@ class MapChoice:
             raise UserError(f"--crs: {crs.name} is neither a map projection nor in degrees")
         if (epsg := crs.to_2d().to_epsg()) is None:
             raise UserError("--crs must have an EPSG code, by which a GeoTIFF names it")
-        _from_wgs84(CRS.from_epsg(epsg))
+        _from_wgs84(CRS.from_epsg(epsg))  # fails now, and not at the first located frame
         return cls(epsg, is_sea_level)
 
 
 class MapGrid:
-    """Fixed at the flight's first position, so that all its files fit together."""
+    """The CRS of one export, fixed at the flight's first position so that all its files agree.
+
+    `metres_per_unit` is the length of one unit of x, y and height. If the CRS is in degrees, it
+    holds at that first position.
+    """
 
     def __init__(self, ecef: Floats, options: MapChoice) -> None:
         latitude, longitude, _ = geodesy.to_geodetic(ecef).tolist()
@@ -76,8 +85,8 @@ class MapGrid:
         self.is_geographic = horizontal.is_geographic
         crs = CRS(f"EPSG:{self.epsg}+{EGM96_HEIGHT}") if self.is_sea_level else horizontal
         try:
-            self.wkt = crs.to_wkt("WKT1_GDAL")  # as LAS 1.4 asks
-        except CRSError:  # a projection newer than that
+            self.wkt = crs.to_wkt("WKT1_GDAL")  # LAS 1.4 asks for version 1 of WKT
+        except CRSError:  # a projection that only version 2 can express
             self.wkt = crs.to_wkt()
         self._transformer = _from_wgs84(horizontal)
         east = north = horizontal.axis_info[0].unit_conversion_factor  # to metres or radians
@@ -87,17 +96,19 @@ class MapGrid:
 
     @property
     def heights(self) -> str:
+        """The unit and datum of the heights, in words for a file's metadata."""
         datum = "mean sea level (EGM96)" if self.is_sea_level else "the WGS84 ellipsoid"
         return f"metres above {datum}"
 
     def project(self, ecef: Floats) -> Floats:
-        """N × 3 to 3 × N: x, y and height. Exact, and slow."""
+        """Converts N × 3 ECEF points to 3 × N of x, y and height. It is exact, but slow."""
         latitude, longitude, height = geodesy.to_geodetic(ecef).T
         if self.is_sea_level:
             height = height - geoid.undulations(latitude, longitude)
         return np.array([*self._transformer.transform(longitude, latitude), height])
 
     def caveats(self) -> Iterator[str]:
+        """Yields a notice if the CRS is meant for another area, or its datum shift is inexact."""
         latitude, longitude, _ = self.origin
         name, area = self._horizontal_crs.name, self._horizontal_crs.area_of_use
         if area and not (
@@ -107,15 +118,15 @@ class MapGrid:
             yield f"the flight is outside the area that {name} is meant for"
         if not np.isfinite(self._transformer.transform(longitude, latitude)).all():
             return
-        is_chosen_by_place = self._transformer.accuracy < 0
-        used = (
-            self._transformer.get_last_used_operation() if is_chosen_by_place else self._transformer
-        )
+        used = self._transformer
+        if used.accuracy < 0:  # PROJ chooses among several operations, by each point's position
+            used = used.get_last_used_operation()
         if used.accuracy > 0:
             yield f"the shift from WGS84 to {name} is good to {used.accuracy:g} m"
 
 
 def _zone(latitude: float, longitude: float) -> int:
+    """Returns the EPSG code of a position's UTM zone, or of the polar grid beyond UTM's limits."""
     if -80 <= latitude <= 84:
         return (_UTM_NORTH if latitude >= 0 else _UTM_SOUTH) + int((longitude + 180) // 6) % 60 + 1
     return _POLAR_NORTH if latitude > 0 else _POLAR_SOUTH
@@ -130,7 +141,10 @@ def _from_wgs84(crs: CRS) -> Transformer:
 
 
 def project_local(local: Image, frame: LocalFrame, grid: MapGrid) -> Floats:
-    """3 × N finite points in `frame` to 3 × N on the map; not finite where it has no place."""
+    """Converts 3 × N finite points in `frame` to 3 × N on the map, by a fitted cubic.
+
+    A point that has no place on the map comes out as infinite or NaN.
+    """
     count = local.shape[1]
     if count < _MIN_FIT_POINTS:
         return grid.project(frame.to_ecef(local.T.astype(np.float64)))
@@ -155,6 +169,7 @@ def project_local(local: Image, frame: LocalFrame, grid: MapGrid) -> Floats:
 def _cubic(
     xs: Image, ys: Image, zs: Image, middle: Floats, half_size: Floats, w: Floats, out: Floats
 ) -> None:
+    """Evaluates the cubic with weights `w` at each point, by Horner's rule, into `out`."""
     x0, y0, z0 = middle
     per_x, per_y, per_z = 1 / half_size
     for i in range(min(len(xs), len(ys), len(zs), len(out))):

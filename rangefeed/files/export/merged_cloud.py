@@ -1,4 +1,12 @@
-"""A whole flight's point cloud, thinned to the first point measured in each cube."""
+"""Builds a flight's point cloud, thinned to the first point measured in each cube (voxel).
+
+A hash table records which cubes have a point. A point in a new cube goes to a scratch file, and any
+other is dropped. The LAZ file is written from the scratch file at the end, when the bounding box
+that its header needs is known.
+
+Memory is bounded: when the table is half full, it is emptied. That loses no point, but a place that
+is seen again afterwards gets a second one.
+"""
 
 from collections.abc import Iterator
 from typing import IO, BinaryIO
@@ -17,15 +25,12 @@ _CHUNK_POINTS = 2**19
 
 
 class MergedCloud:
-    """Memory is bounded: the points wait in `scratch`, and a full table of cubes is emptied.
-
-    That loses no point, but a place that is seen again afterwards gets a second one.
-    """
+    """The table of occupied cubes, and the points kept so far, which wait in `scratch`."""
 
     def __init__(
         self, grid: MapGrid, cell_m: float, scratch: IO[bytes], slots: int = _SLOTS
     ) -> None:
-        self.may_have_duplicates = False
+        self.may_have_duplicates = False  # true once the table has been emptied
         self._grid = grid
         self._cells_per_unit = grid.metres_per_unit / cell_m
         self._scratch = scratch
@@ -36,7 +41,7 @@ class MergedCloud:
         self._has_sigma = False
 
     def add(self, projected: Floats, sigma: Image | None, time_us: int) -> None:
-        """3 × N finite points."""
+        """Keeps each of 3 × N finite points on the map that is the first in its cube."""
         is_new = np.zeros(projected.shape[1], np.bool_)
         self._slots_used, was_emptied = _mark_new(
             self._table,
@@ -57,6 +62,7 @@ class MergedCloud:
         self._time_us = time_us
 
     def write(self, file: BinaryIO, annotations: FileAnnotations) -> None:
+        """Writes all the kept points as one LAZ file."""
         header = clouds.las_header(
             self._grid, self._corners.T, annotations, self._time_us, self._has_sigma
         )
@@ -72,8 +78,12 @@ class MergedCloud:
 def _mark_new(
     table: NDArray[np.int64], used: int, per_unit: Floats, points: Floats, is_new: NDArray[np.bool_]
 ) -> tuple[int, bool]:
-    """A hash table's row is a brick of 4 × 4 × 4 cubes: its x, y and z, and a bit for each cube.
+    """Sets `is_new` for each point that is the first in its cube, and records that cube.
 
+    Returns how many rows of the table are now in use, and whether it was emptied on the way.
+
+    The table is open-addressed, with linear probing. A row is a brick of 4 × 4 × 4 cubes: its x, y
+    and z, and a 64-bit mask with a bit for each cube. A row whose mask is zero is free.
     Neighbouring pixels share bricks, which keeps the table small and in the processor's cache.
     """
     slots, slot, was_emptied = len(table), 0, False
@@ -86,6 +96,7 @@ def _mark_new(
             if 2 * used >= slots:  # so a search always ends at a free row
                 table[:] = 0
                 used, was_emptied = 0, True
+            # A spatial hash: a large constant for each axis, and one more to mix the bits.
             mixed = (brick[0] * 73856093 ^ brick[1] * 19349663 ^ brick[2] * 83492791) * 2654435761
             slot = (mixed >> 24) & (slots - 1)
             while table[slot, 3] and (table[slot, 0], table[slot, 1], table[slot, 2]) != brick:

@@ -1,4 +1,4 @@
-"""File names for frames. Only numbers go in, so no text of a stream reaches a path."""
+"""Names the files of each frame. Only numbers go in, so no text from a stream reaches a path."""
 
 import re
 import zlib
@@ -8,21 +8,28 @@ from rangefeed.pipeline.ingest.ingested import StreamId
 
 
 def time_in(stem: str) -> int | None:
-    """The `time_us` in a name like ours. A shorter number may as well be a frame's count."""
+    """Returns the `time_us` in a file name like those of `FrameNamer`, or None.
+
+    It must have 15 or 16 digits, which is 1973 or later. A shorter number may be a frame count.
+    """
     match = re.fullmatch(r"([1-9][0-9]{14,15})([-_][0-9]+)*", stem)
     return int(match[1]) if match else None
 
 
 class FrameNamer:
-    """`<time_us>` for the first range stream, and `<time_us>-<pid>` for the others."""
+    """Gives each distinct frame a file name of its own, without a suffix.
+
+    <time_us>          a frame of the first range stream
+    <time_us>-<pid>    a frame of any other stream
+    <name>_2           a different image under a name already used, after the clock went back
+    """
 
     def __init__(self) -> None:
         self._suffixes: dict[tuple[str, StreamId], str] = {}
-        self._contents: dict[str, list[int]] = {}
+        self._contents: dict[str, list[int]] = {}  # the CRC of each image seen under a name
 
     def name(self, frame: Frame) -> str:
         stem = f"{frame.image.time_us}{self._suffix(frame)}"
-        # After a clock has jumped back, another image may come under a name already used.
         content, seen = zlib.crc32(frame.image.range.data), self._contents.setdefault(stem, [])
         if content not in seen:
             seen.append(content)

@@ -1,4 +1,9 @@
-"""A whole flight's surface model: the highest point in each cell of a map grid."""
+"""Builds a flight's digital surface model (DSM): the highest point in each cell of a map grid.
+
+The raster is north up, and its cells are aligned to the map's origin. It starts empty, and grows to
+cover each frame that is added. Memory is bounded: when the raster would exceed `MAX_CELLS`, each 2
+× 2 cells merge into one. An empty cell holds minus infinity, and is written as NaN.
+"""
 
 from collections.abc import Mapping
 from typing import BinaryIO
@@ -16,17 +21,18 @@ _BLOCK = 256  # the grid grows by whole blocks, which also keeps its edges even 
 
 
 class Surface:
-    """Memory is bounded: when the flight outgrows it, the cells double in size."""
+    """The growing raster of heights. `cell_m` is its present cell size."""
 
     def __init__(self, grid: MapGrid, cell_m: float, max_cells: int = MAX_CELLS) -> None:
         self.cell_m = cell_m
         self._grid = grid
         self._max_cells = max_cells
         self._heights = np.empty((0, 0), np.float32)
-        self._corner = np.zeros(2, np.int64)  # in cells south and east of the map's origin
+        self._corner = np.zeros(2, np.int64)  # the top left, in cells south and east of the origin
 
     def add(self, projected: Floats) -> None:
-        """3 × N finite points, at least one."""
+        """Raises the surface to 3 × N points on the map. They must be finite, and at least one."""
+        # `[1::-1]` takes y and x, in the order of rows and columns.
         box = np.array([projected[1::-1].min(axis=1), projected[1::-1].max(axis=1)])
         while not self._cover(np.floor(box * self._cells_per_unit).astype(np.int64)):
             self._coarsen()
@@ -35,6 +41,7 @@ class Surface:
         )
 
     def write(self, file: BinaryIO, description: Mapping[str, object]) -> None:
+        """Writes the surface as a GeoTIFF, cropped to the cells that have a height."""
         known = np.isfinite(self._heights)
         rows, columns = (np.flatnonzero(known.any(axis=axis)) for axis in (1, 0))
         window = np.s_[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
@@ -45,10 +52,11 @@ class Surface:
 
     @property
     def _cells_per_unit(self) -> Floats:
-        """Rows for each unit of y, and columns for each of x."""
+        """Rows for each map unit of y, negative as rows run south, and columns for each of x."""
         return self._grid.metres_per_unit[1::-1] * (-1, 1) / self.cell_m
 
     def _cover(self, cells: np.ndarray) -> bool:
+        """Grows the raster to include `cells`. Returns false if that would make it too large."""
         low, high = cells.min(axis=0) // _BLOCK * _BLOCK, (cells.max(axis=0) // _BLOCK + 1) * _BLOCK
         if not self._heights.size:
             self._corner = low
@@ -60,12 +68,14 @@ class Surface:
         return True
 
     def _pad(self, before: np.ndarray, after: np.ndarray) -> None:
+        """Adds empty rows and columns before and after the present ones."""
         if before.any() or after.any():
             widths = np.column_stack([before, after])
             self._heights = np.pad(self._heights, widths, constant_values=-np.inf)
             self._corner = self._corner - before
 
     def _coarsen(self) -> None:
+        """Doubles the cell size, keeping the highest of each 2 × 2 cells."""
         self._pad(self._corner % 2, (self._corner + self._heights.shape) % 2)
         rows, columns = self._heights.shape
         self._heights = self._heights.reshape(rows // 2, 2, columns // 2, 2).max(axis=(1, 3))
@@ -77,6 +87,7 @@ class Surface:
 def _raise_cells(
     heights: Image, corner: NDArray[np.int64], per_unit: Floats, points: Floats
 ) -> None:
+    """Raises the cell under each point to that point's height, if it is lower."""
     rows, columns = heights.shape
     for i in range(points.shape[1]):
         row = np.floor(points[1, i] * per_unit[0]) - corner[0]

@@ -1,7 +1,11 @@
-"""Finds the camera to write with a frame: its own, or one from the poses that the user gives."""
+"""Finds the camera to write with a frame: its own, or one from the poses that the user gives.
+
+A frame is written without a camera rather than with one that would place it wrongly.
+"""
 
 import bisect
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
@@ -16,22 +20,24 @@ from rangefeed.geometry.sensor import Floats
 from rangefeed.pipeline.frames.range_frame import RangeFrame
 from rangefeed.pipeline.quality import WarningCode
 
-# From a `time_us` to the camera's latitude, longitude, height, heading, pitch and roll.
+# Takes a `time_us`, and returns the camera's latitude, longitude, height, heading, pitch and roll.
 PoseAt = Callable[[int], Sequence[float] | None]
 ExteriorOrientation = tuple[Floats, Floats]  # ECEF position and rotation
 
-_LONGEST_RECORDING_US = 10**13  # a time below this is not on the calendar
-_LONGEST_GAP_US = 2_000_000  # what a reader bridges
+_LONGEST_RECORDING_US = 10**13  # a smaller time counts from a recording's start, not from 1970
+_LONGEST_GAP_US = 2_000_000  # the longest gap between poses that a reader would interpolate
 
 
 def own_camera(frame: RangeFrame, notify: Report) -> FrameCamera | None:
+    """Returns the camera that a frame was decoded with, if a reader can still rely on it."""
     if frame.camera is None:
         return None
-    # A doubt cannot be written, and without it the place would pass for sound.
+    # A stream cannot carry a quality warning, and without it a reader would trust the position.
     if warnings := [code for code in frame.warnings if code != WarningCode.VIDEO_CLOCK]:
         notify(f"frames with the warning {warnings[0]} are written without their place")
         return None
     camera, to_camera = frame.camera.camera, frame.camera.to_camera
+    # The homography that a reader will derive must be the one that the frame was located with.
     as_read = frame.transform
     if as_read is None:
         as_read = projective.stretching(frame.range.shape, camera.interior.shape)
@@ -44,7 +50,11 @@ def own_camera(frame: RangeFrame, notify: Report) -> FrameCamera | None:
 
 
 class PoseCameras:
-    """`fov` and `video_size` are those of the camera that a frame's transform leads to."""
+    """Makes a pinhole camera for each frame, from the user's table or function of poses.
+
+    `fov` and `video_size` describe the image that a frame's transform maps to. Without a transform,
+    that may be the range image itself.
+    """
 
     def __init__(
         self,
@@ -61,35 +71,28 @@ class PoseCameras:
         if video_size and not (len(video_size) == 2 and all(0 < n < 2**16 for n in video_size)):
             raise BadValue("video_size must be rows and columns, each 1 to 65535")
         self._video_size = video_size and (int(video_size[0]), int(video_size[1]))
-        self._at = (
-            _PoseTable(pose, notify).at if isinstance(pose, Path) else _checked_callback(pose)
-        )
+        self._at = _PoseTable(pose, notify).at if isinstance(pose, Path) else partial(_call, pose)
         self._notify = notify
 
     def camera_for(self, frame: RangeFrame) -> FrameCamera | None:
         if frame.transform is not None and not self._video_size:
             raise BadValue("a pose with a transform needs video_size, the size that it leads to")
-        placement = self._at(frame.time_us)
-        if placement is None:
+        if (exterior := self._at(frame.time_us)) is None:
             self._notify("frames at a time that has no pose are written without a place")
             return None
         shape = self._video_size or (frame.range.shape[0], frame.range.shape[1])
-        return FrameCamera(*placement, Interior.from_field_of_view(shape, *self._fov))
+        return FrameCamera(*exterior, Interior.from_field_of_view(shape, *self._fov))
 
 
-def _checked_callback(pose_at: PoseAt) -> Callable[[int], ExteriorOrientation | None]:
-    def at(time_us: int) -> ExteriorOrientation | None:
-        if (pose := pose_at(time_us)) is None:
-            return None
-        values = np.asarray(pose)
-        is_six_numbers = values.shape == (6,) and values.dtype.kind in "fiu"
-        if not (
-            is_six_numbers and np.isfinite(values).all() and pose_tables.is_on_earth(*pose[:2])
-        ):
-            raise BadValue(f"its pose {pose!s:.100} is no {', '.join(pose_tables.COLUMNS)}")
-        return pose_tables.to_ecef(*map(float, pose))
-
-    return at
+def _call(pose_at: PoseAt, time_us: int) -> ExteriorOrientation | None:
+    """Calls the user's function of poses, and checks what it returns."""
+    if (pose := pose_at(time_us)) is None:
+        return None
+    values = np.asarray(pose)
+    is_six_numbers = values.shape == (6,) and values.dtype.kind in "fiu"
+    if not (is_six_numbers and np.isfinite(values).all() and pose_tables.is_on_earth(*pose[:2])):
+        raise BadValue(f"its pose {pose!s:.100} is no {', '.join(pose_tables.COLUMNS)}")
+    return pose_tables.to_ecef(*map(float, pose))
 
 
 def _refuse(problem: str) -> NoReturn:
@@ -97,7 +100,7 @@ def _refuse(problem: str) -> NoReturn:
 
 
 class _PoseTable:
-    """A CSV file's poses, joined by straight lines. A single row is a camera that stands still."""
+    """Interpolates the poses of a CSV file. A single row is a camera that stands still."""
 
     def __init__(self, path: Path, notify: Report) -> None:
         try:
@@ -108,10 +111,14 @@ class _PoseTable:
             raise BadValue(f"{path} has no poses under its header")
         self._times_us = [round(min(max(seconds, -1e20), 1e20) * 1e6) for seconds, _ in rows]
         self._poses = [pose for _, pose in rows]
-        self._zero_us: int | None = None
+        self._zero_us: int | None = None  # the `time_us` of the table's time 0
         self._path, self._notify = path, notify
 
     def at(self, time_us: int) -> ExteriorOrientation | None:
+        """Returns the pose at a time, or None outside the table.
+
+        The position is interpolated along a straight line, and the attitude by slerp.
+        """
         times = self._times_us
         if len(times) == 1:
             return pose_tables.to_ecef(*self._poses[0])
@@ -121,22 +128,21 @@ class _PoseTable:
         if not times[0] <= time_us <= times[-1]:
             return None
         after = max(1, bisect.bisect_left(times, time_us))
-        gap_us, (first, second) = (
-            times[after] - times[after - 1],
-            self._poses[after - 1 : after + 1],
-        )
+        gap_us = times[after] - times[after - 1]
+        first, second = self._poses[after - 1 : after + 1]
         fraction = (time_us - times[after - 1]) / (gap_us or 1)
         if gap_us > _LONGEST_GAP_US and first != second and 0 < fraction < 1:
             self._notify(f"{self._path} has gaps of over 2 s, which are bridged by straight lines")
-        (start, start_rotation), (end, end_rotation) = (
-            pose_tables.to_ecef(*p) for p in (first, second)
-        )
-        return start + fraction * (end - start), rotation.slerp(
-            start_rotation, end_rotation, fraction
-        )
+        start, start_attitude = pose_tables.to_ecef(*first)
+        end, end_attitude = pose_tables.to_ecef(*second)
+        attitude = rotation.slerp(start_attitude, end_attitude, fraction)
+        return start + fraction * (end - start), attitude
 
     def _find_zero(self, first_frame_us: int) -> int:
-        """Small times beside frames with calendar times count from the first frame."""
+        """Decides whether the table's times count from the first frame, or on the frames' clock.
+
+        They count from the first frame if they are small while the frames have calendar times.
+        """
         first, last = self._times_us[0], self._times_us[-1]
         if last < _LONGEST_RECORDING_US <= first_frame_us:
             self._notify(f"the times in {self._path} are taken as seconds from the first frame")

@@ -1,6 +1,5 @@
-"""The frames of `encode`: what the files hold, with what the options add."""
+"""`FileFrames` completes those images with the options of `encode`, to make range frames."""
 
-import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,20 +17,26 @@ _DEFAULT_FPS = 10.0
 
 @dataclass(kw_only=True)
 class FileFrames:
-    """Reads the files anew each time that it is iterated, and so holds one of them at most."""
+    """Iterates over the frames in the input files, with their times, units and overrides applied.
+
+    Each iteration reads the files again, so that only one is in memory at a time. A frame's own
+    time is its `time_us`, or the number in its file's name. `start_us` shifts those times, and
+    `fps` replaces their spacing. Every assumption that had to be made is added to `notices`.
+    """
 
     files: Sequence[Path]
-    scale: float | None
+    scale: float | None  # metres for each unit of the files' values
     start_us: int | None
     fps: float | None
     now_us: int
     has_pose: bool
-    overrides: Fields
+    overrides: Fields  # these replace what the files say
     notices: set[str] = field(default_factory=set)
 
     def __iter__(self) -> Iterator[RangeFrame]:
         first_us: int | None = None
-        for index, (path, fields) in enumerate(self._images()):
+        images = ((path, fields) for path in self.files for fields in read_images(path))
+        for index, (path, fields) in enumerate(images):
             own_us = self._own_time(path, fields)
             first_us = first_us if index else own_us
             if not self.fps and (own_us is None) != (first_us is None):
@@ -45,10 +50,6 @@ class FileFrames:
                 raise UserError(f"{path} is marked {own}, which --security may not replace")
             yield RangeFrame(**fields | self.overrides, source=path.name)
 
-    def _images(self) -> Iterator[tuple[Path, Fields]]:
-        for path in self.files:
-            yield from zip(itertools.repeat(path), read_images(path))
-
     def _own_time(self, path: Path, fields: Fields) -> int | None:
         try:
             return validate_time(fields["time_us"]) if "time_us" in fields else time_in(path.stem)
@@ -56,6 +57,7 @@ class FileFrames:
             raise UserError(f"{path}: {error}") from None
 
     def _time(self, index: int, own_us: int | None, first_us: int | None) -> int:
+        """Returns the time to write for frame `index`, given its own time and the first frame's."""
         start_us = next(t for t in (self.start_us, first_us, self.now_us) if t is not None)
         if not self.fps and own_us is not None and first_us is not None:
             return start_us + own_us - first_us
@@ -68,6 +70,7 @@ class FileFrames:
         return start_us + round(index * 1e6 / (self.fps or _DEFAULT_FPS))
 
     def _to_metres(self, path: Path, fields: Fields) -> None:
+        """Scales range and sigma in `fields`. In an image of integers, zero is a hole."""
         image = fields["range"]
         if image.dtype.kind in "iu":
             if self.scale is None:

@@ -1,4 +1,12 @@
-"""Reads the arrays in .npz, .npy, TIFF and PNG files, with what each file says of them."""
+"""Reads range images from files, with whatever else each file says about them.
+
+  .npz    arrays named as the fields of `RangeFrame`, or one array of any name
+  .npy    one array; `NAME.sigma.npy` may hold its sigmas
+  .tif    a frame a page, with JSON in its description; `NAME.sigma.tif` may hold sigmas
+  .png    one 16-bit grey image, as depth cameras save it
+
+An array is one image, or a stack of them. The .npz and .tif files of `decode` can be read back.
+"""
 
 import contextlib
 import json
@@ -11,18 +19,21 @@ import numpy as np
 
 from rangefeed.config.errors import UserError
 
-Fields = dict[str, Any]  # named as those of `RangeFrame`
+Fields = dict[str, Any]  # one frame's values, named as the fields of `RangeFrame`
 
 _RANGE_KEYS = ("range", "ranges", "depth")
-# Each with the dimensions that it has for one frame.
+# The number of dimensions that each of these has for one frame. With one more, it is a stack.
 _OTHER_KEYS = {"sigma": 2, "transform": 2, "time_us": 0, "kind": 0, "measured": 0, "security": 0}
-_MAX_CHANNELS = 4
-_NO_DATA_TAG = 42113
+_MAX_CHANNELS = 4  # a last axis no longer than this holds colours, and not a stack's columns
+_NO_DATA_TAG = 42113  # GDAL_NODATA, the TIFF tag with the value that marks a hole
 
 
 def list_files(inputs: Sequence[Path]) -> list[Path]:
-    """A folder stands for its files of one format. Sigma files are read with their ranges."""
-    # A shell's * puts 10 before 9. Any other order is the user's own.
+    """Returns the files to read, in order. A folder stands for its files of one format.
+
+    Sigma files are left out, since each is read along with its ranges.
+    """
+    # Alphabetical order comes from a shell's *, which puts 10 before 9. Any other order is meant.
     if list(inputs) == sorted(inputs, key=str):
         inputs = sorted(inputs, key=_natural_order)
     files = [file for path in inputs for file in (_in_folder(path) if path.is_dir() else [path])]
@@ -31,6 +42,7 @@ def list_files(inputs: Sequence[Path]) -> list[Path]:
 
 
 def read_images(path: Path) -> Iterator[Fields]:
+    """Yields the fields of each frame in a file, whose suffix gives its format."""
     reader = _READERS.get(path.suffix.lower())
     if reader is None:
         raise UserError(f"{path} is not named {', '.join(_READERS)}")
@@ -40,11 +52,12 @@ def read_images(path: Path) -> Iterator[Fields]:
         yield from reader(path)
     except UserError:
         raise
-    except Exception as error:  # these libraries raise all sorts for a damaged file
+    except Exception as error:  # these libraries raise many types for a damaged file
         raise UserError(f"cannot read {path}: {error}") from None
 
 
 def _natural_order(path: Path) -> list[str | int]:
+    """Returns a sort key that compares runs of digits as numbers."""
     parts = re.split("([0-9]+)", str(path))
     return [int(part) if place % 2 else part for place, part in enumerate(parts)]
 
@@ -62,9 +75,9 @@ def _sigma_file(path: Path) -> Path:
 
 
 def _frames_of(path: Path, fields: Fields) -> Iterator[Fields]:
-    """One image, or each of a stack. A field of a stack is either one for all or one for each."""
+    """Splits a file's arrays into frames. A stack's other fields are shared, or one a frame."""
     ranges = fields["range"]
-    if ranges.ndim > 2 and ranges.shape[-1] == 1:  # a channel, as networks give it
+    if ranges.ndim > 2 and ranges.shape[-1] == 1:  # one channel, as neural networks give it
         fields |= {
             key: array[..., 0]
             for key, array in fields.items()
@@ -86,6 +99,7 @@ def _frames_of(path: Path, fields: Fields) -> Iterator[Fields]:
 
 
 def _to_python(value: Any) -> Any:
+    """Turns a NumPy scalar into a Python value, and bytes into text."""
     if isinstance(value, np.ndarray | np.generic) and not value.ndim:
         value = value.item()
     return value.decode() if isinstance(value, bytes) else value
@@ -122,6 +136,7 @@ def _read_tiff(path: Path) -> Iterator[Fields]:
 
 
 def _tiff_pages(path: Path) -> Iterator[Fields]:
+    """Yields the fields of each full-size page, skipping overviews and masks."""
     try:
         import tifffile
     except ImportError:
@@ -138,7 +153,7 @@ def _tiff_pages(path: Path) -> Iterator[Fields]:
             if _NO_DATA_TAG in page.tags:
                 is_hole = fields["range"] == float(page.tags[_NO_DATA_TAG].value)
                 fields["range"] = np.ma.masked_where(is_hole, fields["range"])
-            with contextlib.suppress(ValueError, TypeError):  # any other description
+            with contextlib.suppress(ValueError, TypeError):  # a description that is not our JSON
                 about = json.loads(page.description)
                 fields |= {k: about[k] for k in _OTHER_KEYS if k in about and about[k] is not None}
             yield fields
@@ -154,7 +169,7 @@ def _read_png(path: Path) -> Iterator[Fields]:
     yield {"range": picture.to_ndarray()}
 
 
-# In a folder that holds several formats, the first is taken.
+# Of a folder that holds several formats, only the first in this order is read.
 _READERS: dict[str, Callable[[Path], Iterator[Fields]]] = {
     ".npz": _read_npz,
     ".npy": _read_npy,

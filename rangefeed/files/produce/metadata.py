@@ -1,4 +1,12 @@
-"""The packets that go before a frame's range sets: its camera and its security marking."""
+"""Encodes the packets that go before a frame's range sets: its camera and its security marking.
+
+ST 0601 describes a centred pinhole camera, by its pose and two fields of view, and carries the ST
+0102 marking. ST 1107 is added for a camera that needs more: an offset principal point, lens
+distortion, or the image size for a transform. Once a set has been sent, every later frame has it.
+
+A reader holds each value until it is replaced (report-on-change: ST 0601.19, 6.5). So a frame
+without a camera must clear the position, with zero-length items, or it would take another's.
+"""
 
 import numpy as np
 
@@ -12,14 +20,14 @@ from rangefeed.geometry.frame_camera import FrameCamera, Interior
 from rangefeed.pipeline.frames.range_frame import RangeFrame
 from rangefeed.pipeline.pose.report_on_change import ECEF, GEODETIC
 
-Values = dict[str, Value | None]
+Values = dict[str, Value | None]  # items by name; None is written as a zero-length item
 
-_HEIGHTS_M, _HIGHEST_MSL_M = (-900, 40_000), 19_000  # what tags 104 and 15 hold
-_PIXEL_MM = 0.005  # ST 1107 wants a size, though only its ratio to the focal length matters
+_HEIGHTS_M, _HIGHEST_MSL_M = (-900, 40_000), 19_000  # the ranges of ST 0601 tags 104 and 15
+_PIXEL_MM = 0.005  # ST 1107 needs a pixel size, though only its ratio to the focal length matters
 
 
 class MetadataEncoder:
-    """A reader holds each value until it is replaced, so this remembers what has been said."""
+    """Makes each frame's ST 0601 and ST 1107 packets, and remembers what a reader now holds."""
 
     def __init__(self, country: str | None, notify: Report) -> None:
         self._country = (country or "").upper()
@@ -31,19 +39,20 @@ class MetadataEncoder:
         self._st1107: Values = {}
 
     def packets(self, frame: RangeFrame, camera: FrameCamera | None, is_posed: bool) -> list[bytes]:
-        """`is_posed` if other frames may have a camera, though this one has none."""
+        """Returns the packets to send before `frame`.
+
+        `is_posed` says that other frames may have a camera, even if this one has none.
+        """
         self._update_marking(frame.security)
         lens = camera or (frame.camera and frame.camera.camera)
-        # A transform needs the picture's size, which ST 0601 leaves to the video to tell.
-        needs_st1107 = frame.transform is not None or (
-            lens and not _is_centred_pinhole(lens.interior)
-        )
+        # A transform needs the image's size, which ST 0601 leaves to the video.
+        needs_st1107 = frame.transform is not None or (lens and not _fits_st0601(lens.interior))
         if camera:
             self._st0601 = _st0601_values(camera)
             if self._st1107 or needs_st1107:
                 self._st1107 = _st1107_values(camera)
         elif is_posed or self._st0601:
-            # The place is cleared, or a reader would take that of the frame before or after.
+            # Clear the position, or a reader would use that of the frame before or after.
             self._st0601 = dict.fromkeys(GEODETIC)
             if self._st1107 or needs_st1107:
                 self._st1107 = dict.fromkeys(ECEF)
@@ -59,6 +68,7 @@ class MetadataEncoder:
         return packets
 
     def _update_marking(self, banner: str | None) -> None:
+        """Makes `banner` the marking to send. A frame without one keeps the marking before it."""
         earlier = self._marking
         if not banner:
             if earlier:
@@ -70,6 +80,7 @@ class MetadataEncoder:
             self._marking = st0102.from_banner(banner, self._country)
         except ValueError as error:
             raise BadValue(f"the marking {banner[:80]!r} cannot be written: {error}") from None
+        # A reader merges a marking that has no classifying country into the one that it holds.
         if self._marking.after(earlier).banner != banner:
             raise BadValue(f"the marking can change to {banner!r} only if country is given")
         if not self._country:
@@ -79,19 +90,24 @@ class MetadataEncoder:
 
 
 def _geodetic_pose(camera: FrameCamera) -> tuple[float, ...]:
+    """Returns latitude, longitude, ellipsoid height, and the camera's azimuth, pitch and roll."""
     latitude, longitude, height = geodesy.to_geodetic(camera.position).tolist()
     in_ned = geodesy.ned_to_ecef(latitude, longitude).T @ camera.rotation
     return latitude, longitude, height, *rotation.to_angles(in_ned)
 
 
-def _is_centred_pinhole(interior: Interior) -> bool:
-    """Whether two fields of view say all of it."""
+def _fits_st0601(interior: Interior) -> bool:
+    """Whether this is a centred camera without distortion, which two fields of view describe."""
     is_centred = np.allclose(interior.principal, np.divide(interior.shape, 2), rtol=0, atol=1e-3)
     return is_centred and not interior.distortion
 
 
 def _st0601_values(camera: FrameCamera) -> Values:
-    """The platform's own attitude is not known, so it is level and the sensor does the turning."""
+    """Returns a camera as ST 0601 items.
+
+    The platform's attitude is not known, so it is written as level and heading north. The sensor's
+    relative angles then hold the whole rotation.
+    """
     latitude, longitude, height, azimuth, elevation, roll = _geodetic_pose(camera)
     if not _HEIGHTS_M[0] <= height <= _HEIGHTS_M[1]:
         low, high = _HEIGHTS_M
@@ -116,6 +132,7 @@ def _st0601_values(camera: FrameCamera) -> Values:
 
 
 def _st1107_values(camera: FrameCamera) -> Values:
+    """Returns a camera as ST 1107 items, whose focal plane is in millimetres, x right and y up."""
     interior = camera.interior
     (rows, columns), focal = interior.shape, _PIXEL_MM * interior.focal[1]
     pixel_height = focal / interior.focal[0]

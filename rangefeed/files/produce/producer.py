@@ -1,6 +1,13 @@
-"""Turns frames into the bytes of a stream, one frame at a time.
+"""Turns range frames into the bytes of a stream, one frame at a time.
 
-Takes a frame as a user made it, and refuses what no reader could use.
+Each frame is validated, since a user may have built it by hand, and what no reader could use is
+refused with `BadValue`. The frame then becomes these KLV packets, all with its time stamp:
+
+  ST 0601    the camera's pose and the security marking, if there are any
+  ST 1107    the full camera model, if ST 0601 cannot express it
+  ST 1002    the range image: one set, or one set for each strip
+
+The packets go out bare, or in MPEG-TS with a PTS that follows the frames' times.
 """
 
 import contextlib
@@ -29,12 +36,12 @@ from rangefeed.pipeline.frames.range_frame import RangeFrame
 
 _PRECISIONS_M = (1e-9, 1e6)
 _DEFAULT_STRIPS = 8
-_YEAR_10000_US = 253_402_300_800_000_000  # nanoseconds since 1970 are beyond it
+_YEAR_10000_US = 253_402_300_800_000_000  # a time given in nanoseconds by mistake is beyond it
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Choices:
-    """`rangefeed.write` explains each."""
+    """The checked options of one `write` or `encode`. `rangefeed.write` explains each."""
 
     precision: float
     strips: int | None
@@ -58,6 +65,7 @@ class Choices:
             raise BadValue("a field of view or a video size is of no use without a pose")
 
     def encoding(self, rows: int) -> Encoding:
+        """Returns the ST 1002 encoder's settings for a frame with this many rows."""
         if self.strips and self.strips > rows:
             raise BadValue(f"{rows} rows cannot make {self.strips} strips")
         return Encoding(
@@ -72,24 +80,23 @@ class Choices:
 
 
 class Producer:
-    """`notify` hears, once each, of what the stream cannot carry."""
+    """Encodes frames as a stream, and gives one notice for each thing that it cannot carry."""
 
     def __init__(self, options: Choices, notify: Report) -> None:
-        self.count = 0  # of the frames made so far
+        self.count = 0  # frames encoded so far
         self._options, self._notify = options, notify
         self._notices_given: set[str] = set()
-        self._pose_cameras = None
+        self._cameras = None
         if options.pose is not None:
-            self._pose_cameras = PoseCameras(
-                options.pose, options.fov, options.video_size, self._notify_once
-            )
+            fov, video_size = options.fov, options.video_size
+            self._cameras = PoseCameras(options.pose, fov, video_size, self._notify_once)
 
     def check(self, frames: Iterable[RangeFrame]) -> int:
-        """Raises for a bad frame, without the work of encoding any; counts them."""
+        """Validates and counts the frames, without the work of encoding them."""
         return sum(1 for _ in self._prepared(frames))
 
     def stream(self, frames: Iterable[RangeFrame], is_bare: bool) -> Iterator[Timed]:
-        """Each frame's seconds from the first, and its MPEG-TS or bare KLV."""
+        """Yields each frame as MPEG-TS or bare KLV, with its seconds since the first frame."""
         muxer, first_us = ProgramMuxer(), None
         for frame, encoding, packets in self._prepared(frames):
             about = (encoding, frame.kind, frame.transform, frame.measured)
@@ -106,6 +113,7 @@ class Producer:
     def _prepared(
         self, frames: Iterable[RangeFrame]
     ) -> Iterator[tuple[RangeFrame, Encoding, list[bytes]]]:
+        """Yields each validated frame, its encoding, and the metadata packets that precede it."""
         metadata, last_us = MetadataEncoder(self._options.country, self._notify_once), -1
         for index, given in enumerate(frames):
             with _frame_in_errors(index, given):
@@ -116,12 +124,11 @@ class Producer:
                         "give the frames of one sensor, in order"
                     )
                 encoding = self._options.encoding(len(frame.range))
-                camera = (
-                    self._pose_cameras.camera_for(frame)
-                    if self._pose_cameras
-                    else own_camera(frame, self._notify_once)
-                )
-                is_posed = bool(self._pose_cameras or frame.camera or frame.warnings)
+                if self._cameras:
+                    camera = self._cameras.camera_for(frame)
+                else:
+                    camera = own_camera(frame, self._notify_once)
+                is_posed = bool(self._cameras or frame.camera or frame.warnings)
                 packets = metadata.packets(frame, camera, is_posed)
             last_us = frame.time_us
             yield frame, encoding, packets
@@ -136,6 +143,7 @@ class Producer:
 
 @contextlib.contextmanager
 def _frame_in_errors(index: int, frame: object) -> Iterator[None]:
+    """Prefixes any `BadValue` from the block with the frame's number and source."""
     try:
         yield
     except BadValue as error:
@@ -144,11 +152,11 @@ def _frame_in_errors(index: int, frame: object) -> Iterator[None]:
 
 
 def _validate_frame(frame: object, precision: float) -> RangeFrame:
-    """With plain float64 arrays, in which NaN alone is a hole."""
+    """Checks a frame, and returns a copy with plain float64 arrays in which only NaN is a hole."""
     if not isinstance(frame, RangeFrame):
         kind = type(frame).__name__
         raise BadValue(f"it is a {kind}; give RangeFrame(time_us=..., range=...)")
-    # A range of zero may have been read back a little below it.
+    # Quantisation may have put a range of zero slightly below zero, in a frame that was decoded.
     ranges = _metres("range", frame.range, -precision)
     if ranges.ndim != 2 or not ranges.size:
         raise BadValue(f"range has the shape {ranges.shape}, not rows × columns")
@@ -176,6 +184,7 @@ def _validate_frame(frame: object, precision: float) -> RangeFrame:
 
 
 def validate_time(time_us: Any) -> int:
+    """Returns `time_us` as an `int`, if it is a whole number of microseconds since 1970."""
     time_us = time_us[()] if isinstance(time_us, np.ndarray) else time_us
     is_number = isinstance(time_us, numbers.Real) and not isinstance(time_us, bool)
     if not (is_number and 0 <= time_us < _YEAR_10000_US and time_us == int(time_us)):
@@ -184,6 +193,7 @@ def validate_time(time_us: Any) -> int:
 
 
 def _floats(name: str, values: object) -> Floats:
+    """Copies any array of real numbers to float64, with NaN for masked elements."""
     try:
         array: np.ma.MaskedArray[Any, Any] = np.ma.asarray(values)
     except ValueError:
@@ -195,6 +205,7 @@ def _floats(name: str, values: object) -> Floats:
 
 
 def _metres(name: str, values: object, least: float) -> Floats:
+    """Returns distances with NaN for infinities, and refuses any other value out of range."""
     metres = _floats(name, values)
     metres[np.isinf(metres)] = np.nan
     is_bad: NDArray[np.bool_] = (metres < least) | (metres >= LONGEST_RANGE_M)
@@ -208,6 +219,7 @@ def _metres(name: str, values: object, least: float) -> Floats:
 
 
 def _transform(values: object, shape: tuple[int, ...]) -> Floats:
+    """Checks that a homography is one to one on the image, and scales its last element to 1."""
     matrix = _floats("transform", values)
     if matrix.shape != (3, 3) or not np.isfinite(matrix).all():
         raise BadValue("transform is not 3 × 3 finite numbers")

@@ -1,4 +1,14 @@
-"""Tables of numbers in CSV files, as spreadsheets save them."""
+"""Reads tables of numbers from CSV files, as spreadsheets in any locale save them.
+
+Nothing about the dialect is assumed, so a file is read in four steps:
+
+  1. The header is the first line that names all the wanted columns, with any usual delimiter.
+  2. The lines below it are split into records. A first record of units joins the header.
+  3. All the numbers vote on whether the decimal mark is a point or a comma.
+  4. Each number is parsed, and converted to our unit.
+
+A bad row costs no other row. A number that could mean two things is refused, never guessed.
+"""
 
 import contextlib
 import csv
@@ -14,13 +24,15 @@ from rangefeed.config.text_files import Report, read_text
 from rangefeed.files.tables import headings
 
 _DELIMITERS = ",;\t|"
-_MAX_TITLE_LINES = 100
-_MAX_CELL_LINES = 50
+_MAX_TITLE_LINES = 100  # how far down the header is looked for
+_MAX_CELL_LINES = 50  # a record with quoted line breaks must span fewer
 _LIKE_AN_ID = re.compile(r"id$|^(id|point|pt|gcp|n[or]$|num)|name|label")
 # The typographic minus, and full-width digits and signs.
 _TO_ASCII = {ord("−"): "-"} | {0xFEE0 + ord(char): char for char in "0123456789+-.,"}
 # 1,234 and 1.234 may each be a little over one, or over a thousand.
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+# For each decimal mark: a sign, digits that may be grouped in threes by the other mark, a space or
+# an apostrophe, a fraction, and an exponent.
 _NUMBER = {
     mark: re.compile(
         rf"[+-]?(\d*|[1-9]\d{{0,2}}([{grouping}\s'\u2019]\d{{3}})+)([{mark}]\d*)?([eE][+-]?\d+)?"
@@ -31,6 +43,8 @@ _NUMBER = {
 
 @dataclass(frozen=True, slots=True)
 class Row:
+    """One record of a table: its line in the file, its id, and its numbers or else its problem."""
+
     line: int
     label: str
     numbers: tuple[float, ...]  # all NaN if there is a problem
@@ -38,10 +52,10 @@ class Row:
 
 
 def read_table(path: Path, columns: Sequence[str], notify: Report) -> list[Row]:
-    """The named columns as numbers in our units, and the column most like ids as text.
+    """Reads the named columns as numbers in our units, and the likeliest id column as labels.
 
-    Other columns, blank rows and whatever is above the header are ignored. A bad row is a `Row`
-    with a problem, and costs no other row.
+    Other columns, blank rows, comments, repeated headers and whatever is above the header are
+    ignored. A bad row becomes a `Row` with a problem. A missing column raises `UserError`.
     """
     lines = read_text(path, notify).split("\n")
     header_line, delimiter, header = _find_header(path, lines, columns)
@@ -74,7 +88,7 @@ def read_table(path: Path, columns: Sequence[str], notify: Report) -> list[Row]:
 
 
 def _column(header: list[str], name: str) -> tuple[int, float]:
-    """The place of the plainest heading for `name`, and the factor to our unit."""
+    """Returns the index of the best heading for `name`, and the factor to our unit."""
     found = {p: h for p, text in enumerate(header) if (h := headings.recognise(text, [name]))}
     best, *others = sorted(found, key=lambda index: found[index].rank)
     if others and found[others[0]].rank == found[best].rank:
@@ -83,6 +97,7 @@ def _column(header: list[str], name: str) -> tuple[int, float]:
 
 
 def _is_row_of_units(cells: list[str], header: list[str], columns: Sequence[str]) -> bool:
+    """Whether the cells under the wanted headings hold a known unit, and no digit."""
     found = (headings.recognise(text, columns) for text in header)
     under = [(cell, heading.name) for cell, heading in zip(cells, found, strict=False) if heading]
     has_number = any(char.isdigit() for cell, _ in under for char in cell)
@@ -90,7 +105,11 @@ def _is_row_of_units(cells: list[str], header: list[str], columns: Sequence[str]
 
 
 def _label_column(keys: list[str], taken: Sequence[int], rows: list[list[str]]) -> int | None:
-    """`id`; else the most varied like it (`Point ID`, not `Image ID`); else the first."""
+    """Picks the column that identifies the rows, from those that are not `taken` or empty.
+
+    A column named `id` is best. Next is the most varied of those with a name like an id's, so
+    `Point ID` wins over `Image ID`. Failing that, it is the first.
+    """
     free = [p for p in range(len(keys)) if p not in taken and any(cells[p] for cells in rows)]
     likely = [index for index in free if _LIKE_AN_ID.search(keys[index])]
     likely.sort(key=lambda p: (keys[p] != "id", -len({cells[p] for cells in rows})))
@@ -102,7 +121,7 @@ def _is_comment(cells: list[str]) -> bool:
 
 
 def _split(text: str, delimiter: str, *, strict: bool = False) -> list[str]:
-    """No cells at all if the text is not one record."""
+    """Splits one record into trimmed cells. Returns none if `text` is not exactly one record."""
     try:
         (cells,) = csv.reader([text], delimiter=delimiter, skipinitialspace=True, strict=strict)
     except (csv.Error, ValueError):
@@ -113,7 +132,11 @@ def _split(text: str, delimiter: str, *, strict: bool = False) -> list[str]:
 def _find_header(
     path: Path, lines: list[str], columns: Sequence[str]
 ) -> tuple[int, str, list[str]]:
-    stated = re.match(r'"?sep=(.)', lines[0], re.IGNORECASE)
+    """Returns the header's line number, the delimiter and the header's cells.
+
+    If no line names every column, the error points to the line that came closest.
+    """
+    stated = re.match(r'"?sep=(.)', lines[0], re.IGNORECASE)  # Excel's way to name a delimiter
     missing, where = list(columns), str(path)
     for line, text in enumerate(lines[:_MAX_TITLE_LINES], start=1):
         for delimiter in stated[1] if stated else _DELIMITERS:
@@ -130,7 +153,12 @@ def _find_header(
 def _records(
     lines: list[str], index: int, delimiter: str, width: int
 ) -> Iterator[tuple[int, list[str]]]:
-    """Each record and its line. One reader for all would let a stray quote swallow the rest."""
+    """Yields each record from `lines[index]` on, with its line number.
+
+    Lines are parsed one by one, since a reader of the whole file would let a stray quote swallow
+    all that follows. A line with an open quote is joined to later ones only if that gives `width`
+    cells.
+    """
     while index < len(lines):
         cells, length = _split(lines[index], delimiter, strict=True), 1
         if not cells and lines[index]:
@@ -145,7 +173,10 @@ def _records(
 
 
 def _decimal_mark(cells: list[str], delimiter: str) -> str | None:
-    """The mark that most of the file's numbers point to, so that one odd cell cannot sway it."""
+    """Returns the decimal mark that most of the numbers show, or None if they leave it open.
+
+    A majority decides, so that one odd cell cannot change how the others are read.
+    """
     # Spreadsheets choose semicolons where the comma is the decimal mark.
     usual = "," if delimiter == ";" else "."
     votes: Counter[str] = Counter()
@@ -157,13 +188,15 @@ def _decimal_mark(cells: list[str], delimiter: str) -> str | None:
             votes[marks[0]] += 1
     votes[usual] += ambiguous[usual]
     for mark, other in (".", ","), (",", "."):
-        # Numbers are taken for thousands only when those that show the mark outnumber them.
+        # A mark turns ambiguous numbers with the other mark into thousands, so it must outnumber
+        # those too.
         if votes[mark] > max(votes[other], ambiguous[other]):
             return mark
     return None
 
 
 def _number(name: str, cell: str, mark: str | None) -> float:
+    """Parses a cell by the table's decimal mark, or else by the other. Raises `ValueError`."""
     if not cell:
         raise ValueError(f"{name} is empty")
     text = cell.translate(_TO_ASCII)

@@ -1,4 +1,4 @@
-"""Stereo intersections as CSV."""
+"""Writes the results of stereo intersection as CSV, and judges which of them to distrust."""
 
 import csv
 import io
@@ -9,6 +9,7 @@ import numpy as np
 from rangefeed.geometry import geodesy
 from rangefeed.geometry.intersection import Intersection
 
+# The columns, with the format of each. Sigmas and covariances are in east, north and up.
 _FORMATS = {
     "latitude": ".9f",
     "longitude": ".9f",
@@ -17,13 +18,15 @@ _FORMATS = {
     **dict.fromkeys(["cov_ee", "cov_en", "cov_eu", "cov_nn", "cov_nu", "cov_uu"], ".6g"),
     "residual_px": ".4f",
 }
-# Four coordinates fix three unknowns, which leaves one normal error. A true match passes five
-# sigmas less than once in a million, so even a long table raises no false alarm.
+# Four image coordinates fix three unknowns, which leaves one degree of freedom. A true match
+# exceeds five sigmas less than once in a million, so even a long table raises no false alarm.
 _MAX_SIGMAS = 5
-_FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")  # and their full-width forms
+# A spreadsheet runs a cell that starts with one of these, or its full-width form, as a formula.
+_FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")
 
 
 def problem_of(found: Intersection, index: int) -> str:
+    """Says what is wrong with the point at `index`. Returns an empty string if nothing is."""
     if np.isnan(found.misfit[index]):
         return "the rays are parallel, or do not meet where both sensors see"
     if found.misfit[index] > _MAX_SIGMAS:
@@ -36,7 +39,7 @@ def problem_of(found: Intersection, index: int) -> str:
 
 
 def to_csv(ids: Sequence[str], problems: Sequence[str], found: Intersection) -> str:
-    """One row a point. One that was not found keeps its place, with no numbers."""
+    """Returns the table, with a row for every point. One that failed has no numbers."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     # A spreadsheet may split at semicolons and tabs too, and find a formula after one.
@@ -50,6 +53,7 @@ def to_csv(ids: Sequence[str], problems: Sequence[str], found: Intersection) -> 
 
 
 def _cells(found: Intersection, index: int) -> list[str]:
+    """Formats one point's numbers, with its covariance rotated from ECEF to east, north and up."""
     place = geodesy.to_geodetic(found.points[index])
     axes = geodesy.enu_to_ecef(place[0], place[1])
     covariance = axes.T @ found.covariance[index] @ axes

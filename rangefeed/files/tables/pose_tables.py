@@ -1,4 +1,8 @@
-"""CSV files of where a sensor was and how it was turned."""
+"""Reads CSV tables of a sensor's position and attitude over time.
+
+Angles are in degrees, and the height is in metres above the WGS84 ellipsoid. Heading, pitch and
+roll are those of the sensor itself, relative to north, east and down.
+"""
 
 from pathlib import Path
 
@@ -12,7 +16,10 @@ COLUMNS = ("latitude", "longitude", "height", "heading", "pitch", "roll")
 
 
 def read_poses(path: Path, notify: Report, on_bad_row: Report) -> dict[float, tuple[float, ...]]:
-    """`COLUMNS` by the time in seconds."""
+    """Returns each row's values of `COLUMNS`, keyed by its time in seconds.
+
+    A bad row is left out, and its problem is passed to `on_bad_row`, which may raise.
+    """
     samples: dict[float, tuple[float, ...]] = {}
     for row in read_table(path, ("time", *COLUMNS), notify):
         time, pose, problem = row.numbers[0], row.numbers[1:], row.problem
@@ -26,12 +33,13 @@ def read_poses(path: Path, notify: Report, on_bad_row: Report) -> dict[float, tu
 
 
 def is_on_earth(latitude: float, longitude: float) -> bool:
+    """Whether both angles are in range. Longitude may run from −180° or from 0°."""
     return abs(latitude) <= 90 and abs(longitude) <= 360
 
 
 def to_ecef(
     latitude: float, longitude: float, height: float, heading: float, pitch: float, roll: float
 ) -> tuple[Floats, Floats]:
-    """The position, and the rotation from the sensor's axes."""
+    """Returns a pose's ECEF position, and the rotation from the sensor's axes to ECEF."""
     attitude = geodesy.ned_to_ecef(latitude, longitude) @ from_angles(heading, pitch, roll)
     return geodesy.to_ecef(latitude, longitude, height), attitude
