@@ -21,7 +21,7 @@ BAD_TRANSFORM = NoPose("the frame's ST 1202 transform is unusable")
 _ANY_SHAPE = (2, 2)  # the centre of an image is the same ray whatever its size
 
 
-def view_of(
+def locate_frame(
     ranges: Image,
     kind: RangeKind,
     transform: Floats | None,
@@ -37,7 +37,7 @@ def view_of(
         return camera
     if transform is None:
         transform = projective.stretching(ranges.shape, camera.interior.shape)
-    seen = plausibility.middle_point(camera, ranges, transform, is_depth=kind == "depth")
+    seen = plausibility.median_point(camera, ranges, transform, is_depth=kind == "depth")
     ground = plausibility.ground_height(camera, *seen) if seen else (None, ())
     if isinstance(ground, NoPose):
         return replace(ground, warnings=quality.merge(pose.warnings, ground.warnings))
@@ -62,7 +62,7 @@ def _is_error_bounded(pose: Pose) -> bool:
     return all(warning.code is not WarningCode.ERROR_UNBOUNDED for warning in pose.warnings)
 
 
-def centred(point: SinglePoint, shape: Shape | None) -> SinglePoint:
+def with_default_pixel(point: SinglePoint, shape: Shape | None) -> SinglePoint:
     """With the image's centre for each coordinate that was not sent."""
     if shape is None:
         return point
@@ -72,7 +72,7 @@ def centred(point: SinglePoint, shape: Shape | None) -> SinglePoint:
     )
 
 
-def fix_of(
+def locate_point(
     point: SinglePoint, kind: RangeKind, pose: Pose | NoPose, shape: Shape | None
 ) -> GroundPoint | NoPose:
     if isinstance(pose, NoPose):
@@ -84,7 +84,7 @@ def fix_of(
     if isinstance(camera, NoPose):
         return camera
     distance, size = point.range, camera.interior.shape
-    point, is_depth = centred(point, size), kind == "depth"
+    point, is_depth = with_default_pixel(point, size), kind == "depth"
     pixel = row, column = point.row or 0.0, point.column or 0.0
     with np.errstate(all="ignore"):
         ecef = cloud.locate(camera, pixel, distance, is_depth=is_depth)

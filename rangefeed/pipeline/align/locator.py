@@ -42,7 +42,7 @@ class Locator:
         self._sensors = sensors
         self._locates_frames = locates_frames
         self._is_recording = is_recording
-        self._misfit: QualityWarnings = ()  # of the last frame, whose picture points share
+        self._transform_warnings: QualityWarnings = ()  # of the last frame, for points
         self._last_reading: tuple[object, Floats, QualityWarnings] | None = None
         scanner = options.collaborative
         lag_s = scanner.lag_s if isinstance(scanner, LineScannerOptions) else 0.0
@@ -86,9 +86,9 @@ class Locator:
         content = matched.content
         poses = self._sensors.poses(content.stream, content.program)
         if not poses.timelines:
-            return SyncState.UNSEEN
+            return SyncState.ABSENT
         has_come = poses.have_reached(content.time_us + round(lag_s * 1e6), self._is_recording)
-        return SyncState.MET if has_come else SyncState.COMING
+        return SyncState.READY if has_come else SyncState.PENDING
 
     def _pose(self, content: Measurement) -> Pose | NoPose:
         return self._sensors.poses(content.stream, content.program).at(content.time_us)
@@ -97,7 +97,9 @@ class Locator:
         """Locates the stream's next frame, and yields it unless it has been published already."""
         faults: list[Fault] = []
         frame = self._locate(matched, self._pose(matched.content), faults)
-        self._misfit = tuple(w for w in frame.warnings if w.code is WarningCode.TRANSFORM_MISFIT)
+        self._transform_warnings = tuple(
+            w for w in frame.warnings if w.code is WarningCode.TRANSFORM_MISFIT
+        )
         view = frame.view
         if isinstance(view, GroundView) and view.ground_hae is not None and not frame.warnings:
             self._sensors.ground_hae = view.ground_hae
@@ -121,18 +123,18 @@ class Locator:
                 (lens.shape, lens.pixel) if isinstance(lens, Calibration) else (None, None)
             )
             sent = content.transformation
-            reading = TransformInterpreter(
+            interpreter = TransformInterpreter(
                 sent, (rows, columns), size or parent, self._options, pitch
             )
             try:
-                transform, misfit = self._checked(reading, size, parent)
+                transform, misfit = self._checked(interpreter, size, parent)
             except TransformError as error:
                 faults.append(Fault(Reason.BAD_TRANSFORM, str(error)))
         # Without a transform, a collaborative sensor's video says nothing of this one.
         shared = None if self._options.collaborative and transform is None else parent
         view: GroundView | NoPose = geolocation.BAD_TRANSFORM
         if transform is not None or not (content.transformation or content.has_bad_transformation):
-            view = geolocation.view_of(ranges, content.kind, transform, pose, shared)
+            view = geolocation.locate_frame(ranges, content.kind, transform, pose, shared)
         found = quality.merge(view.warnings, misfit, video.warnings if video else ())
         camera = None
         if isinstance(view, GroundView):
@@ -154,25 +156,27 @@ class Locator:
         return Frame(content, video, parent, image, view, found)
 
     def _checked(
-        self, reading: TransformInterpreter, *pictures: Shape | None
+        self, interpreter: TransformInterpreter, *pictures: Shape | None
     ) -> tuple[Floats, QualityWarnings]:
         """Until a lens zooms, each frame's is that of the one before."""
-        if self._last_reading is None or self._last_reading[0] != (reading, pictures):
-            matrix = reading.matrix()
-            misfit = next(filter(None, (reading.check(matrix, each) for each in pictures)), ())
-            self._last_reading = (reading, pictures), matrix, misfit
+        if self._last_reading is None or self._last_reading[0] != (interpreter, pictures):
+            matrix = interpreter.matrix()
+            misfit = next(filter(None, (interpreter.check(matrix, each) for each in pictures)), ())
+            self._last_reading = (interpreter, pictures), matrix, misfit
         _, matrix, misfit = self._last_reading
         return matrix.copy(), misfit  # a user may write to it
 
     def _point(self, matched: Matched[PointMeasurement]) -> Point:
         content, video, shape = matched.content, matched.video, matched.parent_shape
         sent, pose = content.point, self._pose(content)
-        fix = geolocation.fix_of(sent, content.kind, pose, shape)
+        fix = geolocation.locate_point(sent, content.kind, pose, shape)
         camera = pose.camera(shape) if isinstance(pose, Pose) else pose
         size = shape if isinstance(camera, NoPose) else camera.interior.shape
-        misfit = () if sent.row is None and sent.column is None else self._misfit
+        misfit = () if sent.row is None and sent.column is None else self._transform_warnings
         warnings = quality.merge(fix.warnings, misfit, video.warnings if video else ())
-        return Point(content, video, shape, geolocation.centred(sent, size), fix, warnings)
+        return Point(
+            content, video, shape, geolocation.with_default_pixel(sent, size), fix, warnings
+        )
 
 
 def _tells_more(pose: Pose | NoPose, frame: Frame) -> bool:

@@ -25,7 +25,7 @@ _SAMPLE_SIDE = 6
 _CENTRAL = 0.02  # of the image's side: near enough to the producer's own range to compare
 
 
-def middle_point(
+def median_point(
     camera: FrameCamera, ranges: Image, to_camera: Floats, is_depth: bool
 ) -> tuple[Floats, float] | None:
     """Of a few pixels that have a value, the one of middle height: its place and its range."""
@@ -34,7 +34,7 @@ def middle_point(
     to_axes = np.array([[0, 0, 1], [0, 1 / across, -column / across], [1 / down, 0, -row / down]])
     pose = np.ascontiguousarray(camera.rotation), np.ascontiguousarray(camera.position)
     with np.errstate(all="ignore"):
-        at = _middle_pixel(np.ascontiguousarray(ranges), to_axes @ to_camera, *pose, is_depth)
+        at = _median_pixel(np.ascontiguousarray(ranges), to_axes @ to_camera, *pose, is_depth)
         if at < 0:
             return None
         i, j = divmod(at, ranges.shape[1])
@@ -43,7 +43,7 @@ def middle_point(
 
 
 @kernel("float32[2] float64[2] float64[2] float64[1] boolean")
-def _middle_pixel(
+def _median_pixel(
     ranges: Image, to_ray: Floats, rotation: Floats, position: Floats, is_depth: bool
 ) -> int:
     """Its flat index, or -1. Each cell of a coarse grid gives its central pixel."""
@@ -57,7 +57,9 @@ def _middle_pixel(
                 i = cell // _SAMPLE_SIDE * height + (height // 2 + step // width) % height
                 j = cell % _SAMPLE_SIDE * width + (width // 2 + step) % width
                 if i < rows and j < columns and 0 < ranges[i, j] < LONGEST_RANGE_M:
-                    level = _level(to_ray, i, j, ranges[i, j], rotation, position, is_depth)
+                    level = _squared_radius(
+                        to_ray, i, j, ranges[i, j], rotation, position, is_depth
+                    )
                     at, count = count, count + 1
                     while at and levels[at - 1] > level:
                         levels[at], places[at], at = levels[at - 1], places[at - 1], at - 1
@@ -69,7 +71,7 @@ def _middle_pixel(
 
 
 @kernel_part
-def _level(
+def _squared_radius(
     to_ray: Floats,
     i: int,
     j: int,

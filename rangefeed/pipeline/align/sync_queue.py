@@ -7,16 +7,16 @@ from typing import Generic, NamedTuple, TypeVar
 
 _MAX_WAITING, _MAX_WAITING_BYTES = 4096, 256 * 2**20
 # A file has no clock, so there the wait ends when the stream has moved on by this much more.
-_STREAM_SLACK_S = 4.0
+_STREAM_MARGIN_S = 4.0
 _FIRST_WAIT_S, _FIRST_STREAM_WAIT_S = 0.1, 1.0
 
 Item = TypeVar("Item")
 
 
 class SyncState(Enum):
-    MET = auto()
-    COMING = auto()
-    UNSEEN = auto()  # none has come yet, and perhaps none ever will
+    READY = auto()
+    PENDING = auto()
+    ABSENT = auto()  # none has come yet, and perhaps none ever will
 
 
 class _Entry(NamedTuple):
@@ -53,10 +53,10 @@ class SyncQueue(Generic[Item]):
     def _is_over(self, now: float) -> bool:
         item, entry = self.queue[0]
         need = self._need(item, now)
-        if need is SyncState.MET or (need is SyncState.UNSEEN and not self._expects_unseen):
+        if need is SyncState.READY or (need is SyncState.ABSENT and not self._expects_unseen):
             return True
-        wait_s, stream_wait_s = self._wait_s, self._wait_s + _STREAM_SLACK_S
-        if need is SyncState.UNSEEN:
+        wait_s, stream_wait_s = self._wait_s, self._wait_s + _STREAM_MARGIN_S
+        if need is SyncState.ABSENT:
             wait_s, stream_wait_s = min(wait_s, _FIRST_WAIT_S), _FIRST_STREAM_WAIT_S
         stream_wait_s = self._stream_wait_s or stream_wait_s
         is_over = (
@@ -65,6 +65,6 @@ class SyncQueue(Generic[Item]):
             or len(self.queue) > _MAX_WAITING
             or self._bytes > _MAX_WAITING_BYTES
         )
-        if is_over and need is SyncState.UNSEEN:
+        if is_over and need is SyncState.ABSENT:
             self._expects_unseen = False
         return is_over

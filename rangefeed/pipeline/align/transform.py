@@ -14,7 +14,7 @@ from rangefeed.pipeline.quality import QualityWarning, QualityWarnings, WarningC
 
 # The sensors share an axis. Mounting leaves their centres a percent or two of the image apart,
 # and the mildest common rescaling, 720 to 640, moves one by 6%.
-_CENTRE_SLACK = 0.05
+_CENTRE_TOLERANCE = 0.05
 _MAX_SHIFT_MM = 2.0  # from one focal plane's centre to the other's
 _FROM_ROW_COLUMN = {
     "row_column": np.eye(3),
@@ -60,8 +60,8 @@ class TransformInterpreter(NamedTuple):
             f"the range image's centre lands at row {row:.0f}, column {column:.0f} "
             f"of a picture of {picture[0]} × {picture[1]}"
         )
-        if remedy := next(self._remedies(picture, row, column), None):
-            detail += f"; {remedy}"
+        if advice := next(self._advice(picture, row, column), None):
+            detail += f"; {advice}"
         return (QualityWarning(WarningCode.TRANSFORM_MISFIT, detail),)
 
     def _focal_planes(self) -> tuple[Floats, Floats]:
@@ -73,7 +73,7 @@ class TransformInterpreter(NamedTuple):
             raise TransformError("a transform in millimetres needs video_pixel_mm, or ST 1107's")
         return _to_plane(self.child, (child_mm, child_mm)), _to_plane(self.parent, pitch)
 
-    def _remedies(self, picture: Shape, row: float, column: float) -> Iterator[str]:
+    def _advice(self, picture: Shape, row: float, column: float) -> Iterator[str]:
         options = self.options
 
         def fits(**changes: object) -> bool:
@@ -111,7 +111,7 @@ def _landing(matrix: Floats, child: Shape) -> tuple[float, float]:
 def _fits(matrix: Floats, child: Shape, picture: Shape) -> bool:
     landing = zip(_landing(matrix, child), picture, strict=True)
     # One more pixel, for the conventions on where the first one is.
-    return all(abs(at - side / 2) <= _CENTRE_SLACK * side + 1 for at, side in landing)
+    return all(abs(at - side / 2) <= _CENTRE_TOLERANCE * side + 1 for at, side in landing)
 
 
 def _to_plane(shape: Shape, pitch: tuple[float, float]) -> Floats:

@@ -32,8 +32,8 @@ _NEAR_US, _CLOSE_US = 2_000_000, 100_000
 _COMPARED = 16  # of those near, to judge their jitter
 # How far ST 0604 may differ from the KLV before it is on another clock. A pose with its own PTS
 # is held to video_tolerance_s, as more would match the wrong picture.
-_RANGE_SLACK_US = 900_000  # its PTS may be of when it was ready; but one leap second must show
-_BORROWED_SLACK_US = 15_000_000  # it may be muxed seconds early or late; but GPS time is 18 s off
+_RANGE_SKEW_US = 900_000  # its PTS may be of when it was ready; but one leap second must show
+_NO_PTS_SKEW_US = 15_000_000  # it may be muxed seconds early or late; but GPS time is 18 s off
 
 
 class TimePair(NamedTuple):
@@ -50,14 +50,17 @@ class TimePair(NamedTuple):
 
 @dataclass(slots=True)
 class ClockMapping:
-    anchor: TimePair
-    slack_us: int  # an ST 0604 time further than this from the anchor's is on another clock
-    more_slack_us: Callable[[], int] | None = None  # slow to work out, and seldom needed
+    pair: TimePair
+    max_skew_us: int  # an ST 0604 time further than this from the anchor's is on another clock
+    jitter_tolerance_us: Callable[[], int] | None = None  # slow to work out, and seldom needed
 
     def allows(self, skew_us: int) -> bool:
-        if abs(skew_us) > self.slack_us and self.more_slack_us:
-            self.slack_us, self.more_slack_us = max(self.slack_us, self.more_slack_us()), None
-        return abs(skew_us) <= self.slack_us
+        if abs(skew_us) > self.max_skew_us and self.jitter_tolerance_us:
+            self.max_skew_us, self.jitter_tolerance_us = (
+                max(self.max_skew_us, self.jitter_tolerance_us()),
+                None,
+            )
+        return abs(skew_us) <= self.max_skew_us
 
 
 def microseconds(from_pts: int, to_pts: int) -> int:
@@ -75,12 +78,12 @@ class ClockMapper:
         self._asked: tuple[int, int, bool] | None = None
         self._answer = ClockMapping(first, 0)
 
-    def add(self, anchor: TimePair) -> None:
-        self.latest = anchor
-        kind = self._poses if anchor.is_pose else self._ranges
-        if not kind or kind[-1].time_us != anchor.time_us:
-            kind.append(anchor)
-            if self._asked and not self._is_past(self._asked[0], anchor):
+    def add(self, pair: TimePair) -> None:
+        self.latest = pair
+        kind = self._poses if pair.is_pose else self._ranges
+        if not kind or kind[-1].time_us != pair.time_us:
+            kind.append(pair)
+            if self._asked and not self._is_past(self._asked[0], pair):
                 self._asked = None
 
     def mapping(self, time_us: int, tolerance_us: int, shares_pts: bool) -> ClockMapping:
@@ -91,7 +94,7 @@ class ClockMapper:
 
     def _is_past(self, time_us: int, new: TimePair) -> bool:
         """Whether the new anchor is too late to bear on the answer for this time."""
-        known = self._answer.anchor
+        known = self._answer.pair
         is_settled = abs(known.time_us - time_us) <= _NEAR_US and known.is_pose >= new.is_pose
         return is_settled and new.time_us - time_us > _NEAR_US
 
@@ -102,54 +105,52 @@ class ClockMapper:
         assert nearest
         if not nearest.has_own_pts:
             # A place among the pictures is off by a picture or two, and the median is not.
-            steady = _steady(nearest, list(_around(kind, time_us)))
-            return ClockMapping(steady[(len(steady) - 1) // 2][1], _BORROWED_SLACK_US)
+            steady = _residuals(nearest, list(_around(kind, time_us)))
+            return ClockMapping(steady[(len(steady) - 1) // 2][1], _NO_PTS_SKEW_US)
         if not shares_pts:
-            return ClockMapping(nearest, _BORROWED_SLACK_US)
+            return ClockMapping(nearest, _NO_PTS_SKEW_US)
 
-        def slack_us() -> int:
+        def max_skew_us() -> int:
             near = list(_around(kind, time_us))
             if len(near) > 1 and near[0].pts == near[-1].pts:  # frozen
-                return _BORROWED_SLACK_US
-            steady = _steady(nearest, near)
+                return _NO_PTS_SKEW_US
+            steady = _residuals(nearest, near)
             return tolerance_us + steady[-1][0] - steady[0][0]
 
         return ClockMapping(
-            nearest, max(tolerance_us, 0 if nearest.is_pose else _RANGE_SLACK_US), slack_us
+            nearest, max(tolerance_us, 0 if nearest.is_pose else _RANGE_SKEW_US), max_skew_us
         )
 
 
-def _steady(nearest: TimePair, near: list[TimePair]) -> list[tuple[int, TimePair]]:
+def _residuals(nearest: TimePair, near: list[TimePair]) -> list[tuple[int, TimePair]]:
     """A sample of anchors, sorted, each after its error as judged by the nearest."""
     compared = {nearest, *near[:: len(near) // _COMPARED + 1]}
-    errors = ((anchor.time_us - nearest.time_at(anchor.pts), anchor) for anchor in compared)
+    errors = ((pair.time_us - nearest.time_at(pair.pts), pair) for pair in compared)
     return sorted(pair for pair in errors if abs(pair[0]) < MAX_REORDER_US)
 
 
-def _nearest(anchors: deque[TimePair], time_us: int) -> TimePair | None:
+def _nearest(pairs: deque[TimePair], time_us: int) -> TimePair | None:
     near = []
-    for anchor in _around(anchors, time_us):
-        near.append(anchor)
-        if 0 <= time_us - anchor.time_us <= _CLOSE_US:
+    for pair in _around(pairs, time_us):
+        near.append(pair)
+        if 0 <= time_us - pair.time_us <= _CLOSE_US:
             break  # the rest are older still
-    return min(
-        near or reversed(anchors), key=lambda each: abs(each.time_us - time_us), default=None
-    )
+    return min(near or reversed(pairs), key=lambda each: abs(each.time_us - time_us), default=None)
 
 
-def _around(anchors: deque[TimePair], time_us: int) -> Iterator[TimePair]:
+def _around(pairs: deque[TimePair], time_us: int) -> Iterator[TimePair]:
     """The newest run of anchors near a time, newest first."""
     later = None
-    for anchor in reversed(anchors):
-        if abs(anchor.time_us - time_us) <= _NEAR_US:
-            if later and went_back(later.time_us - anchor.time_us):
+    for pair in reversed(pairs):
+        if abs(pair.time_us - time_us) <= _NEAR_US:
+            if later and went_back(later.time_us - pair.time_us):
                 return  # of the round before, in a loop
-            yield (later := anchor)
+            yield (later := pair)
         elif later:
             return
 
 
-__all__ = ["Search", "TimePair", "VideoMatch", "VideoTrack"]
+__all__ = ["TimePair", "VideoMatch", "VideoSearch", "VideoTrack"]
 
 _REMEMBERED_FRAMES = 4096  # a minute at 60 a second
 _STAMP_LASTS_FRAMES = 256  # some encoders stamp only key frames; those then date the others
@@ -165,7 +166,7 @@ class VideoMatch(NamedTuple):
     warnings: QualityWarnings = ()
 
 
-class Search(NamedTuple):
+class VideoSearch(NamedTuple):
     match: VideoMatch | None
     is_final: bool  # no frame that is yet to come can be nearer
     lead_us: int | None = None  # how far past the time the video has come; None on another clock
@@ -174,13 +175,13 @@ class Search(NamedTuple):
 class _Clock(NamedTuple):
     """One way to date pictures."""
 
-    anchor: TimePair | None
+    pair: TimePair | None
     uses_stamps: bool
 
     def time_of(self, frame: VideoFrame) -> int | None:
         if self.uses_stamps and frame.time_us is not None:
             return frame.time_us
-        return None if self.anchor is None or frame.pts is None else self.anchor.time_at(frame.pts)
+        return None if self.pair is None or frame.pts is None else self.pair.time_at(frame.pts)
 
 
 class VideoTrack:
@@ -221,17 +222,17 @@ class VideoTrack:
     def time_of(self, frame: VideoFrame, mapping: ClockMapping | None) -> int | None:
         """On the KLV's clock, for a frame that has just come."""
         if mapping and self._skew(mapping):
-            return _Clock(mapping.anchor, uses_stamps=False).time_of(frame)
+            return _Clock(mapping.pair, uses_stamps=False).time_of(frame)
         return self._own_clock(mapping).time_of(frame)
 
     @property
     def is_skew_confirmed(self) -> bool:
         return self._count > self._skew_count
 
-    def search(self, time_us: int, mapping: ClockMapping | None, tolerance_us: int) -> Search:
+    def search(self, time_us: int, mapping: ClockMapping | None, tolerance_us: int) -> VideoSearch:
         if mapping is None or not (skew_us := self._skew(mapping)):
             return self._nearest(time_us, self._own_clock(mapping), tolerance_us)
-        found = self._nearest(time_us, _Clock(mapping.anchor, uses_stamps=False), tolerance_us)
+        found = self._nearest(time_us, _Clock(mapping.pair, uses_stamps=False), tolerance_us)
         # When a sender restarts, its KLV may come before its video. The next picture shows that.
         if not mapping.allows(skew_us - self._skew_us):
             self._skew_us, self._skew_count = skew_us, self._count
@@ -250,20 +251,20 @@ class VideoTrack:
         )
 
     def _own_clock(self, mapping: ClockMapping | None) -> _Clock:
-        return _Clock(self._stamp or (mapping.anchor if mapping else None), uses_stamps=True)
+        return _Clock(self._stamp or (mapping.pair if mapping else None), uses_stamps=True)
 
     def _skew(self, mapping: ClockMapping) -> int:
         """ST 0604 time less KLV time at one PTS; 0 if they agree, or if the PTS cannot tell."""
-        stamp, anchor = self._stamp, mapping.anchor
-        if stamp is None or abs(microseconds(anchor.pts, stamp.pts)) > OTHER_CLOCK_US:
+        stamp, pair = self._stamp, mapping.pair
+        if stamp is None or abs(microseconds(pair.pts, stamp.pts)) > OTHER_CLOCK_US:
             return 0
-        skew_us = stamp.time_us - anchor.time_at(stamp.pts)
+        skew_us = stamp.time_us - pair.time_at(stamp.pts)
         return 0 if mapping.allows(skew_us) else skew_us
 
-    def _nearest(self, time_us: int, clock: _Clock, tolerance_us: int) -> Search:
+    def _nearest(self, time_us: int, clock: _Clock, tolerance_us: int) -> VideoSearch:
         lead_us = self._lead_us(time_us, clock)
         if lead_us is None or abs(lead_us) > OTHER_CLOCK_US:
-            return Search(None, is_final=False)
+            return VideoSearch(None, is_final=False)
         best: VideoMatch | None = None
         for frame in reversed(self._frames):
             if (shown_us := clock.time_of(frame)) is None:
@@ -275,13 +276,13 @@ class VideoTrack:
                     self._source, frame, shown_us, offset, "st0604" if is_stamp else "pts"
                 )
             if abs(offset) <= _PTS_ROUNDING_US:
-                return Search(best, True, lead_us)
+                return VideoSearch(best, True, lead_us)
             if offset < -tolerance_us - MAX_REORDER_US:
                 break
         if best is None and went_back(time_us - (clock.time_of(self._frames[0]) or 0)):
-            return Search(None, is_final=False)  # the video may be about to go back too
+            return VideoSearch(None, is_final=False)  # the video may be about to go back too
         reach = abs(best.offset_us) if best else tolerance_us
-        return Search(best, reach <= lead_us, lead_us)
+        return VideoSearch(best, reach <= lead_us, lead_us)
 
     def _lead_us(self, time_us: int, clock: _Clock) -> int | None:
         """How far past `time_us` every frame has come. With B-frames, only the DTS says that."""
@@ -307,7 +308,7 @@ class VideoTimeline:
         self._tolerance_us = round(options.video_tolerance_s * 1e6)
         self._tracks = BoundedDict[int, VideoTrack](_MAX_TRACKS, evicts_newest=True)
         self._former: deque[VideoTrack] = deque(maxlen=_FORMER_TRACKS)  # from before clock jumps
-        self._anchors = BoundedDict[Program, ClockMapper](_MAX_PROGRAMS, evicts_newest=True)
+        self._mappers = BoundedDict[Program, ClockMapper](_MAX_PROGRAMS, evicts_newest=True)
         self._clock = StreamClock()  # a file has no other
         self._last_arrival = 0.0
 
@@ -328,8 +329,8 @@ class VideoTimeline:
             if other.latest.program == frame.program and frame.listed_pids:
                 other.is_unlisted = other.latest.pid not in frame.listed_pids
 
-    def add_time_pair(self, program: Program, anchor: TimePair) -> None:
-        self._anchors.get_or_add(program, lambda: ClockMapper(anchor)).add(anchor)
+    def add_time_pair(self, program: Program, pair: TimePair) -> None:
+        self._mappers.get_or_add(program, lambda: ClockMapper(pair)).add(pair)
 
     def video(self, program: Program) -> VideoTrack | None:
         """One that is still running, of the same program if there is a choice."""
@@ -347,9 +348,9 @@ class VideoTimeline:
         track = self.video(program)
         return self._options.video_size or (track.shape if track else None)
 
-    def search_video(self, time_us: int, program: Program) -> Search:
+    def search_video(self, time_us: int, program: Program) -> VideoSearch:
         if (running := self.video(program)) is None:
-            return Search(None, is_final=False)
+            return VideoSearch(None, is_final=False)
         found = self._search(running, time_us, program)
         for track in (self.companion or self)._predecessors(running, program):
             if self._options.video_pid not in (None, track.latest.pid):
@@ -358,9 +359,9 @@ class VideoTimeline:
             # A skew that shows only now is that of the sender's next run against its last.
             if match is None or (match.warnings and not track.is_skew_confirmed):
                 continue
-            if found.match is None or _unfitness(match) < _unfitness(found.match):
+            if found.match is None or _match_cost(match) < _match_cost(found.match):
                 is_far = found.lead_us is None or found.lead_us < -_STOPPED_S * 1e6
-                found = Search(match, found.is_final or is_far, found.lead_us)
+                found = VideoSearch(match, found.is_final or is_far, found.lead_us)
         return found
 
     def video_time(self, frame: VideoFrame) -> int | None:
@@ -382,7 +383,7 @@ class VideoTimeline:
         )
         return track.is_unlisted or silent_s > _STOPPED_S
 
-    def _search(self, track: VideoTrack, time_us: int, program: Program) -> Search:
+    def _search(self, track: VideoTrack, time_us: int, program: Program) -> VideoSearch:
         mapping = self._mapping(track.latest, program, time_us)
         return track.search(time_us, mapping, self._tolerance_us)
 
@@ -390,14 +391,14 @@ class VideoTimeline:
         self, frame: VideoFrame, program: Program, time_us: int | None = None
     ) -> ClockMapping | None:
         """Failing the video's own KLV, ours: the two may well share a clock."""
-        theirs = (self.companion or self)._anchors.get(frame.program)
-        if (anchors := theirs or self._anchors.get(program)) is None:
+        theirs = (self.companion or self)._mappers.get(frame.program)
+        if (pairs := theirs or self._mappers.get(program)) is None:
             return None
-        time_us = anchors.latest.time_us if time_us is None else time_us
-        return anchors.mapping(time_us, self._tolerance_us, shares_pts=theirs is not None)
+        time_us = pairs.latest.time_us if time_us is None else time_us
+        return pairs.mapping(time_us, self._tolerance_us, shares_pts=theirs is not None)
 
 
-def _unfitness(match: VideoMatch) -> tuple[bool, int]:
+def _match_cost(match: VideoMatch) -> tuple[bool, int]:
     return bool(match.warnings), abs(match.offset_us)
 
 
@@ -432,12 +433,12 @@ class VideoMatcher:
         self._is_recording = is_recording
         self._last_picture: VideoFrame | None = None
         self._last_picture_us = self._latest_us = 0  # the range time then, and now
-        self._searched: Search | None = None  # for the first that waits, in this release
+        self._searched: VideoSearch | None = None  # for the first that waits, in this release
         # Nobody waits for a file, so there the video may be as far behind as it can be at all.
         self._for_video = (
-            SyncQueue(self._need_of_video, math.inf, OTHER_CLOCK_US / 1e6)
+            SyncQueue(self._video_state, math.inf, OTHER_CLOCK_US / 1e6)
             if is_recording
-            else SyncQueue(self._need_of_video, options.video_wait_s)
+            else SyncQueue(self._video_state, options.video_wait_s)
         )
 
     @property
@@ -461,22 +462,22 @@ class VideoMatcher:
             has_video = timeline.video(program) or timeline.companion
             if video is None and has_video and isinstance(measurement, AssembledFrame):
                 detail = f"frame {time_us} has no video frame"
-                cure = "" if everything else self._cure(measurement, search, now)
-                yield Fault(Reason.NO_VIDEO_MATCH, detail + cure)
+                advice = "" if everything else self._advice(measurement, search, now)
+                yield Fault(Reason.NO_VIDEO_MATCH, detail + advice)
             shape = self._options.video_size or (video and video.frame.shape)
             yield Matched(measurement, video, shape or timeline.video_shape(program))
 
-    def _need_of_video(self, measurement: Measurement, now: float) -> SyncState:
+    def _video_state(self, measurement: Measurement, now: float) -> SyncState:
         timeline, program = self._timeline, measurement.program
         track = timeline.video(program)
         if track is None:
             return (
-                SyncState.UNSEEN
+                SyncState.ABSENT
                 if timeline.companion or self._video_is_declared()
-                else SyncState.MET
+                else SyncState.READY
             )
         if self._is_gone(track, now):
-            return SyncState.MET
+            return SyncState.READY
         self._searched = search = timeline.search_video(measurement.time_us, program)
         # After a clock jump, the next video frame shows whether the video has jumped too.
         if self._is_recording:
@@ -484,7 +485,7 @@ class VideoMatcher:
         else:
             has_moved_on = track.last_arrival > measurement.arrived
         is_hopeless = search.lead_us is None and has_moved_on
-        return SyncState.MET if search.is_final or is_hopeless else SyncState.COMING
+        return SyncState.READY if search.is_final or is_hopeless else SyncState.PENDING
 
     def _is_gone(self, track: VideoTrack, now: float) -> bool:
         if not self._is_recording:
@@ -492,7 +493,7 @@ class VideoMatcher:
         unseen_us = self._latest_us - self._last_picture_us
         return track.latest is self._last_picture and unseen_us > _VIDEO_GONE_US
 
-    def _cure(self, measurement: Measurement, search: Search, now: float) -> str:
+    def _advice(self, measurement: Measurement, search: VideoSearch, now: float) -> str:
         """For a frame whose video is running, but has not reached it."""
         track = self._timeline.video(measurement.program)
         if not track or self._is_gone(track, now) or search.lead_us is None or search.lead_us >= 0:

@@ -12,7 +12,7 @@ from rangefeed.pipeline.pose.camera_pose import (
     Standard,
 )
 from rangefeed.pipeline.pose.platform import Platform, Position
-from rangefeed.pipeline.pose.pose_timeline import PoseTimeline, Update
+from rangefeed.pipeline.pose.pose_timeline import PoseTimeline, PoseUpdate
 from rangefeed.pipeline.pose.registration import Registration, Residuals
 
 __all__ = [
@@ -26,9 +26,9 @@ __all__ = [
     "Pose",
     "PoseChoice",
     "PoseTimeline",
+    "PoseUpdate",
     "Position",
     "Registration",
     "Residuals",
     "Standard",
-    "Update",
 ]

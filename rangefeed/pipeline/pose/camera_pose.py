@@ -16,17 +16,17 @@ Shape = tuple[int, int]
 PoseChoice = str | int
 
 # A pose that may be off by more than these is in doubt. Half a degree is under 1% of the range.
-SLACK_M, SLACK_DEG = 10.0, 0.5
-MAX_TURN_AHEAD_US = 250_000  # a turret can reverse far sooner than an aircraft
+TOLERANCE_M, TOLERANCE_DEG = 10.0, 0.5
+MAX_TURN_EXTRAPOLATION_US = 250_000  # a turret can reverse far sooner than an aircraft
 
-_SWERVE = 10.0  # m/s², as in a turn banked at 45°
+_MANOEUVRE_ACCELERATION = 10.0  # m/s², as in a turn banked at 45°
 _MAX_SIDE = 65535
 _MAX_TANGENT = 250.0  # of a corner's angle from the line of sight: 89.8°
 
 
-def swerve_m(age_us: int) -> float:
+def manoeuvre_error_m(age_us: int) -> float:
     """How far an aircraft may have left the line that it was flying."""
-    return _SWERVE * (age_us / 1e6) ** 2 / 2
+    return _MANOEUVRE_ACCELERATION * (age_us / 1e6) ** 2 / 2
 
 
 class Standard(StrEnum):

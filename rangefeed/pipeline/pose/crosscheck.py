@@ -13,12 +13,12 @@ from rangefeed.pipeline.quality import QualityWarning, QualityWarnings, WarningC
 
 # A producer works out its centre from the same angles, so the two differ by rounding and by the
 # lag between its fields. Half a degree is under 1% of the range.
-_CENTRE_SLACK_DEG, _CENTRE_SLACK_M = 0.5, 5.0
+_CENTRE_TOLERANCE_DEG, _CENTRE_TOLERANCE_M = 0.5, 5.0
 # Corners come without heights, and may lie on terrain: a share of the image's half diagonal.
-_CORNER_SLACK = 0.3
+_CORNER_TOLERANCE = 0.3
 _LEAST_DEPRESSION = math.sin(math.radians(5))  # nearer the horizon, producers clamp a corner
 # The slant range may be a laser's, to a roof, while the centre is on a map's bare ground.
-_RANGE_SLACK, _RANGE_SLACK_M = 0.1, 50.0
+_RANGE_TOLERANCE, _RANGE_TOLERANCE_M = 0.1, 50.0
 _FRESH_US = 250_000  # a turret has barely moved in this time
 
 
@@ -33,7 +33,7 @@ def check_centre(pose: Pose, state: HeldValues) -> QualityWarnings:
         target, ray = target - (target @ up) * up, ray - (ray @ up) * up
     warnings = []
     miss = _miss(target, ray)
-    if miss > _CENTRE_SLACK_M + math.radians(_CENTRE_SLACK_DEG) * distance:
+    if miss > _CENTRE_TOLERANCE_M + math.radians(_CENTRE_TOLERANCE_DEG) * distance:
         detail = f"the line of sight misses the frame centre by {miss:.0f} m"
         warnings.append(QualityWarning(WarningCode.CENTRE_MISMATCH, detail))
     slant = state.number("slant_range")
@@ -54,12 +54,12 @@ def check_corners(pose: Pose, state: HeldValues) -> QualityWarnings:
         return ()
     rays = camera.image_to_ray(camera.interior.corners)[1]
     half_diagonal = math.dist(rays[0], pose.rotation[:, 0])
-    slack = math.radians(_CENTRE_SLACK_DEG) + _CORNER_SLACK * half_diagonal
+    tolerance = math.radians(_CENTRE_TOLERANCE_DEG) + _CORNER_TOLERANCE * half_diagonal
     down = geodesy.ned_to_ecef(centre.latitude, centre.longitude)[:, 2]
     for number, (corner, ray) in enumerate(zip(corners, rays, strict=True), start=1):
         if corner and ray @ down > _LEAST_DEPRESSION:
             target = geodesy.to_ecef(*corner, centre.hae) - pose.position
-            if (miss := _miss(target, ray)) > _CENTRE_SLACK_M + slack * math.hypot(*target):
+            if (miss := _miss(target, ray)) > _CENTRE_TOLERANCE_M + tolerance * math.hypot(*target):
                 detail = f"the ray of corner {number} misses the one sent by {miss:.0f} m"
                 return (QualityWarning(WarningCode.CORNER_MISMATCH, detail),)
     return ()
@@ -81,7 +81,7 @@ def stated_range(pose: Pose, state: HeldValues) -> SlantRange | None:
 
 
 def ranges_agree(first: float, second: float) -> bool:
-    return abs(first - second) <= _RANGE_SLACK_M + _RANGE_SLACK * min(first, second)
+    return abs(first - second) <= _RANGE_TOLERANCE_M + _RANGE_TOLERANCE * min(first, second)
 
 
 def _miss(target: Floats, ray: Floats) -> float:

@@ -6,19 +6,19 @@ from dataclasses import replace
 from rangefeed.geometry.rotation import slerp
 from rangefeed.pipeline import quality
 from rangefeed.pipeline.pose.camera_pose import (
-    MAX_TURN_AHEAD_US,
-    SLACK_DEG,
-    SLACK_M,
+    MAX_TURN_EXTRAPOLATION_US,
+    TOLERANCE_DEG,
+    TOLERANCE_M,
     Calibration,
     FieldOfView,
     Method,
     NoPose,
     Optics,
     Pose,
-    swerve_m,
+    manoeuvre_error_m,
 )
 from rangefeed.pipeline.pose.motion import angle_between
-from rangefeed.pipeline.pose.report_on_change import HOLD_US
+from rangefeed.pipeline.pose.report_on_change import REFRESH_PERIOD_US
 from rangefeed.pipeline.pose.samples import TIME_OF
 from rangefeed.pipeline.pose.track import PoseTrack
 from rangefeed.pipeline.quality import QualityWarning, WarningCode
@@ -35,12 +35,12 @@ def pose_at(track: PoseTrack, time_us: int) -> Pose | NoPose:
     nearest = min(around, key=lambda index: abs(samples[index].time_us - time_us))
     age_us = abs(samples[nearest].time_us - time_us)
     pose = track.pose(nearest)
-    if age_us and len(around) == 2 and track.leg(split - 1) == track.leg(split):
+    if age_us and len(around) == 2 and track.track_segment(split - 1) == track.track_segment(split):
         before, after = track.pose(split - 1), track.pose(split)
         if isinstance(before, Pose) and isinstance(after, Pose):
             gap_us = after.time_us - before.time_us
-            if gap_us <= (HOLD_US if _is_at_rest(before, after) else track.max_age_us):
-                return _between(before, after, time_us)
+            if gap_us <= (REFRESH_PERIOD_US if _is_at_rest(before, after) else track.max_age_us):
+                return _interpolate(before, after, time_us)
     if age_us > track.max_age_us:
         return NoPose(
             f"the pose is stale: the nearest is {age_us / 1e6:.3f} s away, "
@@ -49,11 +49,11 @@ def pose_at(track: PoseTrack, time_us: int) -> Pose | NoPose:
     if isinstance(pose, NoPose):
         return pose
     if age_us:
-        pose = _beyond(track, nearest, pose, time_us)
+        pose = _extrapolate(track, nearest, pose, time_us)
     # A first pose that the next one jumps away from is as doubtful as that one.
-    is_alone = nearest == 0 or track.leg(nearest - 1) != track.leg(nearest)
+    is_alone = nearest == 0 or track.track_segment(nearest - 1) != track.track_segment(nearest)
     if (is_alone or age_us) and nearest + 1 < len(samples):
-        is_cut_off = track.leg(nearest + 1) != track.leg(nearest)
+        is_cut_off = track.track_segment(nearest + 1) != track.track_segment(nearest)
         if is_cut_off and isinstance(following := track.pose(nearest + 1), Pose):
             jumps = tuple(d for d in following.warnings if d.code in quality.JUMPS)
             return pose._replace(warnings=quality.merge(pose.warnings, jumps))
@@ -66,7 +66,7 @@ def _is_at_rest(before: Pose, after: Pose) -> bool:
     )
 
 
-def _between(before: Pose, after: Pose, time_us: int) -> Pose:
+def _interpolate(before: Pose, after: Pose, time_us: int) -> Pose:
     share = (time_us - before.time_us) / (after.time_us - before.time_us)
     nearest = before if share <= 0.5 else after
     pose = _blend(nearest, before, after, share, share)._replace(
@@ -76,12 +76,12 @@ def _between(before: Pose, after: Pose, time_us: int) -> Pose:
         warnings=quality.merge(before.warnings, after.warnings),
     )
     turn = angle_between(before, after)
-    if _UNEVEN_TURN * turn * min(share, 1 - share) > SLACK_DEG:
+    if _UNEVEN_TURN * turn * min(share, 1 - share) > TOLERANCE_DEG:
         return _with_gap(pose, f"the line of sight turned {turn:.0f}° between two poses")
     return pose
 
 
-def _beyond(track: PoseTrack, index: int, edge: Pose, time_us: int) -> Pose:
+def _extrapolate(track: PoseTrack, index: int, edge: Pose, time_us: int) -> Pose:
     age_us, away = abs(time_us - edge.time_us), -1 if time_us > edge.time_us else 1
     # A baseline as long as the reach keeps the samples' noise from being magnified.
     anchor, baseline_us = None, 0
@@ -90,19 +90,19 @@ def _beyond(track: PoseTrack, index: int, edge: Pose, time_us: int) -> Pose:
         if baseline_us >= age_us or apart_us > track.max_age_us:
             break
         pose = track.pose(other)
-        if isinstance(pose, NoPose) or track.leg(other) != track.leg(index):
+        if isinstance(pose, NoPose) or track.track_segment(other) != track.track_segment(index):
             break
         anchor, baseline_us = pose, apart_us
     if anchor is None or 10 * baseline_us < age_us:
         pose, method = edge, Method.HELD
-        is_sure = _USUAL_SPEED * age_us / 1e6 <= SLACK_M
+        is_sure = _USUAL_SPEED * age_us / 1e6 <= TOLERANCE_M
     else:
-        turned_us = min(age_us, MAX_TURN_AHEAD_US)
+        turned_us = min(age_us, MAX_TURN_EXTRAPOLATION_US)
         pose = _blend(edge, edge, anchor, -age_us / baseline_us, -turned_us / baseline_us)
         method = Method.least(Method.EXTRAPOLATED, edge.method)
         unturned = angle_between(edge, anchor) * (age_us - turned_us) / baseline_us
         is_sure = _is_at_rest(edge, anchor) or (
-            swerve_m(age_us) <= SLACK_M and unturned <= SLACK_DEG
+            manoeuvre_error_m(age_us) <= TOLERANCE_M and unturned <= TOLERANCE_DEG
         )
     pose = pose._replace(time_us=time_us, method=method, age_us=edge.age_us + age_us)
     return pose if is_sure else _with_gap(pose, f"the nearest pose is {age_us / 1e6:.2f} s away")

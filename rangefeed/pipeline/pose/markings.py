@@ -8,7 +8,7 @@ _MAX_CARRIERS = 256
 _MAX_WAIT_US = 90_000_000  # no measurement waits longer to be published
 
 
-class Markings:
+class MarkingTracker:
     """A marking never lapses. Only its own carrier, such as one segment of one PID, replaces it."""
 
     def __init__(self) -> None:

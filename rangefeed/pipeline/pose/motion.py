@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from rangefeed.pipeline.pose.camera_pose import Pose
-from rangefeed.pipeline.pose.report_on_change import HOLD_US, PLACE, POSE, HeldValues
+from rangefeed.pipeline.pose.report_on_change import POSE, POSITION, REFRESH_PERIOD_US, HeldValues
 from rangefeed.pipeline.quality import QualityWarning, QualityWarnings, WarningCode
 
 _TOP_SPEED = 340.0  # m/s: range sensors fly below the speed of sound
@@ -17,23 +17,26 @@ _SAME_PLACE_M, _SAME_LOOK_DEG = 0.1, 0.01  # over the rounding of any form that 
 _CLOCK_DOUBT_US = 2_000_000  # a clock in whole seconds spoils the next time stamp too
 
 
-class Motion(NamedTuple):
+class MotionState(NamedTuple):
     pose: Pose  # the latest
     state: HeldValues
     moved_us: int  # when the place last changed; a receiver's last fix is often repeated
     speed: float | None = None
-    leg: int = 0  # nothing is interpolated from one leg to another
-    left: "Motion | None" = None  # the track that a jump left
+    track_segment: int = 0  # nothing is interpolated from one leg to another
+    left: "MotionState | None" = None  # the track that a jump left
     lasting: tuple[tuple[int, QualityWarning], ...] = ()  # each with the time that it ends
 
     @property
     def warnings(self) -> QualityWarnings:
         return tuple(warning for _, warning in self.lasting)
 
-    def followed_by(self, pose: Pose, state: HeldValues) -> "Motion":
+    def followed_by(self, pose: Pose, state: HeldValues) -> "MotionState":
         time_us = pose.time_us
         lasting = {warning.code: (end, warning) for end, warning in self.lasting if time_us <= end}
-        leg, left = self.leg, self.left if WarningCode.POSITION_JUMP in lasting else None
+        track_segment, left = (
+            self.track_segment,
+            self.left if WarningCode.POSITION_JUMP in lasting else None,
+        )
         moved_us, speed = self.moved_us, self.speed
         distance, seconds = self._step_to(pose)
         turn = angle_between(pose, self.pose)
@@ -46,7 +49,7 @@ class Motion(NamedTuple):
             warning = QualityWarning(WarningCode.POSE_CONFLICT, detail)
             lasting[warning.code] = (time_us + _CLOCK_DOUBT_US, warning)
         elif not self._can_reach(pose):
-            leg, moved_us = leg + 1, time_us
+            track_segment, moved_us = track_segment + 1, time_us
             if left and left._can_reach(pose):
                 del lasting[WarningCode.POSITION_JUMP]
                 speed, left = left.speed, None
@@ -55,17 +58,22 @@ class Motion(NamedTuple):
                 left = left or self._replace(left=None)
                 detail = f"the position moved {distance:.0f} m in {seconds:.2f} s"
                 lasting[WarningCode.POSITION_JUMP] = (
-                    time_us + HOLD_US,
+                    time_us + REFRESH_PERIOD_US,
                     QualityWarning(WarningCode.POSITION_JUMP, detail),
                 )
         else:
-            if seconds > 0 and any(name in changed for name in PLACE):
+            if seconds > 0 and any(name in changed for name in POSITION):
                 moved_us, speed = time_us, distance / seconds
             if turn > _SLEW_NOISE_DEG + _TOP_SLEW_DEG_S * (took_s := (time_us - sent_us) / 1e6):
                 detail = f"the line of sight turned {turn:.0f}° in {took_s:.3f} s"
                 warning = QualityWarning(WarningCode.ATTITUDE_JUMP, detail)
-                leg, lasting[warning.code] = leg + 1, (time_us + _CLOCK_DOUBT_US, warning)
-        return Motion(pose, state, moved_us, speed, leg, left, tuple(lasting.values()))
+                track_segment, lasting[warning.code] = (
+                    track_segment + 1,
+                    (time_us + _CLOCK_DOUBT_US, warning),
+                )
+        return MotionState(
+            pose, state, moved_us, speed, track_segment, left, tuple(lasting.values())
+        )
 
     def _step_to(self, pose: Pose) -> tuple[float, float]:
         """Metres, and the seconds that they may have taken."""

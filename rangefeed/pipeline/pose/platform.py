@@ -22,10 +22,10 @@ from rangefeed.pipeline.pose.camera_pose import (
     SlantRange,
     Standard,
 )
-from rangefeed.pipeline.pose.readers import is_null_island, metric_position, read_optics
+from rangefeed.pipeline.pose.readers import is_null_island, read_optics, st1107_position
 from rangefeed.pipeline.pose.report_on_change import (
     CENTRE_HEIGHT,
-    OUTLINE,
+    FOOTPRINT,
     PITCH,
     ROLL,
     SENSOR_HEIGHT,
@@ -52,7 +52,7 @@ class Position(NamedTuple):
     datum: Datum | None  # of the height that the other was converted from
 
 
-class Scene(NamedTuple):
+class SceneHints(NamedTuple):
     """What the caller knows of the view, for a footprint that the source does not send."""
 
     shape: Shape | None = None
@@ -73,7 +73,7 @@ class Angles(NamedTuple):
     vertical_fov: float | None
 
 
-class Seen(NamedTuple):
+class GroundCoverage(NamedTuple):
     centre: Position | None
     centre_is_computed: bool
     footprint: tuple[Corner, ...] | None  # clockwise from the image's top left
@@ -88,7 +88,7 @@ class Platform:
     time_us: int | None
     state: HeldValues
     pose: Pose | NoPose
-    scene: Scene
+    scene: SceneHints
     warnings: QualityWarnings = ()
     stream: StreamId = field(default_factory=StreamId)
 
@@ -101,7 +101,7 @@ class Platform:
     def position(self) -> Position | None:
         if self.standard is not Standard.ST1107:
             return _place(self.state, "sensor", SENSOR_HEIGHT)
-        ecef = metric_position(self.state)
+        ecef = st1107_position(self.state)
         return None if isinstance(ecef, NoPose) else _place_of(ecef)
 
     @property
@@ -121,7 +121,7 @@ class Platform:
         return self.state.number("slant_range")
 
     @cached_property
-    def seen(self) -> Seen:
+    def seen(self) -> GroundCoverage:
         pose, scene = self.pose, self.scene
         centre = stated_centre = sent_centre(self.state)
         corners = stated_corners = sent_corners(self.state, stated_centre)
@@ -136,7 +136,9 @@ class Platform:
             height = next((known for known in heights if known is not None), None)
             if not corners and height is not None:
                 corners = _seen_corners(pose, scene.shape, height)
-        return Seen(centre, centre is not stated_centre, corners, corners is not stated_corners)
+        return GroundCoverage(
+            centre, centre is not stated_centre, corners, corners is not stated_corners
+        )
 
 
 def _wrapped(longitude: float) -> float:
@@ -170,7 +172,7 @@ def sent_centre(state: HeldValues) -> Position | None:
 
 
 def sent_corners(state: HeldValues, centre: Position | None) -> tuple[Corner, ...] | None:
-    if state.values.keys().isdisjoint(OUTLINE):
+    if state.values.keys().isdisjoint(FOOTPRINT):
         return None
 
     def corner(number: int) -> Corner:
@@ -187,7 +189,7 @@ def sent_corners(state: HeldValues, centre: Position | None) -> tuple[Corner, ..
     return corners if any(corners) else None
 
 
-def _seen_centre(pose: Pose, state: HeldValues, scene: Scene) -> Position | None:
+def _seen_centre(pose: Pose, state: HeldValues, scene: SceneHints) -> Position | None:
     line_of_sight, ground_hae = pose.rotation[:, 0], scene.ground_hae
     if (slant_range := state.number("slant_range") or 0) > 0:
         stated_range = SlantRange(

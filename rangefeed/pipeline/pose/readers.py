@@ -23,8 +23,8 @@ from rangefeed.pipeline.pose.report_on_change import (
 from rangefeed.pipeline.quality import QualityWarning, WarningCode
 
 Needs = Sequence[Sequence[str]]  # quantities, each by the names of its forms
-_PLACE: Needs = (("sensor_latitude",), ("sensor_longitude",), SENSOR_HEIGHT)
-_BODY: Needs = (("platform_heading",), PITCH, ROLL)
+_POSITION: Needs = (("sensor_latitude",), ("sensor_longitude",), SENSOR_HEIGHT)
+_ATTITUDE: Needs = (("platform_heading",), PITCH, ROLL)
 _GIMBAL: Needs = (("sensor_azimuth",), ("sensor_elevation",))
 _LOOK: Needs = (("angle_to_north",), ("obliquity",))
 _ECEF: Needs = (("ecef_x",), ("ecef_y",), ("ecef_z",))
@@ -35,16 +35,16 @@ _TAGS: dict[Standard, Mapping[str, int]] = {
     Standard.ST1107: st1107.TAGS,
     Standard.EG0104: {},
 }
-_UAS_TERMS: Terms = (
+_ST0601_TERMS: Terms = (
     *(("latitude", (13,)), ("longitude", (14,)), ("height", (15, 75, 104))),
     *(("platform_heading", (5,)), ("platform_pitch", (6, 90)), ("platform_roll", (7, 91))),
     *(("sensor_azimuth", (18,)), ("sensor_elevation", (19,)), ("sensor_roll", (20,))),
 )
-_METRIC_TERMS: Terms = tuple(
+_ST1107_TERMS: Terms = tuple(
     (st1107.FIELDS[tag].name, (tag,)) for tag in (1, 2, 3, 7, 8, 9, 13, 14, 15, 18, 17, 16)
 )
-_UAS_ERRORS = tuple(name for name, _ in _UAS_TERMS)
-_METRIC_ERRORS = ("ecef_x", "ecef_y", "ecef_z", "azimuth", "pitch", "roll")
+_ST0601_ERRORS = tuple(name for name, _ in _ST0601_TERMS)
+_ST1107_ERRORS = ("ecef_x", "ecef_y", "ecef_z", "azimuth", "pitch", "roll")
 _MAX_FOV = 179.5
 _MIN_RADIUS = 6.3e6  # far below any ground: a receiver with no fix sends the Earth's centre
 _NO_FIX = NoPose(
@@ -54,25 +54,25 @@ _NO_FIX = NoPose(
 _NO_ROLL = "the sensor's roll was not sent, and is taken as zero"
 
 
-class Leniency(NamedTuple):
+class PoseAssumptions(NamedTuple):
     sigmas_in_metres: bool = False  # those of ST 0601's latitude and longitude
     level_flight: bool = False  # a pitch or roll that is never sent is zero
 
 
-STRICT = Leniency()
+NO_ASSUMPTIONS = PoseAssumptions()
 
 
 def read_pose(
-    standard: Standard, leniency: Leniency, time_us: int, state: HeldValues
+    standard: Standard, assumptions: PoseAssumptions, time_us: int, state: HeldValues
 ) -> Pose | NoPose:
     if standard is Standard.ST1107:
-        pose = _metric_pose(time_us, state)
+        pose = _st1107_pose(time_us, state)
     elif is_null_island(state.number("sensor_latitude"), state.number("sensor_longitude")):
         return _NO_FIX
     elif standard is Standard.ST0601:
-        pose = _uas_pose(time_us, state, leniency)
+        pose = _st0601_pose(time_us, state, assumptions)
     else:
-        pose = _predator_pose(time_us, state)
+        pose = _eg0104_pose(time_us, state)
     if isinstance(pose, Pose) and IS_UNCHECKED in state.values:
         warning = QualityWarning(
             WarningCode.CHECKSUM_IGNORED, f"an {standard} set fails its checksum"
@@ -86,7 +86,7 @@ def is_null_island(latitude: float | None, longitude: float | None) -> bool:
     return latitude == 0 and longitude == 0
 
 
-def metric_position(state: HeldValues) -> Floats | NoPose:
+def st1107_position(state: HeldValues) -> Floats | NoPose:
     found = _require(Standard.ST1107, state, *_ECEF)
     if isinstance(found, NoPose):
         return found
@@ -150,18 +150,18 @@ def _with_errors(
     return pose._replace(covariance=covariance, known_errors=known, unknown_errors=unknown)
 
 
-def _uas_pose(time_us: int, state: HeldValues, leniency: Leniency) -> Pose | NoPose:
+def _st0601_pose(time_us: int, state: HeldValues, assumptions: PoseAssumptions) -> Pose | NoPose:
     unsent = [forms[-1] for forms in (PITCH, ROLL) if state.last_sent_us(forms) is None]
-    if unsent and leniency.level_flight:
+    if unsent and assumptions.level_flight:
         level = dict.fromkeys(unsent, 0)
         state = HeldValues({**state.values, **level}, {**state.sent_us, **level}, state.covariances)
     # Many turrets have no roll axis and never send the tag. One that cleared it is in doubt.
     has_roll = "sensor_roll" in state.values
-    needs = (*_PLACE, *_BODY, *_GIMBAL, *[("sensor_roll",)] * has_roll)
+    needs = (*_POSITION, *_ATTITUDE, *_GIMBAL, *[("sensor_roll",)] * has_roll)
     found = _require(Standard.ST0601, state, *needs)
     if isinstance(found, NoPose):
         hint = "; assume_level_flight takes pitch and roll as zero"
-        return NoPose(found.reason + hint) if unsent and not leniency.level_flight else found
+        return NoPose(found.reason + hint) if unsent and not assumptions.level_flight else found
     latitude, longitude, height, heading, pitch, roll, azimuth, elevation = found[:8]
     position, datum = _locate(state, latitude, longitude, height)
     ned = geodesy.ned_to_ecef(latitude, longitude)
@@ -169,9 +169,9 @@ def _uas_pose(time_us: int, state: HeldValues, leniency: Leniency) -> Pose | NoP
     camera = body @ from_angles(azimuth, elevation, found[8] if has_roll else 0.0)
 
     def effects() -> Floats:
-        in_metres = leniency.sigmas_in_metres
+        in_metres = assumptions.sigmas_in_metres
         north_m, east_m = (1, 1) if in_metres else geodesy.metres_per_degree(latitude, height)
-        rows = np.zeros((len(_UAS_TERMS), 6))
+        rows = np.zeros((len(_ST0601_TERMS), 6))
         rows[:3, :3] = (ned * (north_m, east_m, -1)).T
         rows[3:, 3:] = np.radians(
             euler_axes(ned, heading, body) + euler_axes(body, azimuth, camera)
@@ -183,11 +183,11 @@ def _uas_pose(time_us: int, state: HeldValues, leniency: Leniency) -> Pose | NoP
     if unsent:
         detail = f"{' and '.join(unsent).replace('_', ' ')}: never sent, and taken as zero"
         pose = pose._replace(warnings=(QualityWarning(WarningCode.ASSUMED_LEVEL, detail),))
-    return _with_errors(pose, state, _UAS_ERRORS, _UAS_TERMS, effects)
+    return _with_errors(pose, state, _ST0601_ERRORS, _ST0601_TERMS, effects)
 
 
-def _predator_pose(time_us: int, state: HeldValues) -> Pose | NoPose:
-    found = _require(Standard.EG0104, state, *_PLACE, *_LOOK)
+def _eg0104_pose(time_us: int, state: HeldValues) -> Pose | NoPose:
+    found = _require(Standard.EG0104, state, *_POSITION, *_LOOK)
     if isinstance(found, NoPose):
         return found
     latitude, longitude, height, azimuth, obliquity = found
@@ -197,7 +197,7 @@ def _predator_pose(time_us: int, state: HeldValues) -> Pose | NoPose:
         return NoPose(f"an EG 0104 obliquity of {obliquity:g}° is ambiguous")
     position, datum = _locate(state, latitude, longitude, height)
     ned, roll = geodesy.ned_to_ecef(latitude, longitude), state.number("image_roll")
-    attitude = _require(Standard.EG0104, state, *_BODY)
+    attitude = _require(Standard.EG0104, state, *_ATTITUDE)
     return Pose(
         time_us,
         Standard.EG0104,
@@ -206,16 +206,16 @@ def _predator_pose(time_us: int, state: HeldValues) -> Pose | NoPose:
         None if isinstance(attitude, NoPose) else ned @ from_angles(*attitude),
         read_optics(Standard.EG0104, state),
         datum,
-        unknown_errors=_UAS_ERRORS,
+        unknown_errors=_ST0601_ERRORS,
         notes=(_NO_ROLL,) if roll is None else (),
     )
 
 
-def _metric_pose(time_us: int, state: HeldValues) -> Pose | NoPose:
+def _st1107_pose(time_us: int, state: HeldValues) -> Pose | NoPose:
     found = _require(Standard.ST1107, state, *_ECEF, *_ABSOLUTE)
     if isinstance(found, NoPose):
         return found
-    reference_point = metric_position(state)
+    reference_point = st1107_position(state)
     if isinstance(reference_point, NoPose):
         return reference_point
     ned = geodesy.ned_to_ecef(*geodesy.to_geodetic(reference_point)[:2])
@@ -225,7 +225,7 @@ def _metric_pose(time_us: int, state: HeldValues) -> Pose | NoPose:
     lever = reference @ state.or_zeros("boresight_offset", "xyz")
 
     def effects() -> Floats:
-        rows = np.zeros((len(_METRIC_TERMS), 6))
+        rows = np.zeros((len(_ST1107_TERMS), 6))
         rows[:3, :3], rows[6:9, :3] = np.eye(3), reference.T
         # These sigmas are in half-circles.
         rows[3:6, 3:] = math.pi * np.array(euler_axes(ned, found[3], reference))
@@ -235,4 +235,4 @@ def _metric_pose(time_us: int, state: HeldValues) -> Pose | NoPose:
 
     position, optics = reference_point + lever, read_calibration(state)
     pose = Pose(time_us, Standard.ST1107, position, camera, None, optics, Datum.ELLIPSOID)
-    return _with_errors(pose, state, _METRIC_ERRORS, _METRIC_TERMS, effects)
+    return _with_errors(pose, state, _ST1107_ERRORS, _ST1107_TERMS, effects)

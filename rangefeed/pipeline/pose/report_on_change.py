@@ -12,7 +12,7 @@ from rangefeed.codecs.st0601 import UasSet
 from rangefeed.codecs.st1010 import Covariance
 from rangefeed.codecs.st1107 import MetricSet
 
-HOLD_US = 30_000_000
+REFRESH_PERIOD_US = 30_000_000
 _MAX_COVARIANCES = 16
 _NUMBER = (float, int)
 
@@ -41,18 +41,18 @@ FORMS_OF = {name: forms for forms in _FORMS for name in forms}
 
 GEODETIC = ("sensor_latitude", "sensor_longitude")
 ECEF = ("ecef_x", "ecef_y", "ecef_z")
-PLACE = (*GEODETIC, *ECEF)
-BODY = ("platform_heading", *PITCH, *ROLL)
+POSITION = (*GEODETIC, *ECEF)
+ATTITUDE = ("platform_heading", *PITCH, *ROLL)
 POINTING = (
     *("sensor_azimuth", "sensor_elevation", "sensor_roll"),
     *("angle_to_north", "obliquity", "image_roll"),
     *("azimuth", "pitch", "roll"),
 )
-POSE = (*PLACE, *SENSOR_HEIGHT, *BODY, *POINTING)
+POSE = (*POSITION, *SENSOR_HEIGHT, *ATTITUDE, *POINTING)
 # What the producer says that it sees.
 CENTRE = ("centre_latitude", "centre_longitude")
-OUTLINE = (*CORNERS, *(f"{corner}_offset" for corner in CORNERS))
-_VIEW = {*CENTRE, *CENTRE_HEIGHT, *OUTLINE, "slant_range"}
+FOOTPRINT = (*CORNERS, *(f"{corner}_offset" for corner in CORNERS))
+_VIEW = {*CENTRE, *CENTRE_HEIGHT, *FOOTPRINT, "slant_range"}
 
 
 class Report(NamedTuple):
@@ -88,11 +88,11 @@ class HeldValues:
 
     def updated(self, time_us: int, report: Report) -> "HeldValues":
         """A report that is older than a value leaves that value alone."""
-        outdated = self._outdated_by(report)
+        outdated = self._superseded_by(report)
         sent_us = {
             name: at
             for name, at in self.sent_us.items()
-            if time_us - at <= HOLD_US and not (name in outdated and at < time_us)
+            if time_us - at <= REFRESH_PERIOD_US and not (name in outdated and at < time_us)
         }
         values = {name: self.values[name] for name in sent_us}
         for name, value in report.values.items():
@@ -102,14 +102,14 @@ class HeldValues:
         packs += [
             (at, pack)
             for at, pack in self.covariances
-            if at > time_us or (time_us - at <= HOLD_US and not report.clears_covariances)
+            if at > time_us or (time_us - at <= REFRESH_PERIOD_US and not report.clears_covariances)
         ]
         newest: dict[tuple[int, ...], tuple[int, Covariance]] = {}
         for at, pack in sorted(packs, key=lambda entry: -entry[0]):
             newest.setdefault(pack.tags, (at, pack))
         return HeldValues(values, sent_us, tuple(newest.values())[:_MAX_COVARIANCES])
 
-    def under(self, parent: "HeldValues") -> "HeldValues":
+    def inheriting(self, parent: "HeldValues") -> "HeldValues":
         """A child's quantity overrides every form of it in the parent, even a preferred one."""
         hidden = {form for name in self.values for form in FORMS_OF.get(name, ())}
         if any(name in self.values for name in POSE):
@@ -147,7 +147,7 @@ class HeldValues:
                 latest = at
         return latest
 
-    def _outdated_by(self, report: Report) -> set[str]:
+    def _superseded_by(self, report: Report) -> set[str]:
         """A preferred form wins within a packet, but not over a later change in a lesser one."""
         outdated: set[str] = set()
         for name in report.values.keys() & FORMS_OF.keys():

@@ -13,19 +13,32 @@ from rangefeed.codecs.st1601 import GeoRegistration
 from rangefeed.pipeline import quality
 from rangefeed.pipeline.ingest.ingested import KlvPacket, StreamId
 from rangefeed.pipeline.options import Options
-from rangefeed.pipeline.pose.camera_pose import SLACK_DEG, SLACK_M, NoPose, Pose, Shape, Standard
-from rangefeed.pipeline.pose.markings import Markings
+from rangefeed.pipeline.pose.camera_pose import (
+    TOLERANCE_DEG,
+    TOLERANCE_M,
+    NoPose,
+    Pose,
+    Shape,
+    Standard,
+)
+from rangefeed.pipeline.pose.markings import MarkingTracker
 from rangefeed.pipeline.pose.motion import angle_between
-from rangefeed.pipeline.pose.pose_timeline import NO_POSE, PoseTimeline, Update
-from rangefeed.pipeline.pose.readers import Leniency
-from rangefeed.pipeline.pose.report_on_change import BODY, PLACE, POINTING, SENSOR_HEIGHT, PoseSet
+from rangefeed.pipeline.pose.pose_timeline import NO_POSE, PoseTimeline, PoseUpdate
+from rangefeed.pipeline.pose.readers import PoseAssumptions
+from rangefeed.pipeline.pose.report_on_change import (
+    ATTITUDE,
+    POINTING,
+    POSITION,
+    SENSOR_HEIGHT,
+    PoseSet,
+)
 from rangefeed.pipeline.pose.substreams import ROOT, Path
 from rangefeed.pipeline.quality import QualityWarning, WarningCode
 
 # Longer than a frame can wait for its video.
 _LIVE_HISTORY_US, _RECORDING_HISTORY_US = 15_000_000, 75_000_000
 _MAX_SENSORS = 16
-_OF_AIRCRAFT = (*PLACE, *SENSOR_HEIGHT, *BODY)
+_OF_AIRCRAFT = (*POSITION, *SENSOR_HEIGHT, *ATTITUDE)
 
 
 @dataclass(slots=True)
@@ -33,7 +46,7 @@ class _Sensor:
     timeline: PoseTimeline
     program: int | None = None
     sends_pointing: bool = False
-    sends_place: bool = False
+    sends_position: bool = False
 
 
 class PoseSelection(NamedTuple):
@@ -51,14 +64,14 @@ class PoseSelection(NamedTuple):
         best = min(poses, key=lambda pose: list(Standard).index(pose.standard))
         for other in poses:
             apart, turn = math.dist(best.position, other.position), angle_between(best, other)
-            if apart > SLACK_M or turn > SLACK_DEG:
+            if apart > TOLERANCE_M or turn > TOLERANCE_DEG:
                 detail = f"two streams give poses {apart:.0f} m and {turn:.1f}° apart"
                 ambiguous = (QualityWarning(WarningCode.POSE_AMBIGUOUS, detail),)
                 return best._replace(warnings=quality.merge(best.warnings, ambiguous))
         return best
 
-    def have_reached(self, time_us: int, beyond: int = 0) -> bool:
-        return any(each.has_reached(time_us, self.path, beyond) for each in self.timelines)
+    def have_reached(self, time_us: int, lookahead: int = 0) -> bool:
+        return any(each.has_reached(time_us, self.path, lookahead) for each in self.timelines)
 
     def trajectory(self) -> tuple[Pose, ...]:
         tracks = (each.trajectory(self.options.pose, self.path) for each in self.timelines)
@@ -72,7 +85,7 @@ class Sensors:
         self._options, self._limits = options, limits
         self._history_us = _RECORDING_HISTORY_US if is_recording else _LIVE_HISTORY_US
         self._sensors = BoundedDict[StreamId, _Sensor](_MAX_SENSORS, evicts_newest=True)
-        self._markings = Markings()
+        self._markings = MarkingTracker()
 
     def add(
         self,
@@ -80,11 +93,11 @@ class Sensors:
         packet: KlvPacket,
         time_us: int | None,
         shape: Shape | None,
-    ) -> Update:
+    ) -> PoseUpdate:
         """`time_us` is for a set that has no time of its own."""
         if isinstance(found, Marking):
             self._markings.add(packet.stream, found, time_us)
-            return Update(faults=found.faults)
+            return PoseUpdate(faults=found.faults)
         if isinstance(found, GeoRegistration):
             timelines = self.poses(packet.stream, packet.program).timelines
             return next(iter(timelines), PoseTimeline()).add(found, time_us=time_us)
@@ -100,7 +113,7 @@ class Sensors:
         for branch in update.branches:
             values = branch.found.values
             sensor.sends_pointing |= not values.keys().isdisjoint(POINTING)
-            sensor.sends_place |= not values.keys().isdisjoint(PLACE)
+            sensor.sends_position |= not values.keys().isdisjoint(POSITION)
         self._note_markings(found, (packet.stream, type(found)), time_us)
         if isinstance(found, UasSet) and not sensor.sends_pointing:
             self._share_aircraft(found, packet)
@@ -163,15 +176,22 @@ class Sensors:
         """Some autopilots and gimbals each send their own half of the pose."""
         values = {name: found.values[name] for name in _OF_AIRCRAFT if name in found.values}
         for other in self._sensors.values() if values else ():
-            if other.program == packet.program and other.sends_pointing and not other.sends_place:
+            if (
+                other.program == packet.program
+                and other.sends_pointing
+                and not other.sends_position
+            ):
                 other.timeline.add(UasSet(found.time_us, values), is_unchecked=packet.is_unchecked)
 
     def _new_sensor(self) -> _Sensor:
         options = self._options
-        leniency = Leniency(options.pose_sigmas_in_metres, options.assume_level_flight)
+        assumptions = PoseAssumptions(options.pose_sigmas_in_metres, options.assume_level_flight)
         max_age_us = round(options.pose_max_age_s * 1e6)
         return _Sensor(
             PoseTimeline(
-                max_age_us, history_us=self._history_us, leniency=leniency, limits=self._limits
+                max_age_us,
+                history_us=self._history_us,
+                assumptions=assumptions,
+                limits=self._limits,
             )
         )

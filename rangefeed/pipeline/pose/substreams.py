@@ -15,7 +15,13 @@ from rangefeed.codecs.faults import DecodeError, Fault, Reason
 from rangefeed.codecs.limits import Limits
 from rangefeed.codecs.st0601 import UasSet
 from rangefeed.pipeline.pose.camera_pose import Amendment, PoseChoice
-from rangefeed.pipeline.pose.report_on_change import HOLD_US, HeldValues, PoseSet, Report, report_of
+from rangefeed.pipeline.pose.report_on_change import (
+    REFRESH_PERIOD_US,
+    HeldValues,
+    PoseSet,
+    Report,
+    report_of,
+)
 
 MAX_NESTED = 16  # amend and segment sets in a packet or a tree; also a packet's ST 1601 sets
 
@@ -23,7 +29,7 @@ MAX_NESTED = 16  # amend and segment sets in a packet or a tree; also a packet's
 Path = str
 ROOT: Path = ""
 
-_NO_NEWS = Report({})
+_EMPTY_REPORT = Report({})
 
 
 def parent_of(path: Path) -> Path:
@@ -34,7 +40,7 @@ def is_amend(path: Path) -> bool:
     return path.rpartition("/")[2].startswith("amend")
 
 
-def is_passing(path: Path) -> bool:
+def is_anonymous_amend(path: Path) -> bool:
     """An amend set without an identifier is no substream: it speaks of its own packet alone."""
     return "amend #" in path
 
@@ -93,39 +99,41 @@ def _registrations(
 
 
 @dataclass(frozen=True, slots=True)
-class Node:
+class SubstreamNode:
     own: HeldValues = field(default_factory=HeldValues)
     reported_us: int = 0
     algorithm: str | None = None  # of the last ST 1601 set in it
 
 
 @dataclass(frozen=True, slots=True)
-class Tree:
-    nodes: Mapping[Path, Node] = field(default_factory=dict)  # parents before their children
+class SubstreamTree:
+    nodes: Mapping[Path, SubstreamNode] = field(
+        default_factory=dict
+    )  # parents before their children
 
-    def updated(self, time_us: int, branches: Sequence[Branch]) -> "Tree":
+    def updated(self, time_us: int, branches: Sequence[Branch]) -> "SubstreamTree":
         news = {branch.path: branch for branch in branches}
         nodes = {
             path: node
             for path, node in self.nodes.items()
-            if time_us - node.reported_us <= (0 if is_passing(path) else HOLD_US)
+            if time_us - node.reported_us <= (0 if is_anonymous_amend(path) else REFRESH_PERIOD_US)
         }
-        nodes |= {path: Node() for path in news if path not in nodes}
+        nodes |= {path: SubstreamNode() for path in news if path not in nodes}
         if len(nodes) > MAX_NESTED + 1:
             nodes = {path: node for path, node in nodes.items() if path in news}
         for path, node in nodes.items():
             branch = news.get(path)
-            nodes[path] = Node(
-                node.own.updated(time_us, branch.report if branch else _NO_NEWS),
+            nodes[path] = SubstreamNode(
+                node.own.updated(time_us, branch.report if branch else _EMPTY_REPORT),
                 max(node.reported_us, time_us) if branch else node.reported_us,
                 branch.results[0].algorithm if branch and branch.results else node.algorithm,
             )
-        return Tree(nodes)
+        return SubstreamTree(nodes)
 
     def state(self, path: Path) -> HeldValues:
         """The values in force at a node."""
         own = self.nodes[path].own
-        return own.under(self.state(parent_of(path))) if path else own
+        return own.inheriting(self.state(parent_of(path))) if path else own
 
     def amendments(self, holder: Path) -> dict[Path, Amendment]:
         """The amend sets of a node, and theirs, but not those of its segments."""

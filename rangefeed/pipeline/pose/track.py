@@ -11,20 +11,20 @@ from rangefeed.pipeline.pose import crosscheck, gap_filling
 from rangefeed.pipeline.pose.camera_pose import Method, NoPose, Pose
 from rangefeed.pipeline.pose.gap_filling import QUANTITIES, GapFill
 from rangefeed.pipeline.pose.report_on_change import (
-    BODY,
+    ATTITUDE,
     CENTRE,
-    OUTLINE,
-    PLACE,
+    FOOTPRINT,
     POINTING,
+    POSITION,
     HeldValues,
 )
 from rangefeed.pipeline.pose.samples import TIME_OF, PoseSample
-from rangefeed.pipeline.pose.substreams import Path, is_amend, is_passing, parent_of
+from rangefeed.pipeline.pose.substreams import Path, is_amend, is_anonymous_amend, parent_of
 from rangefeed.pipeline.quality import QualityWarning, QualityWarnings, WarningCode
 
 ReadPose = Callable[[int, HeldValues], Pose | NoPose]
 
-_CHECKS = ((CENTRE, crosscheck.check_centre), (OUTLINE, crosscheck.check_corners))
+_CHECKS = ((CENTRE, crosscheck.check_centre), (FOOTPRINT, crosscheck.check_corners))
 _OF_ESTIMATE = (
     WarningCode.POSE_GAP,
     WarningCode.CENTRE_MISMATCH,
@@ -49,7 +49,7 @@ class PoseTrack:
 
     def pose(self, index: int) -> Pose | NoPose:
         sample = self.samples[index]
-        if (pose := sample.settled.get(self._path)) is not None:
+        if (pose := sample.final_poses.get(self._path)) is not None:
             return pose
         filled = self._filled(index, self._path)
         if filled is None:
@@ -61,34 +61,39 @@ class PoseTrack:
             pose = pose._replace(
                 warnings=quality.merge(pose.warnings, *found), stated_range=stated_range
             )
-        if not any(f.is_open or f.changes for f in filled.fillings) and self._path in sample.views:
-            sample.settled[self._path] = pose
+        if (
+            not any(f.is_provisional or f.changes for f in filled.fillings)
+            and self._path in sample.poses
+        ):
+            sample.final_poses[self._path] = pose
         return pose
 
     def warnings_as_sent(self, index: int) -> QualityWarnings:
         """Without those that come of our estimate of what the packet left out."""
         found = self.pose(index).warnings
-        of_estimate = _OF_ESTIMATE if found and self.is_open(index) else (WarningCode.POSE_GAP,)
+        of_estimate = (
+            _OF_ESTIMATE if found and self.is_provisional(index) else (WarningCode.POSE_GAP,)
+        )
         return tuple(warning for warning in found if warning.code not in of_estimate)
 
-    def leg(self, index: int) -> int | None:
+    def track_segment(self, index: int) -> int | None:
         sample, path = self.samples[index], self._path
-        while is_passing(path):
+        while is_anonymous_amend(path):
             path = parent_of(path)
-        return sample.leg(path)
+        return sample.track_segment(path)
 
-    def is_open(self, index: int) -> bool:
+    def is_provisional(self, index: int) -> bool:
         """Whether a packet that is yet to come may alter this pose."""
-        if self._path in self.samples[index].settled:
+        if self._path in self.samples[index].final_poses:
             return False
         filled = self._filled(index, self._path)
-        return filled is not None and any(filling.is_open for filling in filled.fillings)
+        return filled is not None and any(filling.is_provisional for filling in filled.fillings)
 
     def _unchecked(self, index: int, filled: _Filled) -> Pose | NoPose:
         sample, (state, fillings, notes) = self.samples[index], filled
-        time_us, view = sample.time_us, sample.views.get(self._path)
+        time_us, view = sample.time_us, sample.poses.get(self._path)
         if any(filling.is_stale for filling in fillings):
-            age_s = (time_us - (state.last_sent_us(PLACE) or 0)) / 1e6
+            age_s = (time_us - (state.last_sent_us(POSITION) or 0)) / 1e6
             return NoPose(
                 f"the position is stale: it was last sent {age_s:.3f} s before, "
                 "by a platform that was moving"
@@ -98,9 +103,13 @@ class PoseTrack:
         if isinstance(pose, NoPose):
             return pose
         found = [*pose.warnings, *sample.warnings(self._path)]
-        if unsure := next((filling.unsure for filling in fillings if filling.unsure), None):
+        if uncertain := next(
+            (filling.uncertain for filling in fillings if filling.uncertain), None
+        ):
             found.append(
-                QualityWarning(WarningCode.POSE_GAP, f"the {unsure} was changing, and was not sent")
+                QualityWarning(
+                    WarningCode.POSE_GAP, f"the {uncertain} was changing, and was not sent"
+                )
             )
         method, age_us = _method(time_us, state, fillings)
         return pose._replace(
@@ -120,7 +129,7 @@ class PoseTrack:
     ) -> QualityWarnings:
         """The verdict on the last packet that sent `names` stands until the next one."""
         sent_us = own.state.last_sent_us(names)
-        if names is CENTRE and any(filling.centre_stands for filling in own.fillings):
+        if names is CENTRE and any(filling.is_centre_unchanged for filling in own.fillings):
             sent_us = self.samples[index].time_us
         if sent_us is None:
             return ()
@@ -133,8 +142,8 @@ class PoseTrack:
 
     def _filled(self, index: int, path: Path) -> _Filled | None:
         sample = self.samples[index]
-        if path not in sample.views:
-            return self._borrowed(index, path) if is_passing(path) else None
+        if path not in sample.poses:
+            return self._borrowed(index, path) if is_anonymous_amend(path) else None
         node = sample.tree.nodes[path]
         filling = gap_filling.fill(self.samples, index, path, self.max_age_us)
         own = node.own.shifted(filling.changes) if filling.changes else node.own
@@ -146,15 +155,15 @@ class PoseTrack:
             then = bisect_left(self.samples, node.reported_us, key=TIME_OF)
             for quantity, change in self._drift(then, index, path, own):
                 is_held = not change.keys() & filling.changes.keys()
-                if is_held and math.hypot(*change.values()) > quantity.slack:
-                    filling.unsure = "amended pose"
-        return _Filled(own.under(parent.state), (*parent.fillings, filling), parent.notes)
+                if is_held and math.hypot(*change.values()) > quantity.tolerance:
+                    filling.uncertain = "amended pose"
+        return _Filled(own.inheriting(parent.state), (*parent.fillings, filling), parent.notes)
 
     def _borrowed(self, index: int, path: Path) -> _Filled | None:
         """Where only some packets are amended, the nearest correction is applied to the others."""
         lender, time_us = self._nearest_with_node(index, path), self.samples[index].time_us
         parent = self._filled(index, parent_of(path))
-        if path not in lender.views or parent is None:
+        if path not in lender.poses or parent is None:
             return None
         own = lender.tree.nodes[path].own
         then = bisect_left(self.samples, lender.time_us, key=TIME_OF)
@@ -162,7 +171,7 @@ class PoseTrack:
             own = own.shifted(change)
         own = replace(own, sent_us=dict.fromkeys(own.sent_us, time_us))
         note = "the correction is that of an amend set in another packet"
-        return _Filled(own.under(parent.state), parent.fillings, (note,))
+        return _Filled(own.inheriting(parent.state), parent.fillings, (note,))
 
     def _drift(
         self, then: int, now: int, path: Path, own: HeldValues
@@ -173,7 +182,9 @@ class PoseTrack:
         for quantity in QUANTITIES if start and end else ():
             assert start and end
             if change := quantity.change(start.state, end.state):
-                forms = {n: n if quantity.is_place else own.form(*quantity.names) for n in change}
+                forms = {
+                    n: n if quantity.is_position else own.form(*quantity.names) for n in change
+                }
                 named = {f: change[n] for n, f in forms.items() if f and own.form(f)}
                 drifts.append((quantity, named))
         return drifts
@@ -181,10 +192,10 @@ class PoseTrack:
     def _nearest_with_node(self, index: int, path: Path) -> PoseSample:
         """Failing any within the maximum age, the sample itself."""
         sample = self.samples[index]
-        if path in sample.views:
+        if path in sample.poses:
             return sample
         holders = (
-            s for s in near(self.samples, sample.time_us, self.max_age_us) if path in s.views
+            s for s in near(self.samples, sample.time_us, self.max_age_us) if path in s.poses
         )
         return next(holders, sample)
 
@@ -200,7 +211,7 @@ def near(samples: Sequence[PoseSample], time_us: int, reach_us: int) -> list[Pos
 def _method(time_us: int, state: HeldValues, fillings: Sequence[GapFill]) -> tuple[Method, int]:
     """The lesser of how the position and the attitude came about, and for how long."""
     found = [(Method.EXACT, 0)]
-    for names in (PLACE, (*BODY, *POINTING)):
+    for names in (POSITION, (*ATTITUDE, *POINTING)):
         age_us = time_us - (state.last_sent_us(names) or time_us)
         used = [f.methods[name] for f in fillings for name in names if name in f.methods]
         method = Method.least(*used) if used else Method.HELD if age_us > 0 else Method.EXACT

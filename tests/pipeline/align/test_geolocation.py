@@ -107,7 +107,7 @@ def test_range_does_not_wait_for_the_pose_but_the_cloud_does():
         (pose(), np.diag([1.0, 0, 1]), "transform"),
     ],
 )
-def test_without_a_sound_pose_there_is_no_cloud_and_a_reason(before, transform, reason):
+def test_without_a_valid_pose_there_is_no_cloud_and_a_reason(before, transform, reason):
     made = products(before + frame_sets(transform=transform)[0])
     assert (made["cloud"], made["frame"][0]["pose"], len(made["range"])) == ([], None, 1)
     assert reason in made["frame"][0]["no_geolocation_reason"]

@@ -117,7 +117,7 @@ def test_a_file_matches_klv_that_is_muxed_early_or_late(ahead, skew_us, own_pts)
     assert (warnings(result), result.faults) == (set(), [])
 
 
-def test_live_klv_that_is_ahead_names_the_wait_that_cures_it():
+def test_live_klv_that_is_ahead_names_the_wait_that_it_needs():
     pieces = feed(80, ahead=30)[30:]
     fault = live(pieces).faults[5]
     assert fault.reason is Reason.NO_VIDEO_MATCH

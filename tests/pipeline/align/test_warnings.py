@@ -79,7 +79,7 @@ def test_range_in_an_amend_set_takes_the_amended_pose():
     assert (look(found), found.fix.pose.amendment.index) == ((7, -45), 0)
 
 
-def test_an_amend_substream_holds_its_values_and_is_doubted_once_the_base_moves_on():
+def test_an_amend_substream_holds_its_values_and_is_warned_of_once_the_base_moves_on():
     start = uas(0, LEVEL, child(101, 1, {"sensor_azimuth": 7, "sensor_elevation": -40}))
     start += uas(1, LEVEL, child(101, 1, {"sensor_elevation": -41}))
     still = last(start, *(uas(s, LEVEL) for s in range(2, 9)), point(8), pose="first")

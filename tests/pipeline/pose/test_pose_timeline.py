@@ -78,7 +78,7 @@ def test_extrapolates_briefly_then_goes_stale():
     assert not timeline.has_reached(at(1) + 1)
 
 
-def test_a_turn_is_carried_on_for_a_quarter_of_a_second():
+def test_a_turn_is_extrapolated_for_a_quarter_of_a_second():
     timeline, _ = fed(uas(0, LEVEL), uas(1, LEVEL | {"sensor_azimuth": 8}))
     assert angles_of(timeline.pose_at(at(2)))[0] == pytest.approx(10, abs=1e-4)
 
@@ -118,7 +118,7 @@ def test_a_fixed_sensors_values_hold_for_30_seconds():
     assert "sensor latitude (tag 13)" in timeline.pose_at(at(31)).reason
 
 
-def test_a_fast_aircraft_that_stops_sending_its_position_is_doubted():
+def test_a_fast_aircraft_that_stops_sending_its_position_is_warned_of():
     timeline, _ = fed(*flight(0, 1), *(uas(s, {"sensor_azimuth": s}) for s in range(2, 6)))
     assert [warning.code for warning in timeline.pose_at(at(3)).warnings] == ["pose_gap"]
 
@@ -171,14 +171,14 @@ def test_a_late_set_takes_its_place_and_its_changes_carry_on():
     assert platform.position.latitude == pytest.approx(48.0001, abs=1e-7)
 
 
-@pytest.mark.parametrize("wild", [-1e9, -20, 20, 1e12])
-def test_one_wild_time_costs_only_itself(wild):
-    strays = [uas(wild, LEVEL)] * 2
-    timeline, faults = fed(*flight(0, 1), *strays, uas(2, {"sensor_latitude": 48.001}))
+@pytest.mark.parametrize("outlier_s", [-1e9, -20, 20, 1e12])
+def test_an_outlier_in_time_costs_only_itself(outlier_s):
+    outliers = [uas(outlier_s, LEVEL)] * 2
+    timeline, faults = fed(*flight(0, 1), *outliers, uas(2, {"sensor_latitude": 48.001}))
     assert [fault.reason for fault in faults] == [Reason.CLOCK_JUMP]
     assert_on_track(timeline, 0.5, Method.INTERPOLATED)
     assert isinstance(timeline.pose_at(at(2)), Pose)
-    assert isinstance(timeline.pose_at(at(wild)), NoPose)
+    assert isinstance(timeline.pose_at(at(outlier_s)), NoPose)
 
 
 def test_a_clock_that_jumps_back_starts_afresh_at_once():

@@ -11,7 +11,7 @@ from rangefeed.codecs.st1010 import Covariance
 from rangefeed.geometry import cloud, geodesy
 from rangefeed.geometry.rotation import to_vector
 from rangefeed.pipeline.pose import NoPose, PoseTimeline
-from rangefeed.pipeline.pose.readers import Leniency
+from rangefeed.pipeline.pose.readers import PoseAssumptions
 from tests.support.needs import corpus
 from tests.support.poses import LEVEL, METRIC, START, angles_of, at, metric, uas
 from tests.support.recordings import klv_packets
@@ -151,7 +151,7 @@ def test_covariance_agrees_with_monte_carlo_over_the_tags(codec, make, values, t
 
 
 def test_covariances_hold_combine_and_clear():
-    timeline = PoseTimeline(leniency=Leniency(sigmas_in_metres=True))
+    timeline = PoseTimeline(assumptions=PoseAssumptions(sigmas_in_metres=True))
     timeline.add(uas(0, LEVEL, covariance=Covariance((13, 104), (3.0, 9.0))))
     timeline.add(uas(1, LEVEL, covariance=Covariance((104,), (5.0,))))
     pose = timeline.pose_at(at(1))

@@ -86,7 +86,7 @@ def test_a_b_frame_that_comes_after_later_pictures_is_waited_for():
 @pytest.mark.parametrize(
     "stamped", [lambda index: False, lambda index: index == 0], ids=["never", "key frames"]
 )
-def test_without_st0604_the_pts_dates_video_across_its_wrap(stamped):
+def test_without_st0604_the_pts_times_video_across_its_wrap(stamped):
     feed = Feed(first_pts=2**33 - 2 * FRAME_TICKS, stamped=stamped)
     parts = [
         feed.picture(0),

@@ -1,4 +1,4 @@
-"""However a flight's metadata is spoilt, each place is right, withheld or warned of."""
+"""However a flight's metadata is corrupted, each place is right, withheld or warned of."""
 
 import random
 
@@ -165,9 +165,9 @@ def test_a_producers_habit_costs_nothing(habit, seed):
     assert not any(warnings for _, warnings in found)
 
 
-@pytest.mark.parametrize(("spoil", "code"), HARMFUL.items())
-def test_each_kind_is_named(spoil, code):
-    spoil(flown := moments(), random.Random(1))
+@pytest.mark.parametrize(("corrupt", "code"), HARMFUL.items())
+def test_each_kind_is_named(corrupt, code):
+    corrupt(flown := moments(), random.Random(1))
     assert any(code in warnings for _, warnings in outcomes(flown))
 
 
@@ -181,8 +181,8 @@ def test_each_kind_is_named(spoil, code):
 )
 def test_every_place_is_right_withheld_or_warned_of(faults, habits, seed):
     flown, chance = moments(), random.Random(seed)
-    for spoil in (*faults, *habits):
-        spoil(flown, chance)
+    for corrupt in (*faults, *habits):
+        corrupt(flown, chance)
     found = enumerate(outcomes(flown))
     assert [
         (n, error) for n, (error, warned) in found if (error or 0) > NEAR_M and not warned
