@@ -1,4 +1,9 @@
-"""A sensor that does not share the range sensor's aperture, as a source's options describe it."""
+"""Builds the model of a collaborative sensor that does not share the range sensor's aperture.
+
+The stream does not describe such a sensor, so the source's `collaborative` option does. A frame
+camera or a line scanner rides on the same aircraft, and its model is that description placed on
+the stream's poses. An RSM grid is a whole model already, and needs no pose.
+"""
 
 from dataclasses import dataclass
 
@@ -21,9 +26,11 @@ _NO_BODY = NoPose("the pose does not tell the aircraft's own attitude")
 
 @dataclass(frozen=True, slots=True)
 class CollaborativeSensor:
+    """A model that projects ground points into the collaborative image, and that image's size."""
+
     model: SensorModel
-    shape: Shape | None
-    first_row: int = 0  # of the whole strip, that the model calls row 0
+    shape: Shape | None  # None for a line scanner, whose strip has no end
+    first_row: int = 0  # the line of a scanner's whole strip that the model calls row 0
 
 
 def sensor_for(
@@ -36,19 +43,19 @@ def sensor_for(
     """Returns the sensor as it was at `time_us`, or else when it took this frame's picture."""
     described = options.collaborative
     if isinstance(described, FrameCameraOptions):
-        # The aircraft has moved between the range frame and the picture.
+        # The aircraft moves between the range frame and the picture, so the picture's time counts.
         pose = poses.at((frame.video or frame.image).time_us if time_us is None else time_us)
         return _camera(described, pose, frame.parent_shape)
     if isinstance(described, LineScannerOptions):
-        return _scanner(
-            described, frame.image.time_us if time_us is None else time_us, poses, options
-        )
+        time_us = frame.image.time_us if time_us is None else time_us
+        return _scanner(described, time_us, poses, options)
     return CollaborativeSensor(rsm, rsm.shape) if rsm else NoPose("no RSM grid is loaded")
 
 
 def _camera(
     described: FrameCameraOptions, pose: Pose | NoPose, video_shape: Shape | None
 ) -> CollaborativeSensor | NoPose:
+    """Mounts a frame camera on the gimbal or the airframe, by its lever arm and boresight."""
     if isinstance(pose, NoPose):
         return pose
     mount = pose.rotation if described.mount == "gimbal" else pose.body_rotation
@@ -68,16 +75,17 @@ def _camera(
 def _scanner(
     described: LineScannerOptions, time_us: int, poses: PoseSelection, options: Options
 ) -> CollaborativeSensor | NoPose:
+    """Mounts a line scanner on the aircraft's trajectory around a time."""
     samples = {pose.time_us: pose for pose in poses.trajectory()}
     if any(pose.body_rotation is None for pose in samples.values()):
         return _NO_BODY
     times = np.array(sorted(samples), np.uint64)
-    # Only the unbroken run around the frame: a curve across a gap would be an invented one.
+    # Only an unbroken run of poses is used, since a curve across a gap would be invented.
     runs = np.split(times, np.flatnonzero(np.diff(times) > options.pose_max_age_s * 1e6) + 1)
     run = next((r.tolist() for r in reversed(runs) if len(r) > 1 and r[0] <= time_us), None)
     if run is None:
         return NoPose("a line scanner needs at least two poses around the frame")
-    # Counted from the run's start, since seconds since 1970 would cost a float its precision.
+    # Times and lines count from the run's start: seconds since 1970 would use up a float's digits.
     period_us = described.line_period * 1e6
     lines_before, into_line_us = divmod(run[0] - described.first_line_time_us, period_us)
     first_row = max(0, int(lines_before))

@@ -1,4 +1,17 @@
-"""Whether each pose can follow from the one before it."""
+"""Judges whether each pose can follow from the one before it.
+
+Each substream's poses come in one by one, and `MotionState` carries what is needed to judge the
+next: the last pose, the speed, and the warnings that still apply. Three things cannot be true:
+
+    pose_conflict   One time stamp carries two different poses.
+    position_jump   The position has moved further than an aircraft flies in that time.
+    attitude_jump   The line of sight has turned further than a turret slews in that time.
+
+A jump is a discontinuity: it starts a new track segment, and nothing is interpolated from one
+track segment to another. (That has nothing to do with ST 0601's segment sets.) No pose is dropped,
+since the stream does not show which side of a jump is the wrong one. Instead, the poses after it
+carry the warning for a while. A position that returns to its old track ends the warning at once.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,89 +21,84 @@ from rangefeed.pipeline.pose.report_on_change import POSE, POSITION, REFRESH_PER
 from rangefeed.pipeline.quality import QualityWarning, QualityWarnings, WarningCode
 
 _TOP_SPEED = 340.0  # m/s: range sensors fly below the speed of sound
-_SPEED_MARGIN = 50.0  # m/s, over twice the last speed; the doubling allows for uneven time stamps
+_SPEED_MARGIN = 50.0  # m/s, added to twice the last speed; doubling allows for uneven time stamps
+_SPEED_VALID_S = 5.0  # over a longer step, the last speed says nothing
 _FIX_NOISE_M = 30.0  # a receiver that changes satellites moves by less
-_FIX_INTERVAL_S = 2.0  # and gives a fix at least this often, so a hover earns no longer a leap
-_SPEED_HOLDS_S = 5.0
+_FIX_INTERVAL_S = 2.0  # a receiver gives a new fix at least this often
 _TOP_SLEW_DEG_S, _SLEW_NOISE_DEG = 180.0, 3.0  # turrets are built for 60 to 120°/s
-_SAME_PLACE_M, _SAME_LOOK_DEG = 0.1, 0.01  # over the rounding of any form that ST 0601 has
-_CLOCK_DOUBT_US = 2_000_000  # a clock in whole seconds spoils the next time stamp too
+_SAME_POSITION_M, _SAME_ANGLE_DEG = 0.1, 0.01  # more than the rounding of any form in ST 0601
+# How long a conflict or an attitude jump is warned of. A clock that counts whole seconds makes
+# the next time stamp wrong too.
+_WARNING_LASTS_US = 2_000_000
 
 
 class MotionState(NamedTuple):
-    pose: Pose  # the latest
-    state: HeldValues
-    moved_us: int  # when the place last changed; a receiver's last fix is often repeated
-    speed: float | None = None
-    track_segment: int = 0  # nothing is interpolated from one leg to another
-    left: "MotionState | None" = None  # the track that a jump left
-    lasting: tuple[tuple[int, QualityWarning], ...] = ()  # each with the time that it ends
+    """What is known of one substream's motion, as of its latest pose."""
+
+    pose: Pose
+    state: HeldValues  # the values that the pose was read from
+    moved_us: int  # when the position last changed; producers often repeat a receiver's last fix
+    speed: float | None = None  # m/s, over that change
+    track_segment: int = 0  # counts the jumps so far
+    before_jump: "MotionState | None" = None  # the track that a position jump left
+    active: tuple[tuple[int, QualityWarning], ...] = ()  # warnings, each with the time that it ends
 
     @property
     def warnings(self) -> QualityWarnings:
-        return tuple(warning for _, warning in self.lasting)
+        return tuple(warning for _, warning in self.active)
 
     def followed_by(self, pose: Pose, state: HeldValues) -> "MotionState":
-        time_us = pose.time_us
-        lasting = {warning.code: (end, warning) for end, warning in self.lasting if time_us <= end}
-        track_segment, left = (
-            self.track_segment,
-            self.left if WarningCode.POSITION_JUMP in lasting else None,
-        )
-        moved_us, speed = self.moved_us, self.speed
-        distance, seconds = self._step_to(pose)
-        turn = angle_between(pose, self.pose)
+        """Judges the next pose, which was read from `state`, and returns the motion after it."""
+        time_us, moved_us, speed = pose.time_us, self.moved_us, self.speed
+        active = {warning.code: (end, warning) for end, warning in self.active if time_us <= end}
+        segment = self.track_segment
+        before_jump = self.before_jump if WarningCode.POSITION_JUMP in active else None
+        (distance, seconds), turn = self._step_to(pose), pose.angle_to(self.pose)
         changed = [name for name in POSE if state.values.get(name) != self.state.values.get(name)]
-        sent_us = min((self.state.sent_us.get(name, 0) for name in changed), default=0)
+        # When each of those items was sent before. It may have been changing ever since.
+        sent_us = [self.state.sent_us.get(name) for name in changed]
 
-        is_restated = any(self.state.sent_us.get(name) == time_us for name in changed)
-        if is_restated and (distance > _SAME_PLACE_M or turn > _SAME_LOOK_DEG):
+        def warn(code: WarningCode, detail: str, lasts_us: int = _WARNING_LASTS_US) -> None:
+            active[code] = (time_us + lasts_us, QualityWarning(code, detail))
+
+        if time_us in sent_us and (distance > _SAME_POSITION_M or turn > _SAME_ANGLE_DEG):
             detail = f"poses {distance:.1f} m and {turn:.2f}° apart are both stamped {time_us}"
-            warning = QualityWarning(WarningCode.POSE_CONFLICT, detail)
-            lasting[warning.code] = (time_us + _CLOCK_DOUBT_US, warning)
+            warn(WarningCode.POSE_CONFLICT, detail)
         elif not self._can_reach(pose):
-            track_segment, moved_us = track_segment + 1, time_us
-            if left and left._can_reach(pose):
-                del lasting[WarningCode.POSITION_JUMP]
-                speed, left = left.speed, None
+            segment, moved_us = segment + 1, time_us
+            if before_jump and before_jump._can_reach(pose):  # it is back on its old track
+                del active[WarningCode.POSITION_JUMP]
+                speed, before_jump = before_jump.speed, None
             else:
-                # Either track may be the wrong one, so the doubt lasts as long as a value holds.
-                left = left or self._replace(left=None)
+                # Either track may be the wrong one, so the warning lasts as long as a value holds.
+                before_jump = before_jump or self._replace(before_jump=None)
                 detail = f"the position moved {distance:.0f} m in {seconds:.2f} s"
-                lasting[WarningCode.POSITION_JUMP] = (
-                    time_us + REFRESH_PERIOD_US,
-                    QualityWarning(WarningCode.POSITION_JUMP, detail),
-                )
+                warn(WarningCode.POSITION_JUMP, detail, REFRESH_PERIOD_US)
         else:
-            if seconds > 0 and any(name in changed for name in POSITION):
+            if seconds > 0 and not set(changed).isdisjoint(POSITION):
                 moved_us, speed = time_us, distance / seconds
-            if turn > _SLEW_NOISE_DEG + _TOP_SLEW_DEG_S * (took_s := (time_us - sent_us) / 1e6):
+            took_s = (time_us - min((at or 0 for at in sent_us), default=0)) / 1e6
+            if turn > _SLEW_NOISE_DEG + _TOP_SLEW_DEG_S * took_s:
+                segment += 1
                 detail = f"the line of sight turned {turn:.0f}° in {took_s:.3f} s"
-                warning = QualityWarning(WarningCode.ATTITUDE_JUMP, detail)
-                track_segment, lasting[warning.code] = (
-                    track_segment + 1,
-                    (time_us + _CLOCK_DOUBT_US, warning),
-                )
-        return MotionState(
-            pose, state, moved_us, speed, track_segment, left, tuple(lasting.values())
-        )
+                warn(WarningCode.ATTITUDE_JUMP, detail)
+        return MotionState(pose, state, moved_us, speed, segment, before_jump, (*active.values(),))
 
     def _step_to(self, pose: Pose) -> tuple[float, float]:
-        """Metres, and the seconds that they may have taken."""
+        """Returns the metres to a later pose, and the seconds that they may have taken.
+
+        The time counts from the last change of position, since the poses in between may have
+        repeated an old fix. A fix is never very old, so a long hover does not excuse a long jump.
+        """
         since_move_s = (pose.time_us - self.moved_us) / 1e6
         since_pose_s = (pose.time_us - self.pose.time_us) / 1e6
         seconds = min(since_move_s, since_pose_s + _FIX_INTERVAL_S)
         return math.dist(pose.position.tolist(), self.pose.position.tolist()), seconds
 
     def _can_reach(self, pose: Pose) -> bool:
+        """Whether the aircraft can have flown to a later pose's position."""
         distance, seconds = self._step_to(pose)
         speed = _TOP_SPEED
-        if self.speed is not None and seconds < _SPEED_HOLDS_S:
+        if self.speed is not None and seconds < _SPEED_VALID_S:
             speed = min(speed, 2 * self.speed + _SPEED_MARGIN)
         return distance <= _FIX_NOISE_M + speed * seconds
-
-
-def angle_between(first: Pose, second: Pose) -> float:
-    """Degrees between two lines of sight."""
-    chord = math.dist(first.rotation[:, 0].tolist(), second.rotation[:, 0].tolist())
-    return math.degrees(2 * math.asin(min(1.0, chord / 2)))

@@ -1,4 +1,9 @@
-"""What a source's current values say of the aircraft and its view, complete pose or not."""
+"""The platform's state as one set reports it: identity, position, angles and ground coverage.
+
+This is the content of the `platform` product. It shows the values in force as they were sent, with
+no gaps filled, and whatever part of them is known, even if they do not make a whole pose. Only a
+frame centre or a footprint that the producer does not send is computed.
+"""
 
 import math
 from collections.abc import Mapping
@@ -13,6 +18,7 @@ from rangefeed.geometry.footprint import Corner, footprint, intersect_level
 from rangefeed.geometry.rotation import to_angles
 from rangefeed.geometry.sensor import Floats
 from rangefeed.pipeline.ingest.ingested import StreamId
+from rangefeed.pipeline.pose import readers, report_on_change
 from rangefeed.pipeline.pose.camera_pose import (
     Datum,
     FieldOfView,
@@ -22,29 +28,18 @@ from rangefeed.pipeline.pose.camera_pose import (
     SlantRange,
     Standard,
 )
-from rangefeed.pipeline.pose.readers import is_null_island, read_optics, st1107_position
-from rangefeed.pipeline.pose.report_on_change import (
-    CENTRE_HEIGHT,
-    FOOTPRINT,
-    PITCH,
-    ROLL,
-    SENSOR_HEIGHT,
-    HeldValues,
-)
+from rangefeed.pipeline.pose.report_on_change import PITCH, ROLL, SENSOR_HEIGHT, HeldValues
 from rangefeed.pipeline.quality import QualityWarnings
 
 _IDENTITY = (
-    "mission_id",
-    "tail_number",
-    "platform_designation",
-    "call_sign",
-    "sensor_name",
-    "stream_designator",
-    "core_identifier",
+    *("mission_id", "tail_number", "platform_designation", "call_sign"),
+    *("sensor_name", "stream_designator", "core_identifier"),
 )
 
 
 class Position(NamedTuple):
+    """A geodetic position in degrees, with its height, if that is known, on both datums."""
+
     latitude: float
     longitude: float
     hae: float | None  # metres above the WGS84 ellipsoid
@@ -53,14 +48,14 @@ class Position(NamedTuple):
 
 
 class SceneHints(NamedTuple):
-    """What the caller knows of the view, for a footprint that the source does not send."""
+    """What other streams have shown of the scene, for computing a footprint that is not sent."""
 
-    shape: Shape | None = None
-    ground_hae: float | None = None
+    shape: Shape | None = None  # the video's size
+    ground_hae: float | None = None  # the height at which the last range frame fell
 
 
 class Angles(NamedTuple):
-    """In degrees."""
+    """The platform's attitude and the sensor's pointing and field of view, in degrees."""
 
     heading: float | None
     pitch: float | None
@@ -74,6 +69,8 @@ class Angles(NamedTuple):
 
 
 class GroundCoverage(NamedTuple):
+    """The frame centre and the footprint, each as the producer sent it or as we computed it."""
+
     centre: Position | None
     centre_is_computed: bool
     footprint: tuple[Corner, ...] | None  # clockwise from the image's top left
@@ -82,7 +79,10 @@ class GroundCoverage(NamedTuple):
 
 @dataclass(eq=False)
 class Platform:
-    """Each part is worked out when it is asked for. Whatever the source has not sent is None."""
+    """The aircraft and its sensor at one set's time. Whatever the source has not sent is None.
+
+    One is made for every set, and may never be published, so each part is computed on demand.
+    """
 
     standard: Standard
     time_us: int | None
@@ -94,15 +94,17 @@ class Platform:
 
     @property
     def identity(self) -> Mapping[str, str]:
+        """The names and identifiers of the mission, the aircraft and the sensor."""
         values = self.state.values
         return {name: str(values[name]) for name in _IDENTITY if values.get(name)}
 
     @cached_property
     def position(self) -> Position | None:
+        """The sensor's position, or None if it is not sent or the receiver has no fix."""
         if self.standard is not Standard.ST1107:
-            return _place(self.state, "sensor", SENSOR_HEIGHT)
-        ecef = st1107_position(self.state)
-        return None if isinstance(ecef, NoPose) else _place_of(ecef)
+            return _sent_position(self.state, "sensor", SENSOR_HEIGHT)
+        ecef = readers.st1107_position(self.state)
+        return None if isinstance(ecef, NoPose) else _position_of(ecef)
 
     @property
     def angles(self) -> Angles:
@@ -112,9 +114,7 @@ class Platform:
             look = to_angles(ned.T @ self.pose.rotation)
         body = number("platform_heading"), number(*PITCH), number(*ROLL)
         gimbal = number("sensor_azimuth"), number("sensor_elevation"), number("sensor_roll")
-        return Angles(
-            *body, *gimbal, look, *_field_of_view(self.standard, self.state, self.scene.shape)
-        )
+        return Angles(*body, *gimbal, look, *self._field_of_view())
 
     @property
     def slant_range(self) -> float | None:
@@ -122,32 +122,83 @@ class Platform:
 
     @cached_property
     def seen(self) -> GroundCoverage:
+        """What the sensor sees on the ground.
+
+        A footprint that is not sent is projected onto level ground. Its height is the first that
+        is known of the frame centre's, the slant range's end's and the last range frame's.
+        """
         pose, scene = self.pose, self.scene
         centre = stated_centre = sent_centre(self.state)
         corners = stated_corners = sent_corners(self.state, stated_centre)
         if isinstance(pose, Pose) and self.position and not (centre and corners):
-            found = _seen_centre(pose, self.state, scene)
-            centre = centre or found
-            heights = (
-                centre.hae if centre else None,
-                found.hae if found else None,
-                scene.ground_hae,
-            )
+            computed = _computed_centre(pose, self.state, scene)
+            centre = centre or computed
+            heights = (*(each.hae for each in (centre, computed) if each), scene.ground_hae)
             height = next((known for known in heights if known is not None), None)
             if not corners and height is not None:
-                corners = _seen_corners(pose, scene.shape, height)
+                corners = _computed_corners(pose, scene.shape, height)
         return GroundCoverage(
             centre, centre is not stated_centre, corners, corners is not stated_corners
         )
+
+    def _field_of_view(self) -> tuple[float | None, float | None]:
+        """Returns the horizontal and vertical angles. ST 1107's follow from its calibration."""
+        if self.standard is not Standard.ST1107:
+            return self.state.number("horizontal_fov"), self.state.number("vertical_fov")
+        lens = readers.read_calibration(self.state)
+        if isinstance(lens, NoPose) or not (shape := lens.shape or self.scene.shape):
+            return None, None
+        vertical, horizontal = (
+            2 * math.degrees(math.atan2(abs(count * size) / 2, lens.focal))
+            for count, size in zip(shape, lens.pixel, strict=True)
+        )
+        return horizontal, vertical
+
+
+def sent_centre(state: HeldValues) -> Position | None:
+    """Returns the frame centre that the producer sends."""
+    return _sent_position(state, "centre", report_on_change.CENTRE_HEIGHT)
+
+
+def sent_corners(state: HeldValues, centre: Position | None) -> tuple[Corner, ...] | None:
+    """Returns the four corners that the producer sends, with None for each that it does not.
+
+    A corner comes as an absolute position (items 82 to 89), or else as an offset from the frame
+    centre (items 26 to 33). One above the horizon is left out (ST 0601.19 §7.3).
+    """
+    if state.values.keys().isdisjoint(report_on_change.FOOTPRINT):
+        return None
+
+    def corner(number: int) -> Corner:
+        names = (f"corner_{number}_latitude", f"corner_{number}_longitude")
+        latitude, longitude = map(state.number, names)
+        if latitude is not None and longitude is not None:
+            is_unknown = readers.is_null_island(latitude, longitude)
+            return None if is_unknown else (latitude, _wrapped(longitude))
+        north, east = (state.number(f"{name}_offset") for name in names)
+        if north is None or east is None or not centre or abs(centre.latitude + north) > 90:
+            return None
+        return centre.latitude + north, _wrapped(centre.longitude + east)
+
+    corners = tuple(map(corner, range(1, 5)))
+    return corners if any(corners) else None
+
+
+def sent_slant_range(state: HeldValues) -> SlantRange | None:
+    """Returns the slant range that the producer sends, unless it is zero."""
+    if (metres := state.number("slant_range") or 0) > 0:
+        return SlantRange(metres, state.number("range_row"), state.number("range_column"))
+    return None
 
 
 def _wrapped(longitude: float) -> float:
     return math.remainder(longitude, 360)
 
 
-def _place(state: HeldValues, prefix: str, heights: tuple[str, ...]) -> Position | None:
+def _sent_position(state: HeldValues, prefix: str, heights: tuple[str, ...]) -> Position | None:
+    """Reads the sensor's or the centre's position. Only the last of `heights` is on the geoid."""
     latitude, longitude = state.number(f"{prefix}_latitude"), state.number(f"{prefix}_longitude")
-    if latitude is None or longitude is None or is_null_island(latitude, longitude):
+    if latitude is None or longitude is None or readers.is_null_island(latitude, longitude):
         return None
     longitude = _wrapped(longitude)
     if (hae := state.number(*heights[:-1])) is not None:
@@ -159,7 +210,8 @@ def _place(state: HeldValues, prefix: str, heights: tuple[str, ...]) -> Position
     return Position(latitude, longitude, None, None, None)
 
 
-def _place_of(ecef: Floats) -> Position | None:
+def _position_of(ecef: Floats) -> Position | None:
+    """Converts an ECEF point, or returns None if it is not finite, as when a ray meets nothing."""
     latitude, longitude, hae = geodesy.to_geodetic(ecef).tolist()
     if not math.isfinite(latitude + longitude + hae):
         return None
@@ -167,65 +219,28 @@ def _place_of(ecef: Floats) -> Position | None:
     return Position(latitude, longitude, hae, msl, Datum.ELLIPSOID)
 
 
-def sent_centre(state: HeldValues) -> Position | None:
-    return _place(state, "centre", CENTRE_HEIGHT)
-
-
-def sent_corners(state: HeldValues, centre: Position | None) -> tuple[Corner, ...] | None:
-    if state.values.keys().isdisjoint(FOOTPRINT):
-        return None
-
-    def corner(number: int) -> Corner:
-        names = (f"corner_{number}_latitude", f"corner_{number}_longitude")
-        latitude, longitude = map(state.number, names)
-        if latitude is not None and longitude is not None:
-            return None if is_null_island(latitude, longitude) else (latitude, _wrapped(longitude))
-        north, east = (state.number(f"{name}_offset") for name in names)
-        if north is None or east is None or not centre or abs(centre.latitude + north) > 90:
-            return None
-        return centre.latitude + north, _wrapped(centre.longitude + east)
-
-    corners = tuple(map(corner, range(1, 5)))
-    return corners if any(corners) else None
-
-
-def _seen_centre(pose: Pose, state: HeldValues, scene: SceneHints) -> Position | None:
+def _computed_centre(pose: Pose, state: HeldValues, scene: SceneHints) -> Position | None:
+    """Follows the line of sight for the slant range, or else down to the ground's height."""
     line_of_sight, ground_hae = pose.rotation[:, 0], scene.ground_hae
-    if (slant_range := state.number("slant_range") or 0) > 0:
-        stated_range = SlantRange(
-            slant_range, state.number("range_row"), state.number("range_column")
-        )
-        if stated_range.row is None and stated_range.column is None:
-            return _place_of(pose.position + slant_range * line_of_sight)
+    if slant := sent_slant_range(state):
+        if slant.row is None and slant.column is None:
+            return _position_of(pose.position + slant.range * line_of_sight)
         # ST 1107 measured it at another pixel, so it gives only the ground's height.
         if not isinstance(camera := pose.camera(scene.shape), NoPose):
-            ray = camera.image_to_ray(np.array(stated_range.pixel(camera)))[1]
-            seen = _place_of(pose.position + slant_range * ray)
-            ground_hae = seen.hae if seen else ground_hae
+            ray = camera.image_to_ray(np.array(slant.pixel(camera)))[1]
+            end = _position_of(pose.position + slant.range * ray)
+            ground_hae = end.hae if end else ground_hae
     if ground_hae is None:
         return None
-    return _place_of(intersect_level(pose.position, line_of_sight, ground_hae))
+    return _position_of(intersect_level(pose.position, line_of_sight, ground_hae))
 
 
-def _seen_corners(pose: Pose, shape: Shape | None, height: float) -> tuple[Corner, ...] | None:
+def _computed_corners(pose: Pose, shape: Shape | None, height: float) -> tuple[Corner, ...] | None:
+    """Projects the image's corners onto level ground at a height above the ellipsoid."""
+    # With both fields of view, the corners' rays do not depend on the image's size.
     has_both_angles = isinstance(pose.optics, FieldOfView) and pose.optics.vertical
     camera = pose.camera((1, 1) if has_both_angles else shape)
     if isinstance(camera, NoPose):
         return None
     corners = footprint(camera, height)
     return corners if any(corners) else None
-
-
-def _field_of_view(
-    standard: Standard, state: HeldValues, shape: Shape | None
-) -> tuple[float | None, float | None]:
-    if standard is not Standard.ST1107:
-        return state.number("horizontal_fov"), state.number("vertical_fov")
-    optics = read_optics(standard, state)
-    if isinstance(optics, FieldOfView | NoPose) or not (shape := optics.shape or shape):
-        return None, None
-    vertical, horizontal = (
-        2 * math.degrees(math.atan2(abs(count * size) / 2, optics.focal))
-        for count, size in zip(shape, optics.pixel, strict=True)
-    )
-    return horizontal, vertical

@@ -1,4 +1,21 @@
-"""One standard's recent samples, in time order, whatever the sender's clock does."""
+"""The recent history of one standard's sets in one stream, in time order.
+
+A sample is the state at one time stamp: the values in force in each substream, and the pose that
+they give. Sets with the same time stamp add to one sample. The history is bounded in time and in
+count, and drops its oldest samples.
+
+What becomes of a new sample depends on its step from the newest (see `discontinuity.py`):
+
+    forward, within the longest gap   It is appended.
+    back, within reordering           It is inserted at its place.
+    further either way                It is set aside as an outlier.
+
+One such time stamp cannot show whether it is corrupt or the clock has jumped. The next one does.
+If it fits the history, the outlier is dropped. If it follows on from the outlier, the discontinuity
+is real: the outlier joins the history, which is cleared first if the clock went back. If it does
+neither, it becomes the outlier. Meanwhile the outlier gives poses for times near its own, so the
+first frame after a sender's restart is located without delay.
+"""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Mapping, Sequence
@@ -8,96 +25,98 @@ from typing import NamedTuple
 
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.pipeline.discontinuity import MAX_REORDER_US, is_continuous
+from rangefeed.pipeline.pose import substreams
 from rangefeed.pipeline.pose.camera_pose import NoPose, Pose
 from rangefeed.pipeline.pose.motion import MotionState
-from rangefeed.pipeline.pose.substreams import (
-    Branch,
-    Path,
-    SubstreamTree,
-    is_anonymous_amend,
-    parent_of,
-)
+from rangefeed.pipeline.pose.substreams import Branch, Path, SubstreamTree
 from rangefeed.pipeline.quality import QualityWarnings
 
-_MIN_GAP_LIMIT_US = 5_000_000
-TIME_OF = attrgetter("time_us")
+_ORDINARY_GAP_US = 5_000_000  # no discontinuity, however small the maximum age of a pose is
+TIME_OF = attrgetter("time_us")  # the key by which samples are bisected
 
 
 class NodePose(NamedTuple):
-    pose: Pose | NoPose  # from the values as they are held
-    motion: MotionState | None
+    """One substream's pose at a sample, from its values as they are held, with no gaps filled."""
+
+    pose: Pose | NoPose
+    motion: MotionState | None  # as of its latest pose, which may be an earlier sample's
 
 
 @dataclass(frozen=True, slots=True)
 class PoseSample:
+    """The values in force at one time stamp, and the pose of each substream."""
+
     time_us: int
     tree: SubstreamTree
-    poses: Mapping[Path, NodePose]
-    final_poses: dict[Path, Pose | NoPose] = field(default_factory=dict)  # a cache, for `Track`
+    poses: Mapping[Path, NodePose]  # for every node of the tree
+    final_poses: dict[Path, Pose | NoPose] = field(default_factory=dict)  # `PoseTrack`'s cache
 
     def track_segment(self, path: Path) -> int | None:
-        """None where the node has no pose."""
+        """Returns the number of a node's track segment, or None if the node has no pose here."""
         pose, motion = self.poses.get(path, (None, None))
         return motion.track_segment if motion and isinstance(pose, Pose) else None
 
-    def warnings(self, path: Path) -> QualityWarnings:
-        """Of how the node, or a parent of it, has moved."""
+    def motion_warnings(self, path: Path) -> QualityWarnings:
+        """Returns the jumps and conflicts that apply to a node.
+
+        An amend set without an MSID may have no past of its own, so it takes its parent's too.
+        """
         _, motion = self.poses.get(path, (None, None))
         own = motion.warnings if motion else ()
-        return (*own, *self.warnings(parent_of(path))) if is_anonymous_amend(path) else own
+        if substreams.is_anonymous_amend(path):
+            return (*own, *self.motion_warnings(substreams.parent_of(path)))
+        return own
 
 
 class SampleHistory:
-    """A sample whose time is far from the rest waits aside as `_outlier`, until the next one shows
-    whether the clock jumped or that one time was wrong. Meanwhile it answers for its own time.
-    """
+    """Keeps the samples in order, and holds an outlier until the next sample decides on it."""
 
     def __init__(self, span_us: int, max_samples: int, max_age_us: int) -> None:
+        self.samples: list[PoseSample] = []
         self._span_us, self._max_samples = span_us, max_samples
-        self._max_gap_us = max(_MIN_GAP_LIMIT_US, 2 * max_age_us)
-        self._samples: list[PoseSample] = []
-        self._tree = SubstreamTree()  # every value at its newest, late arrivals included
+        self._max_gap_us = max(_ORDINARY_GAP_US, 2 * max_age_us)
+        # The newest sample's tree, with the changes of any sets that came late. The next sample
+        # starts from this, or else a late change would be lost for a refresh period.
+        self._tree = SubstreamTree()
         self._outlier: PoseSample | None = None
 
-    @property
-    def samples(self) -> Sequence[PoseSample]:
-        return self._samples
+    def time_bases(self, time_us: int) -> list[Sequence[PoseSample]]:
+        """Returns the lists of samples in which to look for a time, the likelier one first.
 
-    def runs(self, time_us: int) -> list[Sequence[PoseSample]]:
-        """Each list of samples that share one clock, the likelier to be that of `time_us` first."""
-        if not self._outlier:
-            return [self._samples]
-        is_of_stray = abs(time_us - self._outlier.time_us) < MAX_REORDER_US // 2
-        return [[self._outlier], self._samples] if is_of_stray else [self._samples, [self._outlier]]
+        An outlier gets a list of its own, since its time stamp may be of another clock.
+        """
+        if not (outlier := self._outlier):
+            return [self.samples]
+        is_near = abs(time_us - outlier.time_us) < MAX_REORDER_US // 2
+        return [[outlier], self.samples] if is_near else [self.samples, [outlier]]
 
     def previous(self, time_us: int) -> PoseSample | None:
-        """The sample that a set of this time follows, or adds to."""
-        if self._outlier and self._confirms_outlier(time_us):
+        """Returns the sample that a set of this time follows, or adds to."""
+        if self._follows_outlier(time_us):
             return self._outlier
-        index = bisect_right(self._samples, time_us, key=TIME_OF)
-        return self._samples[index - 1] if index else None
+        index = bisect_right(self.samples, time_us, key=TIME_OF)
+        return self.samples[index - 1] if index else None
 
     def tree_after(self, time_us: int, branches: Sequence[Branch]) -> SubstreamTree:
-        """All values at `time_us`, given a set of that time."""
+        """Returns the values in force once a set of this time is applied. Nothing is stored."""
         previous = self.previous(time_us)
-        if previous and previous is self._samples[-1]:
+        if previous and previous is self.samples[-1]:
             return self._tree.updated(time_us, branches)
         return (previous.tree if previous else SubstreamTree()).updated(time_us, branches)
 
     def add(self, sample: PoseSample, branches: Sequence[Branch]) -> list[Fault]:
-        faults, outlier = [], self._outlier
-        is_next = (
-            not outlier and bool(self._samples) and sample.time_us >= self._samples[-1].time_us
-        )
-        if outlier and self._confirms_outlier(sample.time_us):
+        """Stores the sample that `branches` led to, and returns any fault of the sender's clock."""
+        faults, outlier, samples = [], self._outlier, self.samples
+        is_newest = not outlier and bool(samples) and sample.time_us >= samples[-1].time_us
+        if outlier and self._follows_outlier(sample.time_us):
             if sample.time_us == outlier.time_us:
-                self._outlier = sample  # one wrong time may be on several sets
+                self._outlier = sample  # one corrupt time may be on several sets: no confirmation
                 return []
-            if (step_us := outlier.time_us - self._samples[-1].time_us) < 0:
+            if (step_us := outlier.time_us - samples[-1].time_us) < 0:
                 detail = f"pose time went back {-step_us / 1e6:.3f} s"
                 faults.append(Fault(Reason.CLOCK_JUMP, detail))
-                self._samples.clear()
-            self._samples.append(outlier)
+                samples.clear()
+            samples.append(outlier)
             self._tree = outlier.tree
         elif not self._fits(sample.time_us):
             self._outlier = sample
@@ -105,24 +124,28 @@ class SampleHistory:
         elif outlier:
             faults.append(_dropped(outlier))
         self._outlier = None
-        self._tree = sample.tree if is_next else self._tree.updated(sample.time_us, branches)
+        self._tree = sample.tree if is_newest else self._tree.updated(sample.time_us, branches)
         self._insert(sample)
         return faults
 
     def _fits(self, time_us: int) -> bool:
-        step_us = time_us - self._samples[-1].time_us if self._samples else 0
+        """Whether a time is continuous with the history."""
+        step_us = time_us - self.samples[-1].time_us if self.samples else 0
         return is_continuous(step_us, self._max_gap_us)
 
-    def _confirms_outlier(self, time_us: int) -> bool:
+    def _follows_outlier(self, time_us: int) -> bool:
+        """Whether a time goes on from the outlier's, and not from the history's."""
         if not self._outlier or self._fits(time_us):
             return False
-        # Two times ahead of the rest may be a slow sender. Two behind must be close together.
-        is_ahead = self._outlier.time_us > self._samples[-1].time_us
+        # Two times ahead of the history may be any distance apart, as a slow sender's are. Two
+        # behind it would clear it, so they must be close together.
+        is_ahead = self._outlier.time_us > self.samples[-1].time_us
         step_us = time_us - self._outlier.time_us
         return step_us >= 0 and (is_ahead or step_us <= self._max_gap_us)
 
     def _insert(self, sample: PoseSample) -> None:
-        samples = self._samples
+        """Puts a sample in order, in place of any with the same time, and enforces the bounds."""
+        samples = self.samples
         start = bisect_left(samples, sample.time_us, key=TIME_OF)
         samples[start : bisect_right(samples, sample.time_us, key=TIME_OF)] = [sample]
         expired = bisect_left(samples, samples[-1].time_us - self._span_us, key=TIME_OF)

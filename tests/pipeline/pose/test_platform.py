@@ -1,3 +1,5 @@
+"""What the platform product shows: position, angles, frame centre and footprint."""
+
 import math
 
 import pytest
@@ -6,7 +8,8 @@ from numpy.testing import assert_allclose
 from rangefeed.codecs import eg0104, klv, st0601
 from rangefeed.geometry import geoid
 from rangefeed.geometry.footprint import footprint
-from rangefeed.pipeline.pose import Datum, PoseTimeline, Standard
+from rangefeed.pipeline.pose import PoseTimeline
+from rangefeed.pipeline.pose.camera_pose import Datum, Standard
 from tests.support.poses import LEVEL, METRIC, at, metric, uas
 from tests.support.recordings import klv_packets, kwiver_decoding
 

@@ -9,7 +9,8 @@ from rangefeed.codecs import klv, st0601, st1107, st1601
 from rangefeed.codecs.faults import Reason
 from rangefeed.codecs.st1010 import Covariance
 from rangefeed.geometry import geoid
-from rangefeed.pipeline.pose import Datum, Method, NoPose, Pose, PoseTimeline, Standard
+from rangefeed.pipeline.pose import Method, NoPose, Pose, PoseTimeline
+from rangefeed.pipeline.pose.camera_pose import Datum, Standard
 from tests.support.fuzz import damaged
 from tests.support.poses import (
     LEVEL,

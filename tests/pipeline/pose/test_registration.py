@@ -1,3 +1,5 @@
+"""ST 1601 results, and the amend sets that correct a pose."""
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -8,7 +10,8 @@ from rangefeed.codecs.st1010 import Covariance
 from rangefeed.codecs.st1601 import GeoRegistration
 from rangefeed.geometry import geodesy
 from rangefeed.geometry.footprint import intersect_level
-from rangefeed.pipeline.pose import Amendment, Datum, Method, NoPose, PoseTimeline
+from rangefeed.pipeline.pose import Method, NoPose, PoseTimeline
+from rangefeed.pipeline.pose.camera_pose import Amendment, Datum
 from tests.support.needs import corpus
 from tests.support.poses import LEVEL, amend, angles_of, at, northbound, place_of, uas
 
