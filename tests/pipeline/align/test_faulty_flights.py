@@ -19,30 +19,30 @@ ANGLES += ("sensor_elevation", "sensor_roll")
 VIEW = ("centre_latitude", "centre_longitude", "centre_hae", "slant_range")
 
 
-def some(flown, chance):
-    start = chance.randrange(COUNT)
-    return flown[start : start + chance.choice([1, 1, 3, 12])]
+def some(flown, rng):
+    start = rng.randrange(COUNT)
+    return flown[start : start + rng.choice([1, 1, 3, 12])]
 
 
 def drop(moment, names):
     moment.values = {name: value for name, value in moment.values.items() if name not in names}
 
 
-def no_fix(flown, chance):
-    for m in some(flown, chance):
+def no_fix(flown, rng):
+    for m in some(flown, rng):
         m.values |= {"sensor_latitude": 0, "sensor_longitude": 0}
 
 
-def position_leaps(flown, chance):
+def position_leaps(flown, rng):
     """The producer works its centre out from the wrong position, so that is no help."""
-    degrees = chance.choice([0.002, 0.05, 20])
-    for m in some(flown, chance):
+    degrees = rng.choice([0.002, 0.05, 20])
+    for m in some(flown, rng):
         for name in {"sensor_latitude", "centre_latitude"} & m.values.keys():
             m.values[name] -= degrees
 
 
-def receiver_freezes(flown, chance):
-    start = chance.randrange(3, COUNT)
+def receiver_freezes(flown, rng):
+    start = rng.randrange(3, COUNT)
     for m in flown[start:]:
         m.values |= {
             name: flown[start].values[name] for name in PLACE if name in flown[start].values
@@ -54,10 +54,10 @@ def clock_in_seconds(flown, _):
         m.pose_time_us = round(m.pose_time_us, -6)
 
 
-def angle_is_wrong(flown, chance):
-    name = chance.choice(["platform_heading", "sensor_azimuth", "sensor_elevation"])
-    degrees = chance.choice([2, 10, 45])
-    for m in some(flown, chance):
+def angle_is_wrong(flown, rng):
+    name = rng.choice(["platform_heading", "sensor_azimuth", "sensor_elevation"])
+    degrees = rng.choice([2, 10, 45])
+    for m in some(flown, rng):
         if name in m.values:
             m.values[name] += degrees
 
@@ -68,14 +68,14 @@ def height_in_feet(flown, _):
             m.values["sensor_hae_extended"] /= 0.3048
 
 
-def range_in_other_units(flown, chance):
-    factor = chance.choice([1 / 0.3048, 100, 0.001])
+def range_in_other_units(flown, rng):
+    factor = rng.choice([1 / 0.3048, 100, 0.001])
     for m in flown:
         m.ranges, m.distance = m.ranges * factor, m.distance * factor
 
 
-def video_rescaled(flown, chance):
-    factor = chance.choice([0.5, 1.5, 3])
+def video_rescaled(flown, rng):
+    factor = rng.choice([0.5, 1.5, 3])
     for m in flown:
         m.transform = projective.scaling((factor, factor)) @ m.transform
 
@@ -85,8 +85,8 @@ def transform_in_millimetres(flown, _):
         m.transform = np.eye(3)
 
 
-def other_sensor_on_our_pid(flown, chance):
-    other_sensor(flown, chance, POSE_PID, chance.choice([0, 10_000]))
+def other_sensor_on_our_pid(flown, rng):
+    other_sensor(flown, rng, POSE_PID, rng.choice([0, 10_000]))
 
 
 def pitch_is_never_sent(flown, _):
@@ -94,8 +94,8 @@ def pitch_is_never_sent(flown, _):
         drop(m, ["platform_pitch_full"])
 
 
-def poses_are_lost(flown, chance):
-    for m in some(flown, chance):
+def poses_are_lost(flown, rng):
+    for m in some(flown, rng):
         m.has_pose = False
 
 
@@ -106,19 +106,19 @@ def other_sensor(flown, _, pid=OTHER_PID, later_us=0):
         m.extra.append((pid, st0601.encode(values)))
 
 
-def slow_position(flown, chance, names=PLACE):
-    every = chance.choice([2, 5, 10])
+def slow_position(flown, rng, names=PLACE):
+    every = rng.choice([2, 5, 10])
     for index, m in enumerate(flown):
         if index % every and index < COUNT - 1:
             drop(m, names)
 
 
-def slow_attitude(flown, chance):
-    slow_position(flown, chance, ANGLES)
+def slow_attitude(flown, rng):
+    slow_position(flown, rng, ANGLES)
 
 
-def slow_poses(flown, chance):
-    every = chance.choice([2, 5])
+def slow_poses(flown, rng):
+    every = rng.choice([2, 5])
     for index, m in enumerate(flown):
         m.has_pose &= index % every == 0 or index == COUNT - 1
 
@@ -180,9 +180,9 @@ def test_each_kind_is_named(corrupt, code):
     st.integers(0, 10**6),
 )
 def test_every_place_is_right_withheld_or_warned_of(faults, habits, seed):
-    flown, chance = moments(), random.Random(seed)
+    flown, rng = moments(), random.Random(seed)
     for corrupt in (*faults, *habits):
-        corrupt(flown, chance)
+        corrupt(flown, rng)
     found = enumerate(outcomes(flown))
     assert [
         (n, error) for n, (error, warned) in found if (error or 0) > NEAR_M and not warned
