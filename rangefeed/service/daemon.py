@@ -87,9 +87,9 @@ class Daemon:
         async with asyncio.TaskGroup() as tasks:
             publishing = tasks.create_task(self.publisher.run())
             tasks.create_task(self.publisher.run_spooler())
-            chores = [tasks.create_task(self._report())]
+            background = [tasks.create_task(self._report())]
             if self.config.broker:  # the embedded one starts empty
-                chores.append(tasks.create_task(self.instance_monitor.run()))
+                background.append(tasks.create_task(self.instance_monitor.run()))
             self.source_set.start(tasks)
             reload = partial(self._reload, tasks)
             reloading = [tasks.create_task(reloader.run(reload))] if reloader else []
@@ -97,7 +97,7 @@ class Daemon:
             log.info("stopping")
             await _cancel(reloading)
             await self.source_set.stop()
-            await _cancel(chores)
+            await _cancel(background)
             self.source_set.send_statuses("offline")
             self.publisher.close_when_empty()
             await asyncio.wait([publishing], timeout=self.config.mqtt.drain_s)
@@ -117,8 +117,8 @@ class Daemon:
         fresh = await self.source_set.change_to(config)
         self.config, self.http_token = config, token
         logs.configure(config.log)
-        self.publisher.renew(login)
-        self.publisher.announce()
+        self.publisher.change_login(login)
+        self.publisher.publish_status()
         self.source_set.start(tasks)
         source_set.announce(fresh)
         if left_out:

@@ -139,7 +139,7 @@ def test_products_metrics_and_a_clean_stop(mosquitto):
         assert all(message.qos == 1 for message in late.messages)
 
 
-def test_the_will_tells_of_a_killed_daemon(mosquitto):
+def test_the_will_reports_a_killed_daemon_offline(mosquitto):
     with (
         Daemon(mosquitto.url, "--set", "instance=one").ready() as daemon,
         Subscriber(mosquitto.port) as subscriber,

@@ -18,11 +18,11 @@ from rangefeed.pipeline.ingest.ingested import PacketLoss
 from rangefeed.service.logs import log_bug
 
 BATCH_BYTES = 2**20
-_FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 2.0  # from the start of one attempt to that of the next
-CALL_S = 2.5  # for an answer; TCP asks twice in that time
+_MIN_BACKOFF_S, _MAX_BACKOFF_S = 0.1, 2.0  # from the start of one attempt to that of the next
+CONNECT_TIMEOUT_S = 2.5  # for an answer; TCP asks twice in that time
 _QUIET_S = 1.5
 _CLAIM_S = 1.0  # a name server that is slower does not hold up the start
-_MAX_REASON = 240  # a peer may have written some of it
+_MAX_REASON_CHARS = 240  # a peer may have written some of it
 
 Url = TypeVar("Url", bound=LinkUrl)
 
@@ -45,18 +45,18 @@ class PortTakenError(UserError):
     pass
 
 
-def reason_of(error: Exception) -> str:
+def describe_error(error: Exception) -> str:
     if isinstance(error, OSError) and error.errno and error.errno > 0:
         return os.strerror(error.errno)
     text = getattr(error, "strerror", None) or str(error) or "it does not answer"
-    return printable(text)[:_MAX_REASON]
+    return printable(text)[:_MAX_REASON_CHARS]
 
 
 class Link(ABC, Generic[Url]):
     """Use: `claim`, then `reconnect_loop` as a task beside `read` and `wait`, then `close`.
 
-    A kind supplies `_hold` and `read`, and `_bind` if it listens. Data never passes through
-    `reconnect_loop`, so a batch costs no change of task.
+    A kind supplies `_connect_and_monitor` and `read`, and `_bind` if it listens. Data never
+    passes through `reconnect_loop`, so a batch costs no change of task.
     """
 
     def __init__(self, url: Url, options: SourceOptions) -> None:
@@ -69,7 +69,7 @@ class Link(ABC, Generic[Url]):
         self.round_trip_s: float | None = None
         self.wake = asyncio.Event()
         self._options = options
-        self._heard = 0.0  # when data last came, or the connection was made
+        self._last_heard = 0.0  # when data last came, or the connection was made
         self._sockets: list[socket.socket] = []
         self._watched: list[int] = []
 
@@ -80,26 +80,28 @@ class Link(ABC, Generic[Url]):
                 await self._bind()
         except OSError as error:
             if error.errno in (errno.EADDRINUSE, errno.EACCES):
-                raise PortTakenError(f"cannot listen on {self.url}: {reason_of(error)}") from None
+                raise PortTakenError(
+                    f"cannot listen on {self.url}: {describe_error(error)}"
+                ) from None
 
     async def reconnect_loop(self) -> None:
         """Opens the link again whenever it fails, until cancelled."""
-        delay = _FIRST_RETRY_S
+        delay = _MIN_BACKOFF_S
         while True:
             started = time.monotonic()
             try:
                 await self._bind()
-                await self._hold()
+                await self._connect_and_monitor()
             except (OSError, UnicodeError) as error:  # the second is from a malformed host name
-                self._set_down(reason_of(error))
+                self._set_down(describe_error(error))
             except Exception as error:  # a bug must not end the other sources
                 log_bug(error)
                 self._set_down(f"internal error ({type(error).__name__}); the log has a traceback")
             self.close()
             lasted = time.monotonic() - started
-            delay = _FIRST_RETRY_S if lasted > _LONGEST_RETRY_S else delay
-            await asyncio.sleep(max(_FIRST_RETRY_S, delay * random.uniform(0.8, 1) - lasted))
-            delay = min(2 * delay, _LONGEST_RETRY_S)
+            delay = _MIN_BACKOFF_S if lasted > _MAX_BACKOFF_S else delay
+            await asyncio.sleep(max(_MIN_BACKOFF_S, delay * random.uniform(0.8, 1) - lasted))
+            delay = min(2 * delay, _MAX_BACKOFF_S)
 
     @abstractmethod
     def read(self, may_join: bool = False, enough_bytes: int = BATCH_BYTES) -> Batch:
@@ -121,22 +123,22 @@ class Link(ABC, Generic[Url]):
 
     def close(self) -> None:
         """The link can be opened again afterwards."""
-        self._wait_on([])
+        self._set_sockets([])
 
     async def _bind(self) -> None:
         """Starts to listen, unless it does already."""
 
     @abstractmethod
-    async def _hold(self) -> None:
+    async def _connect_and_monitor(self) -> None:
         """Connects, and watches over the link until it fails. Raises the cause."""
 
     @property
     def _is_quiet(self) -> bool:
         """Only then may a new caller take the place of the one before, which may be dead."""
-        return time.monotonic() - self._heard > _QUIET_S
+        return time.monotonic() - self._last_heard > _QUIET_S
 
-    def _set_up(self) -> None:
-        self._heard = time.monotonic()
+    def _mark_up(self) -> None:
+        self._last_heard = time.monotonic()
         self._set_down(None)
 
     def _set_down(self, reason: str | None) -> None:
@@ -145,7 +147,7 @@ class Link(ABC, Generic[Url]):
             self.wake.set()
             self.on_change()
 
-    def _wait_on(self, sockets: Iterable[socket.socket]) -> None:
+    def _set_sockets(self, sockets: Iterable[socket.socket]) -> None:
         """Call it before the sockets that it replaces are closed."""
         self._unwatch()
         self._sockets = list(sockets)
@@ -155,9 +157,9 @@ class Link(ABC, Generic[Url]):
         while self._watched:
             asyncio.get_running_loop().remove_reader(self._watched.pop())
 
-    def _counted(self, datagrams: list[bytes], drained: bool) -> Batch:
+    def _count_batch(self, datagrams: list[bytes], drained: bool) -> Batch:
         now = time.monotonic()
-        self._heard = now if datagrams else self._heard
+        self._last_heard = now if datagrams else self._last_heard
         self.traffic.datagrams += len(datagrams)
         self.traffic.bytes += sum(map(len, datagrams))
         return Batch(datagrams, now, drained)

@@ -8,7 +8,7 @@ from rangefeed.config.errors import UserError
 from rangefeed.config.link_urls import LinkUrl, SrtUrl, TcpUrl, UdpUrl
 from rangefeed.files.send_times import Timed
 from rangefeed.service.links import tcp
-from rangefeed.service.links.link import reason_of
+from rangefeed.service.links.link import describe_error
 from rangefeed.service.links.srt import sender as srt
 from rangefeed.service.links.udp import sender as udp
 
@@ -31,15 +31,15 @@ def send(
     paced = _paced(timed, rate, stop)
     try:
         if isinstance(url, UdpUrl):
-            return udp.emit(paced, url, loses)
+            return udp.send_datagrams(paced, url, loses)
         if isinstance(url, SrtUrl):
-            return srt.emit((datagram for _, datagram in paced), url, stop)
+            return srt.send_datagrams((datagram for _, datagram in paced), url, stop)
         if isinstance(url, TcpUrl):
-            return tcp.emit((datagram for _, datagram in paced), url, stop)
+            return tcp.send_datagrams((datagram for _, datagram in paced), url, stop)
     except OSError as error:
         if error.filename:  # of what is being read
             raise
-        raise UserError(f"cannot send to {url}: {reason_of(error)}") from None
+        raise UserError(f"cannot send to {url}: {describe_error(error)}") from None
     raise UserError(f"cannot send to {url}: use udp://, rtp://, srt:// or tcp://")
 
 

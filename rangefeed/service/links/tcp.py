@@ -12,28 +12,28 @@ from rangefeed.config.settings import SourceOptions
 from rangefeed.config.urls import Address
 from rangefeed.files.send_times import cut
 from rangefeed.service.links import hosts
-from rangefeed.service.links.link import BATCH_BYTES, CALL_S, Batch, Link, reason_of
+from rangefeed.service.links.link import BATCH_BYTES, CONNECT_TIMEOUT_S, Batch, Link, describe_error
 
-_LOOK_S = 0.05
+_CHECK_S = 0.05
 _READ_BYTES = 188 * 1024
 # A peer that lost power says nothing. A probe finds it gone, or started anew.
-_PROBES = {"TCP_KEEPIDLE": 1, "TCP_KEEPINTVL": 1, "TCP_KEEPCNT": 8}
+_KEEPALIVE_OPTIONS = {"TCP_KEEPIDLE": 1, "TCP_KEEPINTVL": 1, "TCP_KEEPCNT": 8}
 
 
-def _watch_over(sock: socket.socket) -> socket.socket:
+def _enable_keepalive(sock: socket.socket) -> socket.socket:
     sock.setblocking(False)
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-    for name, value in _PROBES.items():
+    for name, value in _KEEPALIVE_OPTIONS.items():
         if hasattr(socket, name):
             sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
     return sock
 
 
-async def call(address: Address) -> socket.socket:
+async def connect(address: Address) -> socket.socket:
     family, target = hosts.look_up(await hosts.resolve(address))
     with contextlib.ExitStack() as on_failure:
-        sock = _watch_over(on_failure.enter_context(socket.socket(family)))
-        async with asyncio.timeout(CALL_S):
+        sock = _enable_keepalive(on_failure.enter_context(socket.socket(family)))
+        async with asyncio.timeout(CONNECT_TIMEOUT_S):
             await asyncio.get_running_loop().sock_connect(sock, target)
         if sock.getsockname() == sock.getpeername():  # a call to a closed port of this machine can
             raise ConnectionRefusedError("Connection refused")
@@ -51,7 +51,7 @@ class TcpLink(Link[TcpUrl]):
         super().__init__(url, options)
         self._listener: socket.socket | None = None
         self._peer: socket.socket | None = None
-        self._ending = ""
+        self._close_reason = ""
 
     def read(self, may_join: bool = False, enough_bytes: int = BATCH_BYTES) -> Batch:
         chunks, size = list[bytes](), 0
@@ -62,16 +62,16 @@ class TcpLink(Link[TcpUrl]):
             except BlockingIOError:
                 break
             except OSError as error:
-                self._ending = reason_of(error)
-                self._take(None)
+                self._close_reason = describe_error(error)
+                self._replace_peer(None)
             else:
                 chunks.append(chunk)
                 size += len(chunk)
         pieces = [piece for _, piece in cut(b"".join(chunks), 0)]  # a recording holds datagrams
-        return self._counted(pieces, size < enough_bytes)
+        return self._count_batch(pieces, size < enough_bytes)
 
     def close(self) -> None:
-        self._take(None)
+        self._replace_peer(None)
         if self._listener:
             self._listener.close()
             self._listener = None
@@ -84,46 +84,46 @@ class TcpLink(Link[TcpUrl]):
             self.url = replace(self.url, address=Address(self.url.address.host, port))
             self._set_down("no caller has connected")
 
-    async def _hold(self) -> None:
+    async def _connect_and_monitor(self) -> None:
         if not self._listener:
-            self._take(await call(self.url.address))
+            self._replace_peer(await connect(self.url.address))
         while self._peer or self._listener:
             if self._listener and (not self._peer or self._is_quiet):
-                self._answer(self._listener)
-            await asyncio.sleep(_LOOK_S)
-            if self._ending and not self._peer:
-                self._set_down(self._ending)
-        raise OSError(self._ending)
+                self._accept(self._listener)
+            await asyncio.sleep(_CHECK_S)
+            if self._close_reason and not self._peer:
+                self._set_down(self._close_reason)
+        raise OSError(self._close_reason)
 
-    def _answer(self, listener: socket.socket) -> None:
+    def _accept(self, listener: socket.socket) -> None:
         with contextlib.suppress(BlockingIOError, ConnectionError):
             caller, (host, *_) = listener.accept()
             if hosts.is_allowed(host, self._options.allow_senders):
-                self._take(_watch_over(caller))
+                self._replace_peer(_enable_keepalive(caller))
                 return
             caller.close()
             self.traffic.refused += 1
-            self._ending = f"a caller at {host} was turned away: it is not in allow_senders"
+            self._close_reason = f"a caller at {host} was turned away: it is not in allow_senders"
 
-    def _take(self, peer: socket.socket | None) -> None:
-        self._wait_on(filter(None, [peer]))
+    def _replace_peer(self, peer: socket.socket | None) -> None:
+        self._set_sockets(filter(None, [peer]))
         if self._peer:
             self._peer.close()
         self._peer = peer
         if peer:
-            self._set_up()
+            self._mark_up()
 
 
-def emit(datagrams: Iterable[bytes], url: TcpUrl, stop: threading.Event) -> int:
+def send_datagrams(datagrams: Iterable[bytes], url: TcpUrl, stop: threading.Event) -> int:
     peer, count = None, 0
     if url.listens:
         with _listen(url.address) as listener:
-            listener.settimeout(_LOOK_S)
+            listener.settimeout(_CHECK_S)
             while not (peer or stop.is_set()):
                 with contextlib.suppress(TimeoutError):
                     peer = listener.accept()[0]
     else:
-        peer = socket.create_connection((url.address.host, url.address.port), CALL_S)
+        peer = socket.create_connection((url.address.host, url.address.port), CONNECT_TIMEOUT_S)
     if peer:
         with peer:
             peer.settimeout(None)

@@ -12,7 +12,7 @@ from rangefeed.config.urls import Address
 from rangefeed.service.listening import listen
 from rangefeed.service.logs import log
 
-_USUAL = Address("127.0.0.1", 1883)
+_DEFAULT_ADDRESS = Address("127.0.0.1", 1883)
 _RESTART_PAUSE_S, _EXIT_TIMEOUT_S = 1.0, 3.0
 
 
@@ -20,16 +20,16 @@ def _free_address(wanted: Address | None) -> Address:
     """The usual port is only a preference: a system's own broker often has it."""
     probe: socket.socket
     try:
-        probe = listen(wanted or _USUAL, "the embedded broker")
+        probe = listen(wanted or _DEFAULT_ADDRESS, "the embedded broker")
     except UserError:
         if wanted:
             raise
-        probe = listen(Address(_USUAL.host, 0), "the embedded broker")
+        probe = listen(Address(_DEFAULT_ADDRESS.host, 0), "the embedded broker")
     with probe:
-        return Address((wanted or _USUAL).host, probe.getsockname()[1])
+        return Address((wanted or _DEFAULT_ADDRESS).host, probe.getsockname()[1])
 
 
-class _Child:
+class _BrokerProcess:
     def __init__(self, address: Address) -> None:
         self._address = address
         self._process: Process | None = None
@@ -64,7 +64,7 @@ class _Child:
 @contextlib.asynccontextmanager
 async def embedded_broker(wanted: Address | None) -> AsyncIterator[Address]:
     address = _free_address(wanted)
-    child = _Child(address)
+    child = _BrokerProcess(address)
     async with contextlib.AsyncExitStack() as stack:
         stack.push_async_callback(child.stop)
         if not await child.start():

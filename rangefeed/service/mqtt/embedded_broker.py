@@ -17,8 +17,8 @@ from amqtt.session import Session
 
 _MAX_BACKLOG_BYTES = 64 * 2**20
 _READ_BYTES = 2**22
-_GREETING_BYTES = 12  # less than any CONNECT packet, and enough to hold its version
-_UNSUPPORTED_VERSION = b"\x20\x02\x00\x01"
+_CONNECT_PREFIX_BYTES = 12  # less than any CONNECT packet, and enough to hold its version
+_CONNACK_UNSUPPORTED_VERSION = b"\x20\x02\x00\x01"
 _FLUSH_S, _FLUSH_POLL_S = 2.0, 0.05
 
 
@@ -36,8 +36,8 @@ class _VersionCheckingReader(StreamReaderAdapter):
         self._incoming = reader
         self._connect_packet = b""
 
-    async def speaks_version_5(self) -> bool:
-        self._connect_packet = await self._incoming.readexactly(_GREETING_BYTES)
+    async def is_mqtt_5(self) -> bool:
+        self._connect_packet = await self._incoming.readexactly(_CONNECT_PREFIX_BYTES)
         return b"\x00\x04MQTT\x05" in self._connect_packet
 
     async def read(self, n: int = -1) -> bytes:
@@ -45,7 +45,7 @@ class _VersionCheckingReader(StreamReaderAdapter):
         return head + await super().read(n - len(head)) if head else await super().read(n)
 
 
-class _ImpatientWriter(StreamWriterAdapter):
+class _BoundedWriter(StreamWriterAdapter):
     """amqtt queues without bound behind a subscriber that stops reading. This cuts it off."""
 
     def __init__(self, writer: asyncio.StreamWriter) -> None:
@@ -74,10 +74,10 @@ class _Broker(Broker):
         self.writers.add(writer)
         try:
             checked = _VersionCheckingReader(reader)
-            if await checked.speaks_version_5():
-                writer.write(_UNSUPPORTED_VERSION)
+            if await checked.is_mqtt_5():
+                writer.write(_CONNACK_UNSUPPORTED_VERSION)
             else:
-                await self.external_connected(checked, _ImpatientWriter(writer), "default")
+                await self.external_connected(checked, _BoundedWriter(writer), "default")
         finally:
             self.writers.discard(writer)
             writer.close()

@@ -19,7 +19,7 @@ from rangefeed.service.mqtt.listener import listen
 from rangefeed.service.mqtt.outbox import OutgoingMessage
 from rangefeed.service.mqtt.publisher import Publisher
 
-_LOOK_S = 2.0  # long enough for a source that is alive to renew its status
+_READ_S = 2.0  # long enough for a source that is alive to renew its status
 _MAX_BREAKS = 2  # of both connections at once, before we take it that each throws the other off
 _OFFLINE = {"state": "offline", "frames_per_s": 0.0, "bits_per_s": 0.0, "faults_per_s": 0.0}
 
@@ -32,7 +32,7 @@ class InstanceMonitor:
         self.has_name_clash = False
         self._publisher = publisher
         self._prefix, self._instance, self._run, self._sources = prefix, instance, run, sources
-        self._abandoned: dict[str, dict[str, Any]] = {}  # statuses, by topic
+        self._orphaned: dict[str, dict[str, Any]] = {}  # statuses, by topic
 
     async def run(self) -> None:
         publisher, breaks = self._publisher, 0
@@ -40,22 +40,22 @@ class InstanceMonitor:
             await publisher.has_connected.wait()
             publisher.has_connected.clear()
             try:
-                await self._look()
+                await self._check_statuses()
                 breaks = 0
             except Exception as error:  # delivery does not depend on this
                 log.debug("cannot read this daemon's statuses from the broker: %s", error)
                 breaks += publisher.has_connected.is_set() or not publisher.connected
             self.has_name_clash = False
-            self._abandoned.clear()
+            self._orphaned.clear()
         log.info("the broker seems to allow one connection a user, so statuses are not read back")
 
-    async def _look(self) -> None:
-        spell = self._publisher.negotiator.spell
-        own = spell(f"{self._prefix}/{SERVICE_LEVEL}/{self._instance}/status")
-        topics = [own, spell(f"{self._prefix}/+/status")]
+    async def _check_statuses(self) -> None:
+        wire_name = self._publisher.negotiator.wire_name
+        own = wire_name(f"{self._prefix}/{SERVICE_LEVEL}/{self._instance}/status")
+        topics = [own, wire_name(f"{self._prefix}/+/status")]
         async with listen(self._publisher.login, topics) as messages:
             await self._read(messages, own)
-            for topic, status in self._abandoned.items():
+            for topic, status in self._orphaned.items():
                 payload = json.dumps(status | _OFFLINE | {"id": secrets.token_hex(8)}).encode()
                 self._publisher.publish(
                     OutgoingMessage(status["source"], "status", topic, payload, True)
@@ -65,7 +65,7 @@ class InstanceMonitor:
 
     async def _read(self, messages: AsyncIterator[aiomqtt.Message], own: str) -> None:
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(_LOOK_S):
+            async with asyncio.timeout(_READ_S):
                 async for message in messages:
                     # Anyone may publish anything there.
                     with contextlib.suppress(ValueError, TypeError, KeyError, RecursionError):
@@ -76,10 +76,10 @@ class InstanceMonitor:
                             self._note_daemon(status["state"], status.get("run"))
 
     def _note_source(self, topic: str, status: dict[str, Any], is_retained: bool) -> None:
-        self._abandoned.pop(topic, None)
+        self._orphaned.pop(topic, None)
         is_ours = status["instance"] == self._instance and status["state"] != "offline"
         if is_retained and is_ours and status["source"] not in self._sources:
-            self._abandoned[topic] = status
+            self._orphaned[topic] = status
 
     def _note_daemon(self, state: str, run: str | None) -> None:
         if run == self._run:
@@ -89,7 +89,7 @@ class InstanceMonitor:
                 "another daemon is named %s on this broker; give each its own `instance`",
                 self._instance,
             )
-            self._publisher.step_aside()
+            self._publisher.randomize_client_id()
         self.has_name_clash = state == "online"
         if not self.has_name_clash:
-            self._publisher.announce()  # its last word has replaced ours
+            self._publisher.publish_status()  # its last word has replaced ours

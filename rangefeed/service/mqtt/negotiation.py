@@ -4,18 +4,24 @@ from dataclasses import replace
 
 from rangefeed.config.credentials import Login
 from rangefeed.service.logs import log
-from rangefeed.service.mqtt.connection import Connection, SilenceError
+from rangefeed.service.mqtt.connection import BrokerTimeoutError, MqttConnection
 from rangefeed.service.mqtt.outbox import OutgoingMessage
-from rangefeed.service.mqtt.packets import V3, V5, BrokerError, ConnectPacket, ReasonCode
-from rangefeed.service.mqtt.transport import HungUpError
+from rangefeed.service.mqtt.packets import (
+    MQTT_3_1_1,
+    MQTT_5,
+    BrokerError,
+    ConnectPacket,
+    ReasonCode,
+)
+from rangefeed.service.mqtt.transport import BrokerClosedError
 
 # Asked for version 5, an older broker refuses, hangs up or (amqtt) never answers.
 _VERSION_5_TIMEOUT_S, _TIMEOUT_S = 2.0, 10.0
-_HANG_UPS = (HungUpError, ConnectionResetError)
-_HANG_UPS_OVER_A_DOT = 2
+_CLOSED_ERRORS = (BrokerClosedError, ConnectionResetError)
+_DISCONNECTS_BEFORE_SANITIZING = 2
 
 
-def _plain(name: str) -> str:
+def _sanitize(name: str) -> str:
     """NATS 2.9 hangs up on a topic with a dot or a space."""
     return name.replace(".", "_").replace(" ", "_")
 
@@ -23,26 +29,26 @@ def _plain(name: str) -> str:
 class ProtocolNegotiator:
     def __init__(self) -> None:
         self._will_qos, self._will_retain = 1, True
-        self._needs_plain_names = self._takes_any_name = False
+        self._must_sanitize = self._accepts_any_name = False
 
-    def spell(self, name: str) -> str:
-        return _plain(name) if self._needs_plain_names else name
+    def wire_name(self, name: str) -> str:
+        return _sanitize(name) if self._must_sanitize else name
 
-    async def connect(self, login: Login, connect_packet: ConnectPacket) -> Connection:
+    async def connect(self, login: Login, connect_packet: ConnectPacket) -> MqttConnection:
         """By MQTT 5, whose brokers say what they refuse, or else by 3.1.1."""
         connect_packet = replace(
             connect_packet, will_qos=self._will_qos, will_retain=self._will_retain
         )
-        plain = replace(
+        sanitized = replace(
             connect_packet,
-            client_id=_plain(connect_packet.client_id),
-            will_topic=_plain(connect_packet.will_topic),
+            client_id=_sanitize(connect_packet.client_id),
+            will_topic=_sanitize(connect_packet.will_topic),
         )
-        connect_packet = plain if self._needs_plain_names else connect_packet
+        connect_packet = sanitized if self._must_sanitize else connect_packet
         try:
-            return await Connection.open(login, V5, connect_packet, _VERSION_5_TIMEOUT_S)
-        except (SilenceError, *_HANG_UPS):
-            return await Connection.open(login, V3, connect_packet, _TIMEOUT_S)
+            return await MqttConnection.open(login, MQTT_5, connect_packet, _VERSION_5_TIMEOUT_S)
+        except (BrokerTimeoutError, *_CLOSED_ERRORS):
+            return await MqttConnection.open(login, MQTT_3_1_1, connect_packet, _TIMEOUT_S)
         except BrokerError as error:
             # A broker without retained messages or QoS 1 refuses the connection over the will.
             self._will_retain &= error.code != ReasonCode.RETAIN_NOT_SUPPORTED
@@ -50,31 +56,31 @@ class ProtocolNegotiator:
             if error.code != ReasonCode.UNSUPPORTED_PROTOCOL_VERSION:
                 raise
         try:
-            return await Connection.open(login, V3, connect_packet, _TIMEOUT_S)
-        except (BrokerError, *_HANG_UPS) as error:
+            return await MqttConnection.open(login, MQTT_3_1_1, connect_packet, _TIMEOUT_S)
+        except (BrokerError, *_CLOSED_ERRORS) as error:
             is_about_names = (
                 not isinstance(error, BrokerError)
                 or error.code == ReasonCode.CLIENT_IDENTIFIER_NOT_VALID
             )
-            if connect_packet == plain or self._takes_any_name or not is_about_names:
+            if connect_packet == sanitized or self._accepts_any_name or not is_about_names:
                 raise
-        connection = await Connection.open(login, V3, plain, _TIMEOUT_S)
-        self._use_plain_names()
+        connection = await MqttConnection.open(login, MQTT_3_1_1, sanitized, _TIMEOUT_S)
+        self._start_sanitizing()
         return connection
 
-    def delivered(self, message: OutgoingMessage) -> None:
-        if not (self._takes_any_name or self._needs_plain_names):
-            self._takes_any_name = "." in message.topic or " " in message.topic
+    def on_delivered(self, message: OutgoingMessage) -> None:
+        if not (self._accepts_any_name or self._must_sanitize):
+            self._accepts_any_name = "." in message.topic or " " in message.topic
 
-    def hung_up_on(self, message: OutgoingMessage, version: int) -> None:
+    def on_connection_lost(self, message: OutgoingMessage, version: int) -> None:
         if (
-            version == V3
-            and not (self._takes_any_name or self._needs_plain_names or message.is_bulky)
-            and message.broken_connections >= _HANG_UPS_OVER_A_DOT
-            and message.topic != _plain(message.topic)
+            version == MQTT_3_1_1
+            and not (self._accepts_any_name or self._must_sanitize or message.is_large)
+            and message.broken_connections >= _DISCONNECTS_BEFORE_SANITIZING
+            and message.topic != _sanitize(message.topic)
         ):
-            self._use_plain_names()
+            self._start_sanitizing()
 
-    def _use_plain_names(self) -> None:
-        self._needs_plain_names = True
+    def _start_sanitizing(self) -> None:
+        self._must_sanitize = True
         log.warning("the broker refuses dots and spaces in topics, so each is sent as _")

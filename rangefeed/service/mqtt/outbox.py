@@ -10,8 +10,8 @@ from enum import StrEnum
 from rangefeed.products.payload import Payload
 
 _OVERHEAD_BYTES = 256  # of the objects around a payload
-_BULKY_BYTES = 2**14
-_PASSED_AFTER_S = 1.0  # until then, a source's messages keep their order
+_LARGE_BYTES = 2**14
+_OVERTAKE_AFTER_S = 1.0  # until then, a source's messages keep their order
 
 
 class Outcome(StrEnum):
@@ -36,39 +36,39 @@ class OutgoingMessage:
     payload: Payload
     retain: bool = False
     arrived: float | None = None  # when its last datagram did
-    queued: float = field(default_factory=time.monotonic)
-    spooled_as: int = 0  # its number, if it was read back from the spool
+    queued_at: float = field(default_factory=time.monotonic)
+    spool_number: int = 0  # its number, if it was read back from the spool
     is_suspect: bool = False  # was in flight when a connection broke
     broken_connections: int = 0  # with no other message in flight
     size: int = field(init=False)
-    is_bulky: bool = field(init=False)  # on a slow link, the others may pass it
-    number: int = field(default_factory=itertools.count().__next__, init=False)
+    is_large: bool = field(init=False)  # on a slow link, the others may pass it
+    sequence: int = field(default_factory=itertools.count().__next__, init=False)
 
     def __post_init__(self) -> None:
         self.size = len(self.payload) + _OVERHEAD_BYTES
         # A retained one is replaced every second, and so would never reach the head of a queue.
-        self.is_bulky = self.size >= _BULKY_BYTES and not self.retain
+        self.is_large = self.size >= _LARGE_BYTES and not self.retain
 
 
-class _Queue:
+class _SourceQueue:
     """One source's messages."""
 
     def __init__(self) -> None:
         self.small: deque[OutgoingMessage] = deque()
-        self.bulky: deque[OutgoingMessage] = deque()
-        self.bulky_topics: dict[str, int] = {}
-        self.bytes = self.bulky_bytes = 0
+        self.large: deque[OutgoingMessage] = deque()
+        self.large_topics: dict[str, int] = {}
+        self.bytes = self.large_bytes = 0
 
     def first(self) -> OutgoingMessage:
-        if self.small and not (self.bulky and self.bulky[0].number < self.small[0].number):
+        if self.small and not (self.large and self.large[0].sequence < self.small[0].sequence):
             return self.small[0]
-        return self.bulky[0]
+        return self.large[0]
 
     def first_to_drop(self) -> OutgoingMessage:
         """The oldest of the kind that takes more room. A retained one goes last."""
         small = next((message for message in self.small if not message.retain), None)
-        if self.bulky and (small is None or 2 * self.bulky_bytes > self.bytes):
-            return self.bulky[0]
+        if self.large and (small is None or 2 * self.large_bytes > self.bytes):
+            return self.large[0]
         return small or self.small[0]
 
     def add(
@@ -76,18 +76,18 @@ class _Queue:
         message: OutgoingMessage,
         add: Callable[[deque[OutgoingMessage], OutgoingMessage], None],
     ) -> None:
-        add(self.bulky if message.is_bulky else self.small, message)
+        add(self.large if message.is_large else self.small, message)
         self.bytes += message.size
-        if message.is_bulky:
-            self.bulky_bytes += message.size
-            self.bulky_topics[message.topic] = self.bulky_topics.get(message.topic, 0) + 1
+        if message.is_large:
+            self.large_bytes += message.size
+            self.large_topics[message.topic] = self.large_topics.get(message.topic, 0) + 1
 
     def remove(self, message: OutgoingMessage) -> None:
-        (self.bulky if message.is_bulky else self.small).remove(message)
+        (self.large if message.is_large else self.small).remove(message)
         self.bytes -= message.size
-        if message.is_bulky:
-            self.bulky_bytes -= message.size
-            self.bulky_topics[message.topic] -= 1
+        if message.is_large:
+            self.large_bytes -= message.size
+            self.large_topics[message.topic] -= 1
 
 
 class Outbox:
@@ -99,9 +99,9 @@ class Outbox:
         self.max_bytes = max_bytes
         self.bytes = self.messages = 0
         self.on_outcome = on_outcome
-        self._queues: dict[str, _Queue] = {}  # in the order of their next turn
+        self._queues: dict[str, _SourceQueue] = {}  # in the order of their next turn
         self._retained: dict[str, OutgoingMessage] = {}
-        self._passing_bytes = 0  # that small messages may yet take before the next bulky one
+        self._overtake_bytes = 0  # that small messages may yet take before the next bulky one
 
     def __bool__(self) -> bool:
         """Whether any message is waiting for its turn."""
@@ -117,8 +117,8 @@ class Outbox:
             if older := self._retained.get(message.topic):
                 self._remove(older)
                 self.settle(older, Outcome.SUPERSEDED)
-        elif (queue := self._queues.get(message.source)) and queue.bulky_topics.get(message.topic):
-            message.is_bulky = True  # none passes another of its topic
+        elif (queue := self._queues.get(message.source)) and queue.large_topics.get(message.topic):
+            message.is_large = True  # none passes another of its topic
         self._enqueue(message, deque.append)
         while self.bytes > self.max_bytes:
             # The source that holds the most gives up its oldest, so none pushes another out.
@@ -132,11 +132,11 @@ class Outbox:
         After a bulky message, small ones may take as many bytes. So neither kind starves.
         """
         message = next(iter(self._queues.values())).first()
-        if message.is_bulky and self._passing_bytes > 0:
-            overdue = time.monotonic() - _PASSED_AFTER_S
+        if message.is_large and self._overtake_bytes > 0:
+            overdue = time.monotonic() - _OVERTAKE_AFTER_S
             for queue in self._queues.values():
                 if queue.small and (
-                    not (first := queue.first()).is_bulky or first.queued < overdue
+                    not (first := queue.first()).is_large or first.queued_at < overdue
                 ):
                     return queue.small[0]
         return message
@@ -144,29 +144,29 @@ class Outbox:
     def take(self, message: OutgoingMessage | None = None) -> OutgoingMessage:
         """Takes what `peek` gives, or gave."""
         message = message or self.peek()
-        self._passing_bytes = (
-            message.size if message.is_bulky else self._passing_bytes - message.size
+        self._overtake_bytes = (
+            message.size if message.is_large else self._overtake_bytes - message.size
         )
         self._queues[message.source] = self._queues.pop(message.source)
         self._remove(message)
         return message
 
-    def give_turn(self, source: str) -> None:
+    def prioritize(self, source: str) -> None:
         if queue := self._queues.get(source):
             self._queues = {source: queue} | self._queues
 
-    def take_oldest(self, queued_by: float, only_bulky: bool = False) -> OutgoingMessage | None:
+    def take_oldest(self, queued_by: float, only_large: bool = False) -> OutgoingMessage | None:
         """The oldest of all, if it is that old. Never a retained one: it would come back stale."""
-        lanes = [queue.bulky for queue in self._queues.values()]
-        lanes += [] if only_bulky else [queue.small for queue in self._queues.values()]
+        lanes = [queue.large for queue in self._queues.values()]
+        lanes += [] if only_large else [queue.small for queue in self._queues.values()]
         firsts = (next((m for m in lane if not m.retain), None) for lane in lanes)
-        oldest = min(filter(None, firsts), key=lambda message: message.number, default=None)
-        if oldest is None or oldest.queued > queued_by:
+        oldest = min(filter(None, firsts), key=lambda message: message.sequence, default=None)
+        if oldest is None or oldest.queued_at > queued_by:
             return None
         self._remove(oldest)
         return oldest
 
-    def give_back(self, message: OutgoingMessage) -> None:
+    def requeue(self, message: OutgoingMessage) -> None:
         """A message that was taken and not acknowledged goes first again."""
         if message.retain and message.topic in self._retained:
             self.settle(message, Outcome.SUPERSEDED)
@@ -184,7 +184,7 @@ class Outbox:
         add: Callable[[deque[OutgoingMessage], OutgoingMessage], None],
     ) -> None:
         if message.source not in self._queues:
-            self._queues[message.source] = _Queue()
+            self._queues[message.source] = _SourceQueue()
         self._queues[message.source].add(message, add)
         if message.retain:
             self._retained[message.topic] = message

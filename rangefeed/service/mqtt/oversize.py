@@ -22,13 +22,13 @@ class OversizeDetector:
         self._last_given_up = 0
         self._limit = self._stated_limit = (math.inf, 0.0)  # bytes, until
 
-    def broke_with(self, in_flight: Sequence[OutgoingMessage]) -> None:
+    def on_connection_lost(self, in_flight: Sequence[OutgoingMessage]) -> None:
         if len(in_flight) == 1:
             in_flight[0].broken_connections += 1
         for message in in_flight:
             message.is_suspect = True
 
-    def said_too_large(self, message: OutgoingMessage) -> None:
+    def on_packet_too_large(self, message: OutgoingMessage) -> None:
         self._stated_limit = (message.size, time.monotonic() + _LIMIT_LASTS_S)
         self._learn_limit(message.size)
 
@@ -37,7 +37,7 @@ class OversizeDetector:
         limit, until = self._stated_limit
         return message.size >= limit and time.monotonic() < until
 
-    def guess(self, message: OutgoingMessage) -> Outcome | None:
+    def guess_outcome(self, message: OutgoingMessage) -> Outcome | None:
         """Why the broker would probably not take this message, if there is a reason."""
         limit, until = self._limit
         if message.size >= limit and time.monotonic() < until:
@@ -51,7 +51,7 @@ class OversizeDetector:
         self._last_given_up = message.size
         return Outcome.TOO_LARGE
 
-    def delivered(self, message: OutgoingMessage) -> None:
+    def on_delivered(self, message: OutgoingMessage) -> None:
         self._largest_delivered = max(self._largest_delivered, message.size)
 
     def _learn_limit(self, refused_size: int) -> None:

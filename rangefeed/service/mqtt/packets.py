@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 
-V3, V5 = 4, 5  # as the protocol numbers them
-PING, DISCONNECT = b"\xc0\x00", b"\xe0\x00"
+MQTT_3_1_1, MQTT_5 = 4, 5  # as the protocol numbers them
+PINGREQ, DISCONNECT = b"\xc0\x00", b"\xe0\x00"
 _MAX_PACKET_BYTES = 2**28 - 1
-_MAX_ANSWER_BYTES = 2**20
+_MAX_INCOMING_BYTES = 2**20
 
 
 class PacketType(IntEnum):
@@ -45,7 +45,7 @@ class ReasonCode(IntEnum):
     CONNECTION_RATE_EXCEEDED = 0x9F
 
 
-_VERSION_3_REFUSALS = {
+_RETURN_CODES = {
     1: ReasonCode.UNSUPPORTED_PROTOCOL_VERSION,
     2: ReasonCode.CLIENT_IDENTIFIER_NOT_VALID,
     3: ReasonCode.SERVER_UNAVAILABLE,
@@ -62,7 +62,8 @@ class BrokerError(ConnectionError):
     def __init__(self, text: str, code: int | None = None) -> None:
         if code is not None:
             names = {
-                refusal.value: refusal.name.lower().replace("_", " ") for refusal in ReasonCode
+                reason_code.value: reason_code.name.lower().replace("_", " ")
+                for reason_code in ReasonCode
             }
             text = f"{text}: {names.get(code, f'reason code {code:#x}')}"
         super().__init__(text)
@@ -81,14 +82,14 @@ class ConnectPacket:
 
 @dataclass(frozen=True, slots=True)
 class BrokerLimits:
-    packet_bytes: int = _MAX_PACKET_BYTES
-    in_flight: int = 65535
-    qos: int = 2
-    allows_retain: bool = True
-    keepalive_s: int | None = None
+    maximum_packet_size: int = _MAX_PACKET_BYTES
+    receive_maximum: int = 65535
+    maximum_qos: int = 2
+    retain_available: bool = True
+    server_keep_alive_s: int | None = None
 
 
-def _length(value: int) -> bytes:
+def _encode_varint(value: int) -> bytes:
     digits = bytearray()
     while value > 0x7F:
         digits.append(value & 0x7F | 0x80)
@@ -97,7 +98,7 @@ def _length(value: int) -> bytes:
     return bytes(digits)
 
 
-def _read_length(data: bytes | bytearray, start: int) -> tuple[int, int]:
+def _decode_varint(data: bytes | bytearray, start: int) -> tuple[int, int]:
     """The value and where it ends. Raises `IndexError` if the data ends first."""
     value = 0
     for place in range(4):
@@ -108,69 +109,74 @@ def _read_length(data: bytes | bytearray, start: int) -> tuple[int, int]:
     raise BrokerError("its answer is not MQTT")
 
 
-def _string(data: bytes) -> bytes:
+def _encode_string(data: bytes) -> bytes:
     return len(data).to_bytes(2) + data
 
 
-def connect(
+def encode_connect(
     version: int, connect_packet: ConnectPacket, username: str | None, password: str | None
 ) -> bytes:
     """Always with a clean session and a will."""
-    no_properties = b"\0" if version == V5 else b""
+    no_properties = b"\0" if version == MQTT_5 else b""
     flags = 0x06 | connect_packet.will_qos << 3 | connect_packet.will_retain << 5
-    body = no_properties + _string(connect_packet.client_id.encode()) + no_properties
-    body += _string(connect_packet.will_topic.encode()) + _string(connect_packet.will_payload)
+    body = no_properties + _encode_string(connect_packet.client_id.encode()) + no_properties
+    body += _encode_string(connect_packet.will_topic.encode()) + _encode_string(
+        connect_packet.will_payload
+    )
     for flag, text in ((0x80, username), (0x40, password)):
         if username is not None and text is not None:
             flags |= flag
-            body += _string(text.encode(errors="surrogateescape"))
+            body += _encode_string(text.encode(errors="surrogateescape"))
     body = (
-        _string(b"MQTT") + bytes([version, flags]) + connect_packet.keepalive_s.to_bytes(2) + body
+        _encode_string(b"MQTT")
+        + bytes([version, flags])
+        + connect_packet.keepalive_s.to_bytes(2)
+        + body
     )
-    return b"\x10" + _length(len(body)) + body
+    return b"\x10" + _encode_varint(len(body)) + body
 
 
-def publish_head(
-    version: int, topic: str, payload_bytes: int, qos: int, retain: bool, number: int
+def encode_publish_header(
+    version: int, topic: str, payload_bytes: int, qos: int, retain: bool, packet_id: int
 ) -> bytes:
     """All of a PUBLISH but its payload, which can then follow uncopied."""
-    rest = _string(topic.encode()) + (number.to_bytes(2) if qos else b"")
-    rest += b"\0" if version == V5 else b""
-    return (0x30 | qos << 1 | retain).to_bytes() + _length(len(rest) + payload_bytes) + rest
+    rest = _encode_string(topic.encode()) + (packet_id.to_bytes(2) if qos else b"")
+    rest += b"\0" if version == MQTT_5 else b""
+    return (0x30 | qos << 1 | retain).to_bytes() + _encode_varint(len(rest) + payload_bytes) + rest
 
 
-def release(number: int) -> bytes:
-    return b"\x62\x02" + number.to_bytes(2)
+def encode_pubrel(packet_id: int) -> bytes:
+    return b"\x62\x02" + packet_id.to_bytes(2)
 
 
-def take_whole(received: bytearray) -> Iterator[tuple[int, bytes]]:
+def take_packets(received: bytearray) -> Iterator[tuple[int, bytes]]:
     """Removes each whole packet from the front, and gives its kind and body."""
     while received:
         try:
-            size, start = _read_length(received, 1)
+            size, start = _decode_varint(received, 1)
         except IndexError:
             return
-        if size > _MAX_ANSWER_BYTES or received[0] & 0x0F:
+        if size > _MAX_INCOMING_BYTES or received[0] & 0x0F:
             raise BrokerError("its answer is not MQTT")
         if len(received) < start + size:
             return
-        kind, body = received[0] >> 4, bytes(received[start : start + size])
+        packet_type, body = received[0] >> 4, bytes(received[start : start + size])
         del received[: start + size]
-        yield kind, body
+        yield packet_type, body
 
 
-def read_acknowledgement(body: bytes) -> tuple[int, int | None]:
+def decode_acknowledgement(body: bytes) -> tuple[int, int | None]:
     """The packet's number, and the code if it is a refusal."""
     return int.from_bytes(body[:2]), body[2] if len(body) > 2 and body[2] >= 0x80 else None
 
 
-def read_connack(body: bytes) -> BrokerLimits:
+def decode_connack(body: bytes) -> BrokerLimits:
     """Raises `BrokerError` for a refusal."""
     numbers = {}
     try:
         if code := body[1]:
-            raise BrokerError("it refuses the connection", _VERSION_3_REFUSALS.get(code, code))
-        size, at = _read_length(body, 2) if len(body) > 2 else (0, 2)
+            raise BrokerError("it refuses the connection", _RETURN_CODES.get(code, code))
+        size, at = _decode_varint(body, 2) if len(body) > 2 else (0, 2)
         end = at + size
         while at < end:
             name, at = body[at], at + 1
@@ -183,9 +189,11 @@ def read_connack(body: bytes) -> BrokerLimits:
         raise BrokerError("its answer is not MQTT") from None
     usual = BrokerLimits()
     return BrokerLimits(
-        packet_bytes=min(numbers.get(0x27) or usual.packet_bytes, usual.packet_bytes),
-        in_flight=numbers.get(0x21) or usual.in_flight,
-        qos=numbers.get(0x24, usual.qos),
-        allows_retain=numbers.get(0x25) != 0,
-        keepalive_s=numbers.get(0x13),
+        maximum_packet_size=min(
+            numbers.get(0x27) or usual.maximum_packet_size, usual.maximum_packet_size
+        ),
+        receive_maximum=numbers.get(0x21) or usual.receive_maximum,
+        maximum_qos=numbers.get(0x24, usual.maximum_qos),
+        retain_available=numbers.get(0x25) != 0,
+        server_keep_alive_s=numbers.get(0x13),
     )

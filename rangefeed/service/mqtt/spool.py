@@ -41,7 +41,7 @@ class Spool:
         self._directory = directory
         self._held: deque[int] = deque()  # in order
         try:
-            self._claim()
+            self._lock_directory()
             found = ((_NAME.fullmatch(path.name), path) for path in directory.iterdir())
             self._sizes = {
                 int(name[1]): _on_disk(path.stat().st_size) for name, path in found if name
@@ -108,7 +108,7 @@ class Spool:
                 yield message
             else:
                 self.losses.append(
-                    (OutgoingMessage("", "", "", b"", spooled_as=number), Outcome.SPOOL_DAMAGED)
+                    (OutgoingMessage("", "", "", b"", spool_number=number), Outcome.SPOOL_DAMAGED)
                 )
                 self.remove(number)
 
@@ -117,7 +117,7 @@ class Spool:
         with contextlib.suppress(OSError):  # at worst, it is delivered again after a restart
             self._path(number).unlink()
 
-    def _claim(self) -> None:
+    def _lock_directory(self) -> None:
         self._directory.mkdir(parents=True, exist_ok=True, mode=0o700)
         with contextlib.ExitStack() as on_failure:
             path = self._directory / "FORMAT"
@@ -178,14 +178,14 @@ class Spool:
                 about["product"],
                 about["topic"],
                 bytes(data[end:]),
-                spooled_as=number,
+                spool_number=number,
             )
         except (FileNotFoundError, struct.error, ValueError, KeyError, TypeError):
             return None
 
     def _drop_oldest(self) -> None:
         number = min(filter(None, (self._held, self._unread)), key=lambda q: q[0]).popleft()
-        message = OutgoingMessage("", "", "", b"", spooled_as=number)
+        message = OutgoingMessage("", "", "", b"", spool_number=number)
         with contextlib.suppress(OSError):
             message = self._load(number) or message
         self.losses.append((message, Outcome.SPOOL_FULL))

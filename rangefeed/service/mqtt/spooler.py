@@ -13,7 +13,7 @@ from rangefeed.service.logs import RateLimitedLog
 from rangefeed.service.mqtt.outbox import Outbox, Outcome, OutgoingMessage
 from rangefeed.service.mqtt.spool import Spool
 
-_PATIENCE_S = 1.0  # with a broker that is connected but behind
+_SPOOL_AFTER_S = 1.0  # with a broker that is connected but behind
 _POLL_S, _RETRY_S = 0.25, 2.0
 _HOLD_S = 60.0
 _BATCH_MESSAGES, _BATCH_BYTES = 64, 4 * 2**20
@@ -24,7 +24,7 @@ T = TypeVar("T")
 class BrokerState(Enum):
     AWAY = auto()
     CONNECTED = auto()
-    CARRYING_BULK = auto()  # small messages go next, so they are better off in memory
+    SENDING_LARGE = auto()  # small messages go next, so they are better off in memory
 
 
 class Spooler:
@@ -45,16 +45,18 @@ class Spooler:
 
     def settle(self, message: OutgoingMessage, outcome: Outcome) -> None:
         """A message that was read back has ended, one way or the other."""
-        self._settled.append(message.spooled_as)
+        self._settled.append(message.spool_number)
         self._outbox.on_outcome(message, outcome)
         self.wake.set()
 
-    def hold(self, message: OutgoingMessage, guess: Outcome) -> None:
+    def hold(self, message: OutgoingMessage, guess_outcome: Outcome) -> None:
         """Keeps on disk a message that the broker seems not to take, to try it again later."""
-        if message.spooled_as:
-            self._to_hold.append(message.spooled_as)
+        if message.spool_number:
+            self._to_hold.append(message.spool_number)
             text = f"a {message.product} message of {len(message.payload)} bytes stays in the spool"
-            cause = "may be too large for" if guess is Outcome.TOO_LARGE else "is not taken by"
+            cause = (
+                "may be too large for" if guess_outcome is Outcome.TOO_LARGE else "is not taken by"
+            )
             self._limited_log.warn("spool_held", f"{text}: it {cause} the broker", message.source)
         else:
             self._to_save.append(message)
@@ -111,9 +113,9 @@ class Spooler:
         outbox, size = self._outbox, 0
         batch, self._to_save = self._to_save, []
         is_patient = link is not BrokerState.AWAY and outbox.bytes < outbox.max_bytes // 2
-        queued_by = time.monotonic() - (_PATIENCE_S if is_patient else 0)
+        queued_by = time.monotonic() - (_SPOOL_AFTER_S if is_patient else 0)
         while len(batch) < _BATCH_MESSAGES and size < _BATCH_BYTES:
-            message = outbox.take_oldest(queued_by, only_bulky=link is BrokerState.CARRYING_BULK)
+            message = outbox.take_oldest(queued_by, only_large=link is BrokerState.SENDING_LARGE)
             if message is None and not (is_patient or batch):
                 message = outbox.take_oldest(queued_by)
             if message is None:
@@ -132,7 +134,7 @@ class Spooler:
         for message, has_fitted in zip(batch, fitted, strict=False):
             self._outbox.settle(message, Outcome.SPOOLED if has_fitted else Outcome.SPOOL_FULL)
         for message in reversed(batch[len(fitted) :]):
-            self._outbox.give_back(message)
+            self._outbox.requeue(message)
         return len(fitted) == len(batch)
 
     def _read(self) -> list[OutgoingMessage]:

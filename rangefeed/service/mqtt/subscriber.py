@@ -43,13 +43,13 @@ class _Backlog(asyncio.Queue[aiomqtt.Message]):
         return item
 
 
-class _Frames:
+class _FrameDeduplicator:
     """A daemon may publish a frame as both products."""
 
     def __init__(self) -> None:
         self._first_topics = BoundedDict[tuple[object, ...], str](_REMEMBERED_FRAMES)
 
-    def new_in(self, message: aiomqtt.Message) -> RangeFrame | None:
+    def decode_if_new(self, message: aiomqtt.Message) -> RangeFrame | None:
         topic = str(message.topic)
         try:
             frame, identity = frame_of(message.payload)
@@ -83,14 +83,14 @@ async def subscribe(
         raise ValueError(f'product must be "range" or "packed", not {product!r}')
     level = "+" if source is None else urls.check_topic_level(source)
     topics = [f"{prefix}/{level}/{name}" for name in _PRODUCTS if product in (None, name)]
-    frames = _Frames()
+    frames = _FrameDeduplicator()
     was_connected = False
     while True:
         try:
             async with listen(login, topics, _Backlog) as messages:
                 was_connected = True
                 async for message in messages:
-                    if frame := frames.new_in(message):
+                    if frame := frames.decode_if_new(message):
                         yield frame
         except aiomqtt.MqttError as error:
             if not was_connected:

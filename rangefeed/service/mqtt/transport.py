@@ -27,7 +27,7 @@ _WOULD_BLOCK = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 
 
-class HungUpError(ConnectionError):
+class BrokerClosedError(ConnectionError):
     def __init__(self) -> None:
         super().__init__("the broker closed the connection")
 
@@ -50,12 +50,12 @@ class BrokerTransport:
         if len(data) < _CHUNK_BYTES:
             self._gathered += data
         else:
-            self._seal()
+            self._queue_gathered()
             self._queue(memoryview(data))
 
     def flush(self) -> None:
         """Writes as much as the socket takes."""
-        self._seal()
+        self._queue_gathered()
         chunks = self._chunks
         try:
             while chunks:
@@ -67,13 +67,13 @@ class BrokerTransport:
         except _WOULD_BLOCK:
             pass
         except ssl.SSLEOFError:
-            raise HungUpError from None
+            raise BrokerClosedError from None
 
     def read(self) -> bytes:
         """What has come, which may be nothing."""
         try:
             if not (data := self.socket.recv(_CHUNK_BYTES)):
-                raise HungUpError
+                raise BrokerClosedError
         except _WOULD_BLOCK:
             return b""
         if sys.platform == "linux":
@@ -82,7 +82,7 @@ class BrokerTransport:
             self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
         return data
 
-    def unconfirmed_bytes(self) -> int:
+    def unacked_bytes(self) -> int:
         """Written, but not yet confirmed by the other end's TCP. Only Linux tells."""
         if sys.platform != "linux":
             return 0
@@ -91,10 +91,10 @@ class BrokerTransport:
 
         return int.from_bytes(fcntl.ioctl(self.socket, termios.TIOCOUTQ, bytes(4)), sys.byteorder)
 
-    async def ask(self) -> bytes:
+    async def flush_and_read(self) -> bytes:
         """For handshakes: sends all that is queued, and waits for something to read."""
         self.flush()
-        await _ready(self.socket, to_write=not self.is_flushed)
+        await _wait_until_ready(self.socket, to_write=not self.is_flushed)
         return self.read()
 
     def close(self, discard: bool) -> None:
@@ -105,7 +105,7 @@ class BrokerTransport:
         self.socket.close()
         self._chunks.clear()
 
-    def _seal(self) -> None:
+    def _queue_gathered(self) -> None:
         if self._gathered:
             gathered, self._gathered = self._gathered, bytearray()
             self._queue(memoryview(gathered))
@@ -114,7 +114,7 @@ class BrokerTransport:
         self._chunks.append(data)
 
 
-class _WebSocketStream(BrokerTransport):
+class _WebSocketTransport(BrokerTransport):
     def __init__(self, sock: socket.socket, url: str) -> None:
         super().__init__(sock)
         self._protocol = ClientProtocol(parse_uri(url), subprotocols=[Subprotocol("mqtt")])
@@ -123,7 +123,7 @@ class _WebSocketStream(BrokerTransport):
         self._protocol.send_request(self._protocol.connect())
         self._take_output()
         while self._protocol.state is State.CONNECTING:
-            await self.ask()
+            await self.flush_and_read()
 
     def read(self) -> bytes:
         protocol = self._protocol
@@ -137,7 +137,7 @@ class _WebSocketStream(BrokerTransport):
 
     def _queue(self, data: memoryview) -> None:
         if self._protocol.state is not State.OPEN:
-            raise HungUpError
+            raise BrokerClosedError
         for at in range(0, len(data), _CHUNK_BYTES):  # servers limit the size of a frame
             self._protocol.send_binary(bytes(data[at : at + _CHUNK_BYTES]))
         self._take_output()
@@ -146,7 +146,7 @@ class _WebSocketStream(BrokerTransport):
         self._chunks.extend(memoryview(data) for data in self._protocol.data_to_send() if data)
 
 
-async def _ready(sock: socket.socket, to_write: bool) -> None:
+async def _wait_until_ready(sock: socket.socket, to_write: bool) -> None:
     loop, event, descriptor = asyncio.get_running_loop(), asyncio.Event(), sock.fileno()
     (loop.add_writer if to_write else loop.add_reader)(descriptor, event.set)
     try:
@@ -155,7 +155,7 @@ async def _ready(sock: socket.socket, to_write: bool) -> None:
         (loop.remove_writer if to_write else loop.remove_reader)(descriptor)
 
 
-async def _dial(address: Address, timeout_s: float) -> socket.socket:
+async def _connect_tcp(address: Address, timeout_s: float) -> socket.socket:
     loop, failure = asyncio.get_running_loop(), OSError("the host has no address")
     for family, kind, _, _, target in await loop.getaddrinfo(
         address.host, address.port, type=socket.SOCK_STREAM
@@ -174,29 +174,31 @@ async def _dial(address: Address, timeout_s: float) -> socket.socket:
     raise failure
 
 
-async def _shake_hands(sock: ssl.SSLSocket) -> None:
+async def _tls_handshake(sock: ssl.SSLSocket) -> None:
     while True:
         try:
             return sock.do_handshake()
         except (ssl.SSLWantReadError, ssl.SSLWantWriteError) as wanted:
-            await _ready(sock, to_write=isinstance(wanted, ssl.SSLWantWriteError))
+            await _wait_until_ready(sock, to_write=isinstance(wanted, ssl.SSLWantWriteError))
 
 
-async def open_stream(login: Login, timeout_s: float) -> BrokerTransport:
+async def open_transport(login: Login, timeout_s: float) -> BrokerTransport:
     url = login.url
-    sock = await _dial(url.address, timeout_s)
+    sock = await _connect_tcp(url.address, timeout_s)
     try:
         async with asyncio.timeout(timeout_s):
             if login.tls:
                 sock = login.tls.wrap_socket(
                     sock, server_hostname=url.address.host, do_handshake_on_connect=False
                 )
-                await _shake_hands(sock)
+                await _tls_handshake(sock)
             if url.websocket_path is None:
                 return BrokerTransport(sock)
-            stream = _WebSocketStream(sock, f"{url.scheme}://{url.address}{url.websocket_path}")
-            await stream.upgrade()
-            return stream
+            transport = _WebSocketTransport(
+                sock, f"{url.scheme}://{url.address}{url.websocket_path}"
+            )
+            await transport.upgrade()
+            return transport
     except BaseException:
         sock.close()
         raise

@@ -116,7 +116,7 @@ def test_fec_repairs_live_in_the_recording_and_in_its_replay(station):
     station.gets_all_from("again")
 
 
-def test_srt_both_ways_with_peers_that_are_killed_and_come_back(station):
+def test_srt_as_caller_and_listener_with_peers_that_are_killed_and_come_back(station):
     ours, theirs = udp_port(), udp_port()
     options = f"passphrase={SECRET}&latency=60"
     station.has(
@@ -157,7 +157,7 @@ def test_srt_both_ways_with_peers_that_are_killed_and_come_back(station):
         (f"passphrase={SECRET}&streamid=b", "streamid differs", "cannot send to srt://"),
     ],
 )
-def test_an_srt_caller_that_is_turned_away(station, options, we_hear, it_hears):
+def test_a_rejected_srt_caller_and_its_listener_both_say_why(station, options, we_hear, it_hears):
     port = udp_port()
     station.has(guarded=f"srt://127.0.0.1:{port}?mode=listener&passphrase=the-one-before")
     station.has(guarded=f"srt://127.0.0.1:{port}?mode=listener&passphrase={SECRET}&streamid=a")
@@ -167,7 +167,7 @@ def test_an_srt_caller_that_is_turned_away(station, options, we_hear, it_hears):
 
 
 @pytest.mark.parametrize("kind", ["srt", "tcp"])
-def test_our_own_senders_both_ways_and_twice(station, kind):
+def test_our_own_senders_as_caller_and_listener_twice(station, kind):
     ours, theirs = (udp_port() if kind == "srt" else free_port() for _ in range(2))
     station.has(
         listener=f"{kind}://127.0.0.1:{ours}?mode=listener", caller=f"{kind}://localhost:{theirs}"
@@ -258,7 +258,7 @@ async def test_only_a_bug_in_a_link_is_logged_with_a_traceback(caplog, error, re
     attempts, retried = [], asyncio.Event()
 
     class Failing(TcpLink):
-        async def _hold(self):
+        async def _connect_and_monitor(self):
             attempts.append(self)
             if len(attempts) == 3:
                 retried.set()

@@ -20,7 +20,7 @@ from tests.support.peers import fec_port, send, wait_for
 
 @pytest.mark.parametrize("batched", [True, False], ids=["recvmmsg", "portable"])
 def test_datagrams_of_any_size_from_allowed_senders(monkeypatch, batched):
-    udp = receiver.Receiver(
+    udp = receiver.UdpReceiver(
         parse("udp://127.0.0.1:0"), 2**20, [ipaddress.ip_network("127.0.0.2/31")]
     )
     monkeypatch.setattr(receiver, "LINUX", batched)
@@ -45,7 +45,7 @@ def test_datagrams_of_any_size_from_allowed_senders(monkeypatch, batched):
     ids=["plain", "uneven", "a cut packet", "rtp among them", "empty"],
 )
 def test_only_whole_transport_packets_are_joined(datagrams, pieces):
-    udp = receiver.Receiver(parse("udp://127.0.0.1:0"), 2**20)
+    udp = receiver.UdpReceiver(parse("udp://127.0.0.1:0"), 2**20)
     send(udp.address.port, datagrams)  # on loopback they are queued when this returns
     got = udp.read(may_join=True).datagrams
     assert (b"".join(got), len(got), udp.traffic.datagrams) == (
@@ -64,8 +64,8 @@ def send_as_one_burst(port, datagrams, sender="127.0.0.1"):
         udp.sendto(b"".join(datagrams), ("127.0.0.1", port))
 
 
-def test_datagrams_that_the_kernel_merged_are_counted_filtered_and_parted():
-    udp = receiver.Receiver(
+def test_datagrams_that_the_kernel_merged_are_counted_filtered_and_split():
+    udp = receiver.UdpReceiver(
         parse("udp://127.0.0.1:0"), 2**20, [ipaddress.ip_network("127.0.0.1/32")]
     )
     plain = [b"G" + bytes([n]) * 187 for n in range(5)]
@@ -82,8 +82,8 @@ def test_datagrams_that_the_kernel_merged_are_counted_filtered_and_parted():
     udp.close()
 
 
-def test_the_kernels_drops_make_up_the_difference():
-    udp = receiver.Receiver(parse("udp://127.0.0.1:0"), 4096)
+def test_received_and_kernel_dropped_datagrams_add_up():
+    udp = receiver.UdpReceiver(parse("udp://127.0.0.1:0"), 4096)
     send(udp.address.port, [bytes(1000)] * 50)
     wait_for(lambda: udp.read().drained)
     udp.count_drops()
@@ -222,7 +222,7 @@ def test_sources_wait_for_their_interface_and_follow_it_when_it_is_replugged():
     assert reasons == [[*away, unknown], *[[None, None, unknown]] * 2, [*away, unknown]]
 
 
-async def test_parity_keeps_in_step_with_a_backlog_of_media():
+async def test_fec_keeps_in_step_with_a_backlog_of_media():
     port = fec_port()
     link = link_for(parse(f"rtp://127.0.0.1:{port}?fec=4x4"), SourceOptions())
     await link.claim()

@@ -102,7 +102,7 @@ def test_with_a_spool_nothing_is_given_up_on_a_guess(tmp_path, mosquitto):
         subscriber.wait_for_frames(map(time_of, range(4)))
 
 
-def test_a_broker_that_answers_pings_but_acknowledges_nothing_is_left():
+def test_a_broker_that_answers_pings_but_acknowledges_nothing_is_reconnected_to():
     answers = iter(["ignore"])
     with (
         old_broker(

@@ -53,7 +53,7 @@ def test_a_source_that_is_gone_after_a_crash_is_set_offline(mosquitto):
         assert late.wait("#")[0]["state"] == "offline"
 
 
-def test_a_broker_with_one_connection_a_user_is_soon_left_in_peace(tmp_path):
+def test_a_broker_with_one_connection_a_user_is_soon_no_longer_monitored(tmp_path):
     with (
         Mosquitto(tmp_path, "allow_anonymous true\nuse_username_as_clientid true") as broker,
         Daemon(broker.url, "--set", "mqtt.username=station") as daemon,
@@ -76,7 +76,7 @@ def test_dotted_names_reach_nats(tmp_path, instance):
         assert subscriber.wait("+/_service/+/status")[0]["instance"] == instance
 
 
-async def test_a_stop_ends_a_look_that_loses_its_cancellation():
+async def test_shutdown_ends_a_task_that_loses_its_cancellation():
     async def look():
         with contextlib.suppress(asyncio.CancelledError):
             await asyncio.Event().wait()

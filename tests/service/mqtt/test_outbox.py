@@ -21,7 +21,7 @@ def emptied(outbox):
     return [outbox.take().product for _ in iter(lambda: bool(outbox), False)]
 
 
-def test_the_greediest_source_loses_its_oldest():
+def test_the_source_with_the_most_bytes_loses_its_oldest():
     outbox, outcomes = filled(
         3000, message("quiet", "q"), *(message("loud", f"l{n}") for n in range(4))
     )
@@ -41,7 +41,7 @@ def test_only_the_latest_retained_message_waits():
     in_flight = outbox.take()
     outbox.put(message("a", "2", retain=True))
     outbox.put(message("a", "3", retain=True))
-    outbox.give_back(in_flight)
+    outbox.requeue(in_flight)
     assert (emptied(outbox), outbox.messages, len(outcomes)) == (["3"], 1, 2)
 
 
@@ -50,26 +50,26 @@ def test_a_message_larger_than_the_outbox_pushes_nothing_out():
     assert (outcomes, emptied(outbox)) == ([("huge", Outcome.TOO_LARGE)], ["small"])
 
 
-def bulky(source, label, waited_s=0):
+def large(source, label, waited_s=0):
     return OutgoingMessage(
-        source, label, f"{source}/range", bytes(20_000), queued=time.monotonic() - waited_s
+        source, label, f"{source}/range", bytes(20_000), queued_at=time.monotonic() - waited_s
     )
 
 
 @pytest.mark.parametrize(("waited_s", "order"), [(0, "R1 R2 f1 f2"), (2, "R1 f1 f2 R2")])
-def test_small_messages_pass_a_bulky_one_only_once_it_is_overdue(waited_s, order):
-    ranges = [bulky("a", label, waited_s) for label in ("R1", "R2")]
+def test_small_messages_pass_a_large_one_only_once_it_is_overdue(waited_s, order):
+    ranges = [large("a", label, waited_s) for label in ("R1", "R2")]
     outbox, _ = filled(10**6, *ranges, message("a", "f1"), message("a", "f2"))
     assert emptied(outbox) == order.split()
 
 
-def test_small_messages_neither_starve_bulky_ones_nor_pass_their_own_topic():
-    ranges = [bulky("a", "R1", 2), bulky("a", "R2", 2), OutgoingMessage("a", "R3", "a/range", b"")]
+def test_small_messages_neither_starve_large_ones_nor_pass_their_own_topic():
+    ranges = [large("a", "R1", 2), large("a", "R2", 2), OutgoingMessage("a", "R3", "a/range", b"")]
     outbox, _ = filled(10**6, *ranges, *(message("a", "f") for _ in range(30)))
     order = emptied(outbox)
     assert order.index("R2") == 22 and order.index("R3") > 22
 
 
-def test_bulky_messages_do_not_push_out_small_ones():
-    outbox, _ = filled(50_000, message("a", "f"), *(bulky("a", f"R{n}") for n in range(4)))
+def test_large_messages_do_not_push_out_small_ones():
+    outbox, _ = filled(50_000, message("a", "f"), *(large("a", f"R{n}") for n in range(4)))
     assert emptied(outbox) == ["f", "R2", "R3"]

@@ -64,9 +64,9 @@ async def test_a_new_login_moves_to_another_broker_and_loses_nothing(mosquitto, 
         Subscriber(mosquitto.port, "a/preview") as before,
         Subscriber(other.port, "a/preview") as after,
     ):
-        publisher.renew(Login(parse_broker(mosquitto.url), "renewed", "password"))
+        publisher.change_login(Login(parse_broker(mosquitto.url), "renewed", "password"))
         publisher.publish(OutgoingMessage("uav", "range", "a/preview", b"1"))
-        publisher.renew(Login(parse_broker(other.url)))
+        publisher.change_login(Login(parse_broker(other.url)))
         publisher.publish(OutgoingMessage("uav", "range", "a/preview", b"2"))
         publisher.close_when_empty()
         await running

@@ -35,7 +35,7 @@ def test_large_frames_arrive_and_small_products_pass_them(mosquitto, tmp_path, h
         assert daemon.metric("broker_connections_total") == 1
 
 
-def test_a_proxy_that_hides_all_progress_is_given_longer(mosquitto):
+def test_a_proxy_that_hides_all_progress_gets_a_longer_keep_alive(mosquitto):
     with (
         SlowLink(mosquitto.port, 1.2e6, buffer_bytes=2**23) as link,
         Daemon(link.url, *SETTINGS).ready() as daemon,

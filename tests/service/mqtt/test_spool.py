@@ -52,7 +52,7 @@ def test_a_message_in_pieces_is_kept_whole(tmp_path):
 
 def test_what_was_read_but_not_removed_comes_again(tmp_path):
     spool = filled(tmp_path, 3)
-    spool.remove(next(spool.read()).spooled_as)
+    spool.remove(next(spool.read()).spool_number)
     next(spool.read())
     spool.close()
     (tmp_path / "partial.tmp").write_bytes(b"half a message")
@@ -228,7 +228,7 @@ def test_a_file_that_cannot_be_read_is_kept_and_comes_later(tmp_path, monkeypatc
 def test_held_messages_do_not_keep_newer_ones_out(tmp_path):
     spool = filled(tmp_path, 2, max_bytes=2 * 4096)
     for read in spool.read():
-        spool.hold(read.spooled_as)
+        spool.hold(read.spool_number)
     assert spool.append(message(2))
     spool.release_held()
     assert contents(spool) == [1, 2]

@@ -13,11 +13,11 @@ from aiortsp.rtsp.errors import RTSPError, RTSPResponseError
 
 from rangefeed.config.link_urls import RtspUrl
 
-_ANSWER_S, _GOODBYE_S = 10.0, 0.3
+_RESPONSE_TIMEOUT_S, _TEARDOWN_TIMEOUT_S = 10.0, 0.3
 _DEFAULT_TIMEOUT_S = 60
 _PIECE_BYTES = 2**13  # the parser copies all that is left for each packet
 _MAX_MESSAGE_BYTES = 2**18
-_TRANSPORT_STREAM = re.compile(r"\A\S+ \S+ RTP/AVPF?\b.* 33\b|^a=rtpmap:\d+ MP2T/", re.M | re.I)
+_MPEG_TS_MEDIA = re.compile(r"\A\S+ \S+ RTP/AVPF?\b.* 33\b|^a=rtpmap:\d+ MP2T/", re.M | re.I)
 _ADVICE = {401: "; check the user and password", 404: "; check the path"}
 _SILENT = logging.Logger("aiortsp", logging.CRITICAL + 1)  # it would log passwords
 
@@ -29,11 +29,13 @@ class RtspStatusError(OSError):
         self.status = status
 
 
-class _Connection(RTSPConnection):  # type: ignore[misc]
+class _RtspProtocol(RTSPConnection):  # type: ignore[misc]
     def __init__(self, url: RtspUrl, on_packet: Callable[[int, bytes], None]) -> None:
         host, port = url.address.host, url.address.port
-        super().__init__(host, port, url.username, url.password, logger=_SILENT, timeout=_ANSWER_S)
-        self.ending = "the server has hung up"
+        super().__init__(
+            host, port, url.username, url.password, logger=_SILENT, timeout=_RESPONSE_TIMEOUT_S
+        )
+        self.close_reason = "the server has hung up"
         self._on_packet = on_packet
         self._unfinished_bytes = 0
 
@@ -49,7 +51,7 @@ class _Connection(RTSPConnection):  # type: ignore[misc]
                 if self._unfinished_bytes > _MAX_MESSAGE_BYTES:
                     raise ValueError
         except Exception:  # the parser raises whatever it meets
-            self.ending = "what the server sends is not RTSP"
+            self.close_reason = "what the server sends is not RTSP"
             self.close()
 
     def _dispatch(self, message: Any) -> None:
@@ -86,13 +88,13 @@ def find_track(description: str, base: str) -> MediaTrack:
 
     session, *media = re.split(r"(?m)^m=", description)
     for section in media:
-        if _TRANSPORT_STREAM.search(section):
+        if _MPEG_TS_MEDIA.search(section):
             return MediaTrack(control(section), control(session))
     offered = ", ".join(re.findall(r"(?m)^a=rtpmap:\d+ ([\w.-]+)", description)) or "other media"
     raise OSError(f"the server offers no MPEG-TS at this path, only {offered}")
 
 
-class Session:
+class RtspSession:
     """Every failure is an `OSError` that holds no secret."""
 
     transport: asyncio.Transport
@@ -100,7 +102,7 @@ class Session:
     def __init__(self, url: RtspUrl, on_packet: Callable[[int, bytes], None]) -> None:
         self.timeout_s = _DEFAULT_TIMEOUT_S
         self._url = f"rtsp://{url.address}{url.path}"
-        self._connection = _Connection(url, on_packet)
+        self._connection = _RtspProtocol(url, on_packet)
         self._track = MediaTrack(self._url, self._url)
         self._headers: dict[str, str] = {}
         self._keep_alive_method = "OPTIONS"
@@ -109,57 +111,59 @@ class Session:
         loop = asyncio.get_running_loop()
         self.transport, _ = await loop.create_connection(lambda: self._connection, sock=sock)
         with contextlib.suppress(RtspStatusError):
-            if "GET_PARAMETER" in _header(await self._ask("OPTIONS", self._url), "public"):
+            if "GET_PARAMETER" in _header(await self._request("OPTIONS", self._url), "public"):
                 self._keep_alive_method = "GET_PARAMETER"
-        answer = await self._ask("DESCRIBE", self._url, Accept="application/sdp")
-        base = _header(answer, "content-base") or _header(answer, "content-location") or self._url
-        self._track = find_track(answer.data.decode(errors="replace"), base)
+        response = await self._request("DESCRIBE", self._url, Accept="application/sdp")
+        base = (
+            _header(response, "content-base") or _header(response, "content-location") or self._url
+        )
+        self._track = find_track(response.data.decode(errors="replace"), base)
 
-    async def set_up(self, transport: str) -> str:
+    async def setup(self, transport: str) -> str:
         """Returns the transport that the server chose."""
-        answer = await self._ask("SETUP", self._track.url, Transport=transport)
-        name, _, rest = _header(answer, "session").partition(";")
+        response = await self._request("SETUP", self._track.url, Transport=transport)
+        name, _, rest = _header(response, "session").partition(";")
         self._headers = {"Session": name.strip()}
         if timeout := re.search(r"timeout=\s*(\d{1,6})", rest):
             self.timeout_s = max(int(timeout[1]), 1)
-        return _header(answer, "transport")
+        return _header(response, "transport")
 
     async def play(self) -> None:
-        await self._ask("PLAY", self._track.presentation, Range="npt=0.000-")
+        await self._request("PLAY", self._track.presentation, Range="npt=0.000-")
 
     async def keep_alive(self) -> None:
         """Keeps the session from timing out. Any answer does that, unless it has ended already."""
         try:
-            await self._ask(self._keep_alive_method, self._track.presentation)
+            await self._request(self._keep_alive_method, self._track.presentation)
         except RtspStatusError as error:
             if error.status == 454:
                 raise
 
     def check(self) -> None:
         if not self._connection.running:
-            raise OSError(self._connection.ending)
+            raise OSError(self._connection.close_reason)
 
-    async def end(self) -> None:
+    async def teardown(self) -> None:
         try:
             with contextlib.suppress(OSError):
-                async with asyncio.timeout(_GOODBYE_S):
+                async with asyncio.timeout(_TEARDOWN_TIMEOUT_S):
                     if self._headers:
-                        await self._ask("TEARDOWN", self._track.presentation)
+                        await self._request("TEARDOWN", self._track.presentation)
         finally:
             self._connection.close()
 
-    async def _ask(self, method: str, url: str, **headers: str) -> Any:
+    async def _request(self, method: str, url: str, **headers: str) -> Any:
         self.check()
         try:
             return await self._connection.send_request(method, url, self._headers | headers)
         except RTSPResponseError as error:
-            answer = error.response
-            raise RtspStatusError(method, answer.status, answer.status_msg) from None
+            response = error.response
+            raise RtspStatusError(method, response.status, response.status_msg) from None
         except RTSPError:
             self.check()
             raise OSError(f"the server does not answer {method}") from None
 
 
-def _header(answer: Any, name: str) -> str:
-    value = answer.headers.get(name, "")
+def _header(response: Any, name: str) -> str:
+    value = response.headers.get(name, "")
     return str(value[0] if isinstance(value, list) else value)

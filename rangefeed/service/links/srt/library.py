@@ -12,7 +12,7 @@ _NAMES = [f"libsrt{tls}.so.{abi}" for abi in ("1.5", "1.4") for tls in ("", "-gn
 _LOG_ONLY_FATAL = 2
 
 
-class Option(IntEnum):
+class SrtOption(IntEnum):
     SNDSYN = 1
     RCVSYN = 2
     FC = 4
@@ -35,18 +35,18 @@ class SocketState(IntEnum):
     CONNECTED = 5
 
 
-class Rejection(IntEnum):
+class RejectReason(IntEnum):
     BAD_SECRET = 10
     UNSECURE = 11
 
 
-class Failure(IntEnum):
+class SrtErrno(IntEnum):
     PORT_HAS_LISTENER = 5011
     PORT_IS_OURS = 5015
     SEND_BUFFER_FULL = 6001
 
 
-class Statistics(ctypes.Structure):
+class SrtStatistics(ctypes.Structure):
     """`CBytePerfMon`, which grows only at its end."""
 
     _fields_ = (
@@ -61,7 +61,7 @@ class Statistics(ctypes.Structure):
 
 
 # Its own value, the new socket, the handshake's version, the caller's address and its stream id.
-ListenHook = ctypes.CFUNCTYPE(
+ListenCallback = ctypes.CFUNCTYPE(
     ctypes.c_int, ctypes.c_void_p, ctypes.c_int, ctypes.c_int, ctypes.c_void_p, ctypes.c_char_p
 )
 

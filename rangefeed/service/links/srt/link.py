@@ -11,24 +11,24 @@ from rangefeed.config.settings import SourceOptions
 from rangefeed.config.urls import Address
 from rangefeed.pipeline.ingest.ingested import PacketLoss
 from rangefeed.service.links import hosts
-from rangefeed.service.links.link import BATCH_BYTES, CALL_S, Batch, Link
+from rangefeed.service.links.link import BATCH_BYTES, CONNECT_TIMEOUT_S, Batch, Link
 from rangefeed.service.links.srt import library
-from rangefeed.service.links.srt.library import Option
-from rangefeed.service.links.srt.sockets import MAX_PAYLOAD, Socket
+from rangefeed.service.links.srt.library import SrtOption
+from rangefeed.service.links.srt.sockets import MAX_PAYLOAD, SrtSocket
 from rangefeed.service.links.udp.receiver import last_arrival
 from rangefeed.service.links.udp.sockets import raise_buffer
 
-_LOOK_S = 0.1
+_CHECK_S = 0.1
 _POLL_S = 0.01  # libsrt has no descriptor to wait on
 _HANDSHAKE_S = 0.5
-_WAITING = "no caller has connected"
+_NO_CALLER = "no caller has connected"
 
 
 class _LossMeter:
     """libsrt counts a loss at once and a drop when time is up, so what is left was repaired."""
 
     def __init__(self, before: PacketLoss, latency_s: float) -> None:
-        self._before, self._settled_after_s = before, latency_s + 2 * _LOOK_S
+        self._before, self._settled_after_s = before, latency_s + 2 * _CHECK_S
         self._history: deque[tuple[float, int]] = deque()
         self._settled = self._repaired = self._dropped = 0
 
@@ -50,15 +50,17 @@ class SrtLink(Link[SrtUrl]):
         super().__init__(url, options)
         library.load()
         self.loss = PacketLoss()
-        self._listener: Socket | None = None
-        self._peer: Socket | None = None
+        self._listener: SrtSocket | None = None
+        self._peer: SrtSocket | None = None
         self._udp: socket.socket | None = None  # a caller's
-        self._knock: tuple[float, str] | None = None  # and what it means if no connection follows
+        self._handshake: tuple[float, str] | None = (
+            None  # and what it means if no connection follows
+        )
 
     def read(self, may_join: bool = False, enough_bytes: int = BATCH_BYTES) -> Batch:
         most = 1 + enough_bytes // MAX_PAYLOAD
         messages = self._peer.receive(most) if self._peer else []
-        return self._counted(messages, len(messages) < most)
+        return self._count_batch(messages, len(messages) < most)
 
     async def wait(self, seconds: float) -> None:
         await super().wait(min(seconds, _POLL_S) if self._peer else seconds)
@@ -71,18 +73,18 @@ class SrtLink(Link[SrtUrl]):
 
     async def _bind(self) -> None:
         if self.url.listens and not self._listener:
-            address, listener = await hosts.resolve(self.url.address), Socket()
+            address, listener = await hosts.resolve(self.url.address), SrtSocket()
             try:
                 listener.configure(self.url, self._options.receive_buffer)
-                port = listener.listen(address, self._lets_in)
+                port = listener.listen(address, self._admits)
             except OSError:
                 listener.close()
                 raise
             self._listener = listener
             self.url = replace(self.url, address=Address(self.url.address.host, port))
-            self._set_down(_WAITING)
+            self._set_down(_NO_CALLER)
 
-    def _lets_in(self, host: str, stream_id: bytes) -> bool:
+    def _admits(self, host: str, stream_id: bytes) -> bool:
         refusal = None
         if not hosts.is_allowed(host, self._options.allow_senders):
             self.traffic.refused += 1
@@ -90,31 +92,31 @@ class SrtLink(Link[SrtUrl]):
         elif self.url.stream_id and stream_id != self.url.stream_id.encode():
             refusal = "its streamid differs"
         reason = f"a caller at {host} was turned away: {refusal or 'its passphrase differs'}"
-        self._knock = (self._knock[0] if self._knock else time.monotonic()), reason
+        self._handshake = (self._handshake[0] if self._handshake else time.monotonic()), reason
         return refusal is None
 
-    async def _hold(self) -> None:
+    async def _connect_and_monitor(self) -> None:
         if self._listener is None:
-            await self._call()
-            raise OSError(await self._follow())
+            await self._connect()
+            raise OSError(await self._monitor())
         while True:
-            if self._peer or self._answer():
-                self._set_down(await self._follow())
-            elif self._knock and time.monotonic() - self._knock[0] > _HANDSHAKE_S:
-                self._set_down(self._knock[1])
-                self._knock = None
-            await asyncio.sleep(_LOOK_S / 2)
+            if self._peer or self._accept():
+                self._set_down(await self._monitor())
+            elif self._handshake and time.monotonic() - self._handshake[0] > _HANDSHAKE_S:
+                self._set_down(self._handshake[1])
+                self._handshake = None
+            await asyncio.sleep(_CHECK_S / 2)
 
-    async def _call(self) -> None:
+    async def _connect(self) -> None:
         address = await hosts.resolve(self.url.address)
         self._udp = udp = socket.socket(hosts.look_up(address)[0], socket.SOCK_DGRAM)
         udp.bind(("", 0))
         last_arrival(udp)  # the first call turns the kernel's stamps on
-        self._peer = Socket()
+        self._peer = SrtSocket()
         self._peer.configure(self.url, self._options.receive_buffer)
-        self._peer.call(address, CALL_S, udp)
+        self._peer.connect(address, CONNECT_TIMEOUT_S, udp)
         raise_buffer(udp, self._options.receive_buffer)
-        while not self._peer.is_answered():
+        while not self._peer.has_connected():
             await asyncio.sleep(_POLL_S)
 
     @property
@@ -123,33 +125,33 @@ class SrtLink(Link[SrtUrl]):
         silent_s = time.monotonic() - last_arrival(self._udp) if self._udp else 0.0
         return silent_s > self.url.idle_ms / 1000
 
-    def _answer(self) -> bool:
+    def _accept(self) -> bool:
         """Takes a caller that waits, in place of the one before."""
         if not (caller := self._listener and self._listener.accept()):
             return False
         if self._peer:
             self._peer.close()
-        self._peer, self._knock = caller, None
+        self._peer, self._handshake = caller, None
         return True
 
-    async def _follow(self) -> str | None:
+    async def _monitor(self) -> str | None:
         """Until the connection ends, and then says why; None if another has taken its place."""
         peer = self._peer
         assert peer and self.loss
-        latency_s = peer.number(Option.RCVLATENCY) / 1000
+        latency_s = peer.get_option(SrtOption.RCVLATENCY) / 1000
         meter = _LossMeter(self.loss, latency_s)
-        self._set_up()
+        self._mark_up()
         while peer.is_connected and not self._has_lost_listener:
             if found := peer.statistics():
                 meter.add(found.lost, found.dropped)
                 self.loss, self.round_trip_s = meter.total, found.round_trip_ms / 1000
-            if self._is_quiet and self._answer():
+            if self._is_quiet and self._accept():
                 return None
-            await asyncio.sleep(_LOOK_S)
+            await asyncio.sleep(_CHECK_S)
         self.round_trip_s = None
         read_by = time.monotonic() + latency_s + _HANDSHAKE_S
-        while peer.number(Option.RCVDATA) and time.monotonic() < read_by:
+        while peer.get_option(SrtOption.RCVDATA) and time.monotonic() < read_by:
             await asyncio.sleep(_POLL_S)  # the last messages are not due yet
         peer.close()
-        self._peer = self._knock = None
+        self._peer = self._handshake = None
         return "the peer has hung up or fallen silent"

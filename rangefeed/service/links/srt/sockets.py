@@ -12,19 +12,21 @@ from rangefeed.config.link_urls import SrtUrl
 from rangefeed.config.urls import Address
 from rangefeed.service.links.hosts import look_up
 from rangefeed.service.links.srt import library
-from rangefeed.service.links.srt.library import Failure, Option, Rejection, SocketState
+from rangefeed.service.links.srt.library import RejectReason, SocketState, SrtErrno, SrtOption
 
 MAX_PAYLOAD = 1456
-_LEAST_WINDOW = 25_600  # packets; libsrt's default
+_MIN_FLOW_WINDOW = 25_600  # packets; libsrt's default
 _BACKLOG = 2
 _HAS_LENGTH_BYTE = sys.platform == "darwin" or "bsd" in sys.platform
 _FIRST_APPLICATION_CODE = 1000
 
-Gate = Callable[[str, bytes], bool]  # whether to let in a caller with this host and stream id
-_GATES: dict[int, Gate] = {}  # by listener
+AccessCheck = Callable[
+    [str, bytes], bool
+]  # whether to let in a caller with this host and stream id
+_ACCESS_CHECKS: dict[int, AccessCheck] = {}  # by listener
 
 
-def _packed(address: Address) -> bytes:
+def _sockaddr(address: Address) -> bytes:
     family, (host, port, *scope) = look_up(address)
     packed = socket.inet_pton(family, host.partition("%")[0])
     rest = bytes(4) + packed + struct.pack("I", scope[1]) if scope else packed + bytes(8)
@@ -39,71 +41,73 @@ def _host_at(pointer: int) -> str:
     return socket.inet_ntop(socket.AF_INET6, ctypes.string_at(pointer + 8, 16))
 
 
-@library.ListenHook  # type: ignore[untyped-decorator]
-def _ask_gate(listener: int, _: int, __: int, caller: int, stream_id: bytes | None) -> int:
+@library.ListenCallback  # type: ignore[untyped-decorator]
+def _on_handshake(listener: int, _: int, __: int, caller: int, stream_id: bytes | None) -> int:
     """One for all listeners and never freed, as libsrt may still call it after a close."""
-    gate = _GATES.get(listener)
-    return 0 if gate and gate(_host_at(caller), stream_id or b"") else -1
+    admits = _ACCESS_CHECKS.get(listener)
+    return 0 if admits and admits(_host_at(caller), stream_id or b"") else -1
 
 
-class Socket:
+class SrtSocket:
     def __init__(self, handle: int | None = None) -> None:
         self._srt = library.load()
         self._handle = self._checked(self._srt.srt_create_socket()) if handle is None else handle
-        self._space = ctypes.create_string_buffer(MAX_PAYLOAD)
+        self._buffer = ctypes.create_string_buffer(MAX_PAYLOAD)
 
     def configure(self, url: SrtUrl, buffer_bytes: int = 0) -> None:
         """The sockets that a listener accepts inherit this."""
-        settings: dict[Option, int | str] = {
-            Option.LATENCY: url.latency_ms,
-            Option.PEERIDLETIMEO: url.idle_ms,
-            Option.FC: max(_LEAST_WINDOW, buffer_bytes // MAX_PAYLOAD),
-            Option.RCVBUF: buffer_bytes,
-            Option.PASSPHRASE: url.passphrase,
-            Option.PBKEYLEN: url.key_bytes,
-            Option.STREAMID: "" if url.listens else url.stream_id,
+        settings: dict[SrtOption, int | str] = {
+            SrtOption.LATENCY: url.latency_ms,
+            SrtOption.PEERIDLETIMEO: url.idle_ms,
+            SrtOption.FC: max(_MIN_FLOW_WINDOW, buffer_bytes // MAX_PAYLOAD),
+            SrtOption.RCVBUF: buffer_bytes,
+            SrtOption.PASSPHRASE: url.passphrase,
+            SrtOption.PBKEYLEN: url.key_bytes,
+            SrtOption.STREAMID: "" if url.listens else url.stream_id,
         }
         for option, value in settings.items():
-            if value or option is Option.LATENCY:
+            if value or option is SrtOption.LATENCY:
                 self._set(option, value)
-        self._set(Option.SNDSYN, 0)
-        self._set(Option.RCVSYN, 0)
+        self._set(SrtOption.SNDSYN, 0)
+        self._set(SrtOption.RCVSYN, 0)
 
-    def listen(self, address: Address, gate: Gate) -> int:
-        """Returns the port. `gate` runs in a thread of libsrt's, before the passphrase is tried."""
+    def listen(self, address: Address, admits: AccessCheck) -> int:
+        """Returns the port. `admits` runs in libsrt's thread, before the passphrase is tried."""
         if address.host == "::":
-            self._set(Option.IPV6ONLY, 0)
-        name = _packed(address)
+            self._set(SrtOption.IPV6ONLY, 0)
+        name = _sockaddr(address)
         self._checked(self._srt.srt_bind(self._handle, name, len(name)))
-        _GATES[self._handle] = gate
+        _ACCESS_CHECKS[self._handle] = admits
         self._checked(
-            self._srt.srt_listen_callback(self._handle, _ask_gate, ctypes.c_void_p(self._handle))
+            self._srt.srt_listen_callback(
+                self._handle, _on_handshake, ctypes.c_void_p(self._handle)
+            )
         )
         self._checked(self._srt.srt_listen(self._handle, _BACKLOG))
-        self._srt.srt_getsockname(self._handle, self._space, ctypes.byref(ctypes.c_int(128)))
-        return int.from_bytes(self._space.raw[2:4])
+        self._srt.srt_getsockname(self._handle, self._buffer, ctypes.byref(ctypes.c_int(128)))
+        return int.from_bytes(self._buffer.raw[2:4])
 
-    def accept(self) -> "Socket | None":
+    def accept(self) -> "SrtSocket | None":
         handle = self._srt.srt_accept(self._handle, None, None)
-        return Socket(handle) if handle >= 0 else None
+        return SrtSocket(handle) if handle >= 0 else None
 
-    def call(self, address: Address, seconds: float, udp: socket.socket | None = None) -> None:
+    def connect(self, address: Address, seconds: float, udp: socket.socket | None = None) -> None:
         """Starts to connect, through a copy of `udp` if that is given."""
-        self._set(Option.CONNTIMEO, round(seconds * 1000))
+        self._set(SrtOption.CONNTIMEO, round(seconds * 1000))
         if udp:
             self._checked(self._srt.srt_bind_acquire(self._handle, udp.dup().detach()))
-        name = _packed(address)
+        name = _sockaddr(address)
         self._checked(self._srt.srt_connect(self._handle, name, len(name)))
 
-    def is_answered(self) -> bool:
-        """After `call`. Raises once it has failed."""
+    def has_connected(self) -> bool:
+        """After `connect`. Raises once it has failed."""
         state = self._srt.srt_getsockstate(self._handle)
         code = self._srt.srt_getrejectreason(self._handle)
         if state == SocketState.CONNECTED or (state == SocketState.CONNECTING and not code):
             return bool(state == SocketState.CONNECTED)
-        if code == Rejection.BAD_SECRET:
+        if code == RejectReason.BAD_SECRET:
             raise OSError("the passphrase is wrong")
-        if code == Rejection.UNSECURE:
+        if code == RejectReason.UNSECURE:
             raise OSError("only one of the two ends has a passphrase")
         if code >= _FIRST_APPLICATION_CODE:
             raise OSError(f"the listener refuses the call with code {code}; check streamid")
@@ -116,34 +120,34 @@ class Socket:
 
     def receive(self, most: int) -> list[bytes]:
         """The messages that are due."""
-        read, handle, space = self._srt.srt_recvmsg, self._handle, self._space
-        view, messages = memoryview(space), list[bytes]()
-        while len(messages) < most and (size := read(handle, space, MAX_PAYLOAD)) > 0:
+        read, handle, buffer = self._srt.srt_recvmsg, self._handle, self._buffer
+        view, messages = memoryview(buffer), list[bytes]()
+        while len(messages) < most and (size := read(handle, buffer, MAX_PAYLOAD)) > 0:
             messages.append(view[:size].tobytes())
         return messages
 
     def send(self, message: bytes) -> bool:
         """False if there is no room for it yet."""
         sent = self._srt.srt_send(self._handle, message, len(message))
-        if sent < 0 and self._srt.srt_getlasterror(None) == Failure.SEND_BUFFER_FULL:
+        if sent < 0 and self._srt.srt_getlasterror(None) == SrtErrno.SEND_BUFFER_FULL:
             return False
         return self._checked(sent) > 0
 
-    def number(self, option: Option) -> int:
+    def get_option(self, option: SrtOption) -> int:
         """0 once the socket is gone."""
         value, size = ctypes.c_int(), ctypes.c_int(4)
         self._srt.srt_getsockflag(self._handle, option, ctypes.byref(value), ctypes.byref(size))
         return value.value
 
-    def statistics(self) -> library.Statistics | None:
-        found = library.Statistics()
+    def statistics(self) -> library.SrtStatistics | None:
+        found = library.SrtStatistics()
         return found if self._srt.srt_bstats(self._handle, ctypes.byref(found), 0) == 0 else None
 
     def close(self) -> None:
-        _GATES.pop(self._handle, None)
+        _ACCESS_CHECKS.pop(self._handle, None)
         self._srt.srt_close(self._handle)
 
-    def _set(self, option: Option, value: int | str) -> None:
+    def _set(self, option: SrtOption, value: int | str) -> None:
         data = value.encode() if isinstance(value, str) else struct.pack("i", value)
         self._checked(self._srt.srt_setsockflag(self._handle, option, data, len(data)))
 
@@ -153,7 +157,7 @@ class Socket:
         number = ctypes.c_int()
         text = self._srt.srt_getlasterror_str().decode(errors="replace")
         failure = self._srt.srt_getlasterror(ctypes.byref(number))
-        if failure in (Failure.PORT_HAS_LISTENER, Failure.PORT_IS_OURS):
+        if failure in (SrtErrno.PORT_HAS_LISTENER, SrtErrno.PORT_IS_OURS):
             number.value = errno.EADDRINUSE
         if number.value in (errno.EADDRINUSE, errno.EACCES, errno.EADDRNOTAVAIL):
             raise OSError(number.value, os.strerror(number.value))

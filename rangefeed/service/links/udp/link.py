@@ -12,7 +12,7 @@ from rangefeed.config.urls import Address
 from rangefeed.service.links import hosts
 from rangefeed.service.links.link import BATCH_BYTES, Batch, Link
 from rangefeed.service.links.udp import sockets
-from rangefeed.service.links.udp.receiver import Receiver
+from rangefeed.service.links.udp.receiver import UdpReceiver
 
 _CHECK_S, _CHECKS_TO_LEAVE = 1.0, 3
 
@@ -21,8 +21,8 @@ class UdpLink(Link[UdpUrl]):
     def __init__(self, url: UdpUrl, options: SourceOptions) -> None:
         super().__init__(url, options)
         self._bound = url  # with its host resolved
-        self._receivers: list[Receiver] = []  # the media's first
-        self._parity_read_to: dict[Receiver, int] = {}
+        self._receivers: list[UdpReceiver] = []  # the media's first
+        self._last_fec_base: dict[UdpReceiver, int] = {}
 
     def read(self, may_join: bool = False, enough_bytes: int = BATCH_BYTES) -> Batch:
         if not self._receivers:
@@ -31,13 +31,15 @@ class UdpLink(Link[UdpUrl]):
         if len(self._receivers) > 1:
             newest = rtp.parse(batch.datagrams[-1]) if batch.datagrams else None
             for receiver in self._receivers[1:]:
-                self._add_parity(receiver, batch, None if batch.drained else newest)
+                self._add_fec_packets(receiver, batch, None if batch.drained else newest)
         return batch
 
-    def _add_parity(self, receiver: Receiver, batch: Batch, newest: rtp.RtpPacket | None) -> None:
+    def _add_fec_packets(
+        self, receiver: UdpReceiver, batch: Batch, newest: rtp.RtpPacket | None
+    ) -> None:
         """Behind a backlog it keeps in step with the media, as only so much parity is stored."""
         for _ in range(16):
-            base = self._parity_read_to.get(receiver)
+            base = self._last_fec_base.get(receiver)
             if newest and base is not None and 0 < rtp.distance(base, newest.sequence) < 2048:
                 return
             datagrams, _, drained = receiver.read(enough_bytes=1)
@@ -45,7 +47,7 @@ class UdpLink(Link[UdpUrl]):
             parities = [(data, parity) for data in datagrams if (parity := fec.parse(data))]
             batch.datagrams.extend(data for data, _ in parities)
             if parities:
-                self._parity_read_to[receiver] = parities[-1][1].base
+                self._last_fec_base[receiver] = parities[-1][1].base
             if drained:
                 return
 
@@ -60,9 +62,9 @@ class UdpLink(Link[UdpUrl]):
             self.url = replace(self.url, address=Address(self.url.address.host, port))
             self._bound = replace(self.url, address=self._receivers[0].address)
             self.buffer_bytes = self._receivers[0].buffer_bytes
-            self._set_up()
+            self._mark_up()
 
-    async def _hold(self) -> None:
+    async def _connect_and_monitor(self) -> None:
         """A socket is not told when its interface goes, so a silence is looked into."""
         silent_checks = 0
         while True:
@@ -72,11 +74,11 @@ class UdpLink(Link[UdpUrl]):
                 receiver.count_drops()
             silent_checks = 0 if self.traffic.datagrams > before else silent_checks + 1
             if silent_checks and self._bound.address.is_multicast:
-                self._join_again(leaves_first=silent_checks % _CHECKS_TO_LEAVE == 0)
+                self._rejoin(leaves_first=silent_checks % _CHECKS_TO_LEAVE == 0)
             elif silent_checks:
                 sockets.check_is_local(self._bound.address)
 
-    def _join_again(self, leaves_first: bool) -> None:
+    def _rejoin(self, leaves_first: bool) -> None:
         """Mostly the old sockets go last, so that no datagram falls between. But on an interface
         that came back under its old index, closing them would undo the new membership."""
         if leaves_first and not sockets.has_input(self._receivers[0].socket):
@@ -88,12 +90,12 @@ class UdpLink(Link[UdpUrl]):
         else:
             self._replace(fresh)
 
-    def _open(self) -> list[Receiver]:
+    def _open(self) -> list[UdpReceiver]:
         size = max(self._options.receive_buffer, self.url.buffer_bytes)
         with contextlib.ExitStack() as on_failure:
 
-            def listen(url: UdpUrl) -> Receiver:
-                receiver = Receiver(url, size, self._options.allow_senders, self.traffic)
+            def listen(url: UdpUrl) -> UdpReceiver:
+                receiver = UdpReceiver(url, size, self._options.allow_senders, self.traffic)
                 return on_failure.enter_context(contextlib.closing(receiver))
 
             media = listen(self._bound)
@@ -103,8 +105,8 @@ class UdpLink(Link[UdpUrl]):
             on_failure.pop_all()
         return receivers
 
-    def _replace(self, receivers: list[Receiver]) -> None:
-        self._wait_on(receiver.socket for receiver in receivers)
+    def _replace(self, receivers: list[UdpReceiver]) -> None:
+        self._set_sockets(receiver.socket for receiver in receivers)
         for receiver in self._receivers:
             receiver.close()
-        self._receivers, self._parity_read_to = receivers, {}
+        self._receivers, self._last_fec_base = receivers, {}

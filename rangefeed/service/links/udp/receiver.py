@@ -20,14 +20,14 @@ if LINUX:
     import fcntl
 
 _BATCH_DATAGRAMS = 1024
-_LEAST_READ_BYTES = 2**17
+_MIN_READ_BYTES = 2**17
 _SO_MEMINFO, _SIOCGSTAMP = 55, 0x8906
 _MEMINFO_DROPS = struct.Struct("32xI")
 _TIMEVAL = struct.Struct("ll")
 _MAX_QUEUE_S = 10.0  # an older stamp means that the wall clock was set
 
 
-class Receiver:
+class UdpReceiver:
     def __init__(
         self,
         url: UdpUrl,
@@ -42,7 +42,7 @@ class Receiver:
         filters = (tuple(allowed), tuple(map(ipaddress.ip_network, url.sources)))
         self._filters = tuple(filter(None, filters))
         self._drops = 0
-        self._is_merging = False
+        self._is_gro_on = False
         self._message_bytes = 1  # the most in the last read
         last_arrival(self.socket)  # the first call turns the kernel's stamps on
 
@@ -74,19 +74,19 @@ class Receiver:
 
     def _read_batched(self, may_join: bool, room: int) -> tuple[list[bytes], bool]:
         reader = recvmmsg.shared()
-        most = min(max(room, _LEAST_READ_BYTES) // self._message_bytes, recvmmsg.SLOTS)
+        most = min(max(room, _MIN_READ_BYTES) // self._message_bytes, recvmmsg.SLOTS)
         if not (count := reader.read(self.socket, most)):
             return [], True
         self.traffic.datagrams += count
         self.traffic.bytes += sum(reader.lengths)
         self._message_bytes, drained = max(reader.lengths) or 1, len(reader.lengths) < most
         if self._filters:
-            self.traffic.refused += reader.keep(self.socket.family, self._is_allowed)
+            self.traffic.refused += reader.filter_senders(self.socket.family, self._is_allowed)
         if not (may_join and is_whole_packets(joined := reader.joined(SYNC))):
             return reader.datagrams(), drained
-        if not self._is_merging:
+        if not self._is_gro_on:
             # Only for plain TS: tcpdump sees merged datagrams too, and could not part RTP's.
-            self._is_merging = True
+            self._is_gro_on = True
             with contextlib.suppress(OSError):  # before Linux 5.0
                 self.socket.setsockopt(socket.IPPROTO_UDP, recvmmsg.UDP_GRO, 1)
         return [joined], drained
@@ -107,7 +107,7 @@ class Receiver:
         return datagrams, False
 
     def _is_allowed(self, packed: bytes) -> bool:
-        return _passes(packed, self._filters)
+        return _passes_filters(packed, self._filters)
 
 
 def last_arrival(sock: socket.socket) -> float:
@@ -123,5 +123,5 @@ def last_arrival(sock: socket.socket) -> float:
 
 
 @lru_cache(maxsize=4096)
-def _passes(packed: bytes, filters: tuple[tuple[Network, ...], ...]) -> bool:
+def _passes_filters(packed: bytes, filters: tuple[tuple[Network, ...], ...]) -> bool:
     return all(is_allowed(packed, networks) for networks in filters)

@@ -12,7 +12,7 @@ SLOTS = 64
 UDP_GRO = 104  # lets the kernel hand over a run of equal datagrams as one message
 _SLOT_BYTES = 65536 + 1344  # the excess keeps the slots from sharing cache sets
 _NAME_BYTES = 28  # sockaddr_in6
-_FORGOTTEN = -1
+_REFUSED = -1
 
 _WORD = np.uintp
 _HEADER = np.dtype(
@@ -30,7 +30,8 @@ _HEADER = np.dtype(
 _MESSAGE = np.dtype([("header", _HEADER), ("length", np.uint32)], align=True)
 # The one control message that may come: how long each datagram of a merged message is.
 _CONTROL = np.dtype(
-    [("bytes", _WORD), ("level", np.int32), ("type", np.int32), ("stride", np.int32)], align=True
+    [("bytes", _WORD), ("level", np.int32), ("type", np.int32), ("segment_size", np.int32)],
+    align=True,
 )
 _HEADERS = np.dtype([("messages", _MESSAGE, SLOTS), ("controls", _CONTROL, SLOTS)], align=True)
 
@@ -61,9 +62,9 @@ class BatchReader:
         messages["header"][["name_bytes", "vectors"]] = (_NAME_BYTES, 1)
         messages["header"]["control_bytes"] = _CONTROL.itemsize
         self._address, self._blank = messages.ctypes.data, bytes(self._headers)
-        self._all_lengths, self._all_strides = messages["length"], controls["stride"]
+        self._all_lengths, self._all_segment_sizes = messages["length"], controls["segment_size"]
         self.lengths: list[int] = []  # of each message
-        self._strides: list[int] = []  # 0 for a message that is one datagram
+        self._segment_sizes: list[int] = []  # 0 for a message that is one datagram
 
     def read(self, sock: socket.socket, most: int) -> int:
         """Takes in up to `most` messages, and returns how many datagrams they hold."""
@@ -71,29 +72,39 @@ class BatchReader:
         count = self._call(sock.fileno(), self._address, most, socket.MSG_DONTWAIT, None)
         count = max(int(count), 0)
         self.lengths = self._all_lengths[:count].tolist()
-        self._strides = self._all_strides[:count].tolist()
-        if any(self._strides):
-            pairs = zip(self.lengths, self._strides, strict=True)
-            count += sum((length - 1) // stride for length, stride in pairs if stride)
+        self._segment_sizes = self._all_segment_sizes[:count].tolist()
+        if any(self._segment_sizes):
+            pairs = zip(self.lengths, self._segment_sizes, strict=True)
+            count += sum(
+                (length - 1) // segment_size for length, segment_size in pairs if segment_size
+            )
         return count
 
-    def keep(self, family: socket.AddressFamily, is_wanted: Callable[[bytes], bool]) -> int:
+    def filter_senders(
+        self, family: socket.AddressFamily, is_wanted: Callable[[bytes], bool]
+    ) -> int:
         """Forgets what came from other packed addresses, and returns how many datagrams it was."""
         start, size = (4, 4) if family == socket.AF_INET else (8, 16)
-        packed, forgotten = self._names[:, start : start + size].tobytes(), 0
-        for slot, (length, stride) in enumerate(zip(self.lengths, self._strides, strict=True)):
+        packed, refused = self._names[:, start : start + size].tobytes(), 0
+        for slot, (length, segment_size) in enumerate(
+            zip(self.lengths, self._segment_sizes, strict=True)
+        ):
             if not is_wanted(packed[slot * size : (slot + 1) * size]):
-                forgotten += -(-length // stride) if stride else 1
-                self.lengths[slot], self._strides[slot] = _FORGOTTEN, 0
-        return forgotten
+                refused += -(-length // segment_size) if segment_size else 1
+                self.lengths[slot], self._segment_sizes[slot] = _REFUSED, 0
+        return refused
 
     def datagrams(self) -> list[bytes]:
         data, found = self._data, []
-        for start, length, stride in zip(self._starts, self.lengths, self._strides, strict=False):
+        for start, length, segment_size in zip(
+            self._starts, self.lengths, self._segment_sizes, strict=False
+        ):
             end = start + length
-            if stride:
-                found += [data[at : min(at + stride, end)] for at in range(start, end, stride)]
-            elif length != _FORGOTTEN:
+            if segment_size:
+                found += [
+                    data[at : min(at + segment_size, end)] for at in range(start, end, segment_size)
+                ]
+            elif length != _REFUSED:
                 found.append(data[start:end])
         return found
 

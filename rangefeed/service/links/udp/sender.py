@@ -13,8 +13,8 @@ from rangefeed.files.send_times import Timed, cut
 from rangefeed.service.links.udp import sockets
 
 
-def emit(timed: Iterable[Timed], url: UdpUrl, loses: Callable[[], bool] | None) -> int:
-    outgoing = _in_rtp(timed, url.fec) if url.sends_rtp else ((0, data) for _, data in timed)
+def send_datagrams(timed: Iterable[Timed], url: UdpUrl, loses: Callable[[], bool] | None) -> int:
+    outgoing = _packetize(timed, url.fec) if url.sends_rtp else ((0, data) for _, data in timed)
     sock, (host, port, *scope) = sockets.open_sender(url)
     count = 0
     with sock:
@@ -25,7 +25,9 @@ def emit(timed: Iterable[Timed], url: UdpUrl, loses: Callable[[], bool] | None) 
     return count
 
 
-def _in_rtp(timed: Iterable[Timed], matrix: tuple[int, int] | None) -> Iterator[tuple[int, bytes]]:
+def _packetize(
+    timed: Iterable[Timed], matrix: tuple[int, int] | None
+) -> Iterator[tuple[int, bytes]]:
     """Each datagram with the number to add to the port."""
     encoder = fec.FecEncoder(*matrix) if matrix else None
     # A random start tells one run from the next. With FEC, other senders name themselves 0.

@@ -36,7 +36,7 @@ def _ipv4_request(group: bytes, index: int, address: bytes) -> bytes:
     return group + address + (struct.pack("i", index) if LINUX else b"")
 
 
-def _storage(family: socket.AddressFamily, host: str) -> bytes:
+def _sockaddr_storage(family: socket.AddressFamily, host: str) -> bytes:
     """A `sockaddr_storage`."""
     before_address = 4 if family == socket.AF_INET else 8
     head = struct.pack("H", family).ljust(before_address, b"\0")
@@ -54,7 +54,11 @@ def _join(sock: socket.socket, url: UdpUrl, group: str, index: int, address: byt
     packed = socket.inet_pton(family, group)
     if url.sources and LINUX:  # elsewhere the receiver's own filter does it
         for source in url.sources:
-            request = struct.pack("I0P", index) + _storage(family, group) + _storage(family, source)
+            request = (
+                struct.pack("I0P", index)
+                + _sockaddr_storage(family, group)
+                + _sockaddr_storage(family, source)
+            )
             sock.setsockopt(level, _MCAST_JOIN_SOURCE_GROUP, request)
     elif family == socket.AF_INET:
         sock.setsockopt(level, socket.IP_ADD_MEMBERSHIP, _ipv4_request(packed, index, address))
