@@ -20,12 +20,12 @@ from rangefeed.service import listening, logs, memory, source_set
 from rangefeed.service.deliveries import Deliveries
 from rangefeed.service.logs import RateLimitedLog, log
 from rangefeed.service.metrics import Metrics
+from rangefeed.service.mqtt.delivery_queue import DeliveryQueue
 from rangefeed.service.mqtt.embedded import embedded_broker
 from rangefeed.service.mqtt.instance_monitor import InstanceMonitor
-from rangefeed.service.mqtt.outbox import Outbox, Outcome, OutgoingMessage
+from rangefeed.service.mqtt.outbox import Outcome, OutgoingMessage
 from rangefeed.service.mqtt.publisher import Publisher
 from rangefeed.service.mqtt.spool import Spool
-from rangefeed.service.mqtt.spooler import Spooler
 from rangefeed.service.recorder import Recorder
 from rangefeed.service.reloader import Reloader
 from rangefeed.service.source_set import SourceSet
@@ -65,15 +65,12 @@ class Daemon:
         self.limited_log = RateLimitedLog()
         self.deliveries = Deliveries(config.mqtt.products)
         self.recorder = recorder
-        outbox = Outbox(config.mqtt.outbox_bytes, self._on_outcome)
+        self.queue = DeliveryQueue(
+            config.mqtt.outbox_bytes, self._on_outcome, self.limited_log, spool
+        )
+        client_id = f"rangefeed-{self.instance}"
         self.publisher = Publisher(
-            login,
-            config.mqtt,
-            outbox,
-            self.limited_log,
-            f"rangefeed-{self.instance}",
-            self._service_status,
-            None if spool is None else Spooler(spool, outbox, self.limited_log),
+            login, config.mqtt, self.queue, self.limited_log, client_id, self._service_status
         )
         self.source_set = SourceSet(
             self.instance, self.publisher.publish, self.limited_log, self.deliveries, recorder
@@ -86,7 +83,7 @@ class Daemon:
     async def run(self, stop: asyncio.Event, reloader: Reloader | None = None) -> None:
         async with asyncio.TaskGroup() as tasks:
             publishing = tasks.create_task(self.publisher.run())
-            tasks.create_task(self.publisher.run_spooler())
+            tasks.create_task(self.queue.run())
             background = [tasks.create_task(self._report())]
             if self.config.broker:  # the embedded one starts empty
                 background.append(tasks.create_task(self.instance_monitor.run()))
@@ -103,9 +100,8 @@ class Daemon:
             await asyncio.wait([publishing], timeout=self.config.mqtt.drain_s)
             publishing.cancel()
             await asyncio.wait([publishing])
-            if self.publisher.spooler:
-                self.publisher.spooler.close_when_saved()
-        self._discard_outbox()
+            self.queue.close_when_saved()
+        self.queue.discard()
         self.limited_log.flush(everything=True)
 
     async def _reload(self, tasks: asyncio.TaskGroup, wanted: Config) -> None:
@@ -126,15 +122,6 @@ class Daemon:
         added, removed = set(self.sources) - before, before - set(self.sources)
         text = "reloaded the configuration; sources: %d added, %d changed, %d removed"
         log.info(text, len(added), len(fresh) - len(added), len(removed))
-
-    def _discard_outbox(self) -> None:
-        outbox, lost = self.publisher.outbox, 0
-        while outbox:
-            message = outbox.take()
-            lost += not message.retain
-            outbox.settle(message, Outcome.SHUTDOWN)
-        if lost:
-            log.warning("%d messages were not delivered before the stop", lost)
 
     async def _report(self) -> None:
         while True:
@@ -186,6 +173,7 @@ async def open_daemon(config: Config, reloader: Reloader | None = None) -> Async
         metrics = Metrics(
             daemon.sources.values(),
             daemon.publisher,
+            daemon.queue,
             daemon.deliveries,
             daemon.recorder,
             daemon.instance_monitor,

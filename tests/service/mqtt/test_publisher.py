@@ -10,17 +10,18 @@ from rangefeed.config.settings import Mqtt
 from rangefeed.config.urls import parse_broker
 from rangefeed.products.payload import gather
 from rangefeed.service.logs import RateLimitedLog
-from rangefeed.service.mqtt.outbox import Outbox, Outcome, OutgoingMessage
+from rangefeed.service.mqtt.delivery_queue import DeliveryQueue
+from rangefeed.service.mqtt.outbox import Outcome, OutgoingMessage
 from rangefeed.service.mqtt.publisher import Publisher
 from tests.support.peers import Mosquitto, Subscriber, wait_for
 
 
 async def connected(broker, outcomes, **settings):
-    outbox = Outbox(2**26, lambda _, outcome: outcomes.append(outcome))
+    queue = DeliveryQueue(2**26, lambda _, outcome: outcomes.append(outcome), RateLimitedLog())
     status = OutgoingMessage("_service", "status", "status", b"{}", retain=True)
     login = Login(parse_broker(broker.url))
     publisher = Publisher(
-        login, Mqtt(**settings), outbox, RateLimitedLog(), "test", lambda _: status
+        login, Mqtt(**settings), queue, RateLimitedLog(), "test", lambda _: status
     )
     running = asyncio.create_task(publisher.run())
     await asyncio.to_thread(wait_for, lambda: outcomes)
@@ -38,7 +39,7 @@ async def test_publishing_alone_moves_many_windows_of_messages(mosquitto):
     wait_for(publish_without_yielding)
     publisher.close_when_empty()
     await running
-    assert (set(outcomes), publisher.outbox.messages) == ({Outcome.DELIVERED}, 0)
+    assert (set(outcomes), publisher._queue.usage().outbox_messages) == ({Outcome.DELIVERED}, 0)
 
 
 @pytest.mark.parametrize("qos", [0, 1, 2])
