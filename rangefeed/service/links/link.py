@@ -95,7 +95,7 @@ class Link(ABC, Generic[Url]):
             except (OSError, UnicodeError) as error:  # the second is from a malformed host name
                 self._set_down(describe_error(error))
             except Exception as error:  # a bug must not end the other sources
-                log_bug(error)
+                log_bug(error, str(self.url))  # which leaves out every secret
                 self._set_down(f"internal error ({type(error).__name__}); the log has a traceback")
             self.close()
             lasted = time.monotonic() - started

@@ -14,7 +14,7 @@ from typing import Any
 import aiomqtt
 
 from rangefeed.config.settings import SERVICE_LEVEL
-from rangefeed.service.logs import log
+from rangefeed.service.logs import log, log_bug
 from rangefeed.service.mqtt.listener import listen
 from rangefeed.service.mqtt.outbox import OutgoingMessage
 from rangefeed.service.mqtt.publisher import Publisher
@@ -42,9 +42,11 @@ class InstanceMonitor:
             try:
                 await self._check_statuses()
                 breaks = 0
-            except Exception as error:  # delivery does not depend on this
+            except (aiomqtt.MqttError, OSError, UnicodeError) as error:
                 log.debug("cannot read this daemon's statuses from the broker: %s", error)
                 breaks += publisher.has_connected.is_set() or not publisher.connected
+            except Exception as error:  # a bug here must not end delivery
+                log_bug(error)
             self.has_name_clash = False
             self._orphaned.clear()
         log.info("the broker seems to allow one connection a user, so statuses are not read back")
@@ -67,13 +69,16 @@ class InstanceMonitor:
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_READ_S):
                 async for message in messages:
-                    # Anyone may publish anything there.
-                    with contextlib.suppress(ValueError, TypeError, KeyError, RecursionError):
+                    try:
                         topic, status = str(message.topic), json.loads(message.payload)
                         if topic != own:
                             self._note_source(topic, status, message.retain)
-                        elif not message.retain:
-                            self._note_daemon(status["state"], status.get("run"))
+                            continue
+                        state, run = status["state"], status.get("run")
+                    except (ValueError, TypeError, KeyError, RecursionError):
+                        continue  # anyone may publish anything on these topics
+                    if not message.retain:  # a retained one may be from an earlier run
+                        self._note_daemon(state, run)
 
     def _note_source(self, topic: str, status: dict[str, Any], is_retained: bool) -> None:
         self._orphaned.pop(topic, None)

@@ -25,7 +25,7 @@ from functools import partial
 
 from rangefeed.config.credentials import Login
 from rangefeed.config.settings import Mqtt
-from rangefeed.service.logs import RateLimitedLog, log
+from rangefeed.service.logs import RateLimitedLog, log, log_bug
 from rangefeed.service.mqtt.connection import BrokerTimeoutError, MqttConnection
 from rangefeed.service.mqtt.delivery_queue import BrokerState, DeliveryQueue
 from rangefeed.service.mqtt.flow_control import FlowControl
@@ -128,8 +128,11 @@ class Publisher:
                 if self._is_switching:
                     continue
                 return
-            except Exception as error:  # whatever went wrong, ingest and the spool go on
+            except (OSError, UnicodeError) as error:  # the second is from a malformed host name
                 self.problem = str(error) or "it does not answer"
+            except Exception as error:  # a bug must not end ingest or the spool
+                log_bug(error)
+                self.problem = f"internal error ({type(error).__name__}); the log has a traceback"
             if is_last_attempt:
                 return
             self._limited_log.warn("broker", f"no connection to {self.login.url}: {self.problem}")
@@ -163,10 +166,10 @@ class Publisher:
         log.info("connected to %s", self.login.url)
         self.connected, self.problem = True, None
         self.connections += 1
-        self.publish_status()
-        self.has_connected.set()
         failure = None
         try:
+            self.publish_status()
+            self.has_connected.set()
             async with asyncio.TaskGroup() as tasks:
                 keeping_alive = tasks.create_task(connection.keep_alive_loop())
                 await self._dispatch(connection)
@@ -262,7 +265,8 @@ class Publisher:
             log.error("another client connected as %s; is `instance` unique?", self._client_id)
             self.randomize_client_id()
         timed_out = needed_longer or isinstance(failure, BrokerTimeoutError)
-        if not (timed_out or code in _UNRELATED_TO_MESSAGES):
+        # Any failure other than an `OSError` is a bug of ours.
+        if isinstance(failure, OSError) and not (timed_out or code in _UNRELATED_TO_MESSAGES):
             self._oversize.on_connection_lost(list(self._in_flight))
             for message in self._in_flight:
                 self.negotiator.on_connection_lost(message, connection.version)

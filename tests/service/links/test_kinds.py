@@ -18,6 +18,7 @@ from rangefeed.config.errors import UserError
 from rangefeed.config.settings import SourceOptions
 from rangefeed.files import playback
 from rangefeed.service.links import sending
+from rangefeed.service.links.kinds import link_for
 from rangefeed.service.links.srt import library
 from rangefeed.service.links.tcp import TcpLink
 from tests.support.needs import ROOT, absent, program
@@ -270,3 +271,35 @@ async def test_only_a_bug_in_a_link_is_logged_with_a_traceback(caplog, error, re
     reconnecting.cancel()
     assert link.down.startswith(reason)
     assert [record.exc_info[1] for record in caplog.records] == [error] * tracebacks
+    assert [record.fields for record in caplog.records] == [{"source": str(link.url)}] * tracebacks
+
+
+SDP = "m=video 0 RTP/AVP 33\r\n"
+
+
+@pytest.mark.parametrize(
+    ("head", "reason"),
+    [
+        ("401 No\r\nWWW-Authenticate: Digest nonsense", "OPTIONS cannot be used"),
+        ("401 No\r\nWWW-Authenticate: Digest algorithm=ROT13", "algorithm ROT13 not found"),
+        ("200 OK\r\nTransport: interleaved=" + "9" * 5000, "hung up"),
+    ],
+    ids=["malformed challenge", "unknown algorithm", "endless number"],
+)
+async def test_an_rtsp_servers_bad_response_is_not_our_bug(caplog, head, reason):
+    async def respond(reader, writer):
+        with contextlib.closing(writer), contextlib.suppress(EOFError, ConnectionError):
+            for cseq in range(1, 4):  # at most OPTIONS, DESCRIBE and SETUP
+                await reader.readuntil(b"\r\n\r\n")
+                rest = f"CSeq: {cseq}\r\nContent-Length: {len(SDP)}\r\n\r\n{SDP}"
+                writer.write(f"RTSP/1.0 {head}\r\n{rest}".encode())
+
+    async with await asyncio.start_server(respond, "127.0.0.1", 0) as server:
+        url = f"rtsp://{LOGIN}@127.0.0.1:{server.sockets[0].getsockname()[1]}/"
+        link, changed = link_for(link_urls.parse(url), SourceOptions()), asyncio.Event()
+        link.on_change = changed.set
+        reconnecting = asyncio.create_task(link.reconnect_loop())
+        await asyncio.wait_for(changed.wait(), 30)
+        reconnecting.cancel()
+    assert reason in link.down
+    assert not caplog.records

@@ -1,7 +1,8 @@
-"""Delivery of large messages, and while the event loop is too busy to turn."""
+"""Delivery of large messages, while the event loop is too busy to turn, and despite bugs."""
 
 import asyncio
 
+import aiomqtt
 import numpy as np
 import pytest
 
@@ -10,19 +11,23 @@ from rangefeed.config.settings import Mqtt
 from rangefeed.config.urls import parse_broker
 from rangefeed.products.payload import gather
 from rangefeed.service.logs import RateLimitedLog
+from rangefeed.service.mqtt.connection import MqttConnection
 from rangefeed.service.mqtt.delivery_queue import DeliveryQueue
+from rangefeed.service.mqtt.instance_monitor import InstanceMonitor
 from rangefeed.service.mqtt.outbox import Outcome, OutgoingMessage
 from rangefeed.service.mqtt.publisher import Publisher
 from tests.support.peers import Mosquitto, Subscriber, wait_for
 
 
-async def connected(broker, outcomes, **settings):
+def make_publisher(broker, outcomes, **settings):
     queue = DeliveryQueue(2**26, lambda _, outcome: outcomes.append(outcome), RateLimitedLog())
     status = OutgoingMessage("_service", "status", "status", b"{}", retain=True)
     login = Login(parse_broker(broker.url))
-    publisher = Publisher(
-        login, Mqtt(**settings), queue, RateLimitedLog(), "test", lambda _: status
-    )
+    return Publisher(login, Mqtt(**settings), queue, RateLimitedLog(), "test", lambda _: status)
+
+
+async def connected(broker, outcomes, **settings):
+    publisher = make_publisher(broker, outcomes, **settings)
     running = asyncio.create_task(publisher.run())
     await asyncio.to_thread(wait_for, lambda: outcomes)
     return publisher, running
@@ -73,3 +78,71 @@ async def test_a_new_login_moves_to_another_broker_and_loses_nothing(mosquitto, 
         await running
         assert (before.wait("#"), after.wait("#")) == ([b"1"], [b"2"])
     assert publisher.connections == 2
+
+
+@pytest.mark.parametrize(
+    ("error", "problem", "tracebacks"),
+    [
+        (KeyError("slip"), "internal error (KeyError)", 1),
+        (OSError("no route"), "no route", 0),
+        (UnicodeError("label too long"), "label too long", 0),
+    ],
+)
+async def test_only_a_bug_is_logged_with_a_traceback(
+    mosquitto, monkeypatch, caplog, error, problem, tracebacks
+):
+    async def fail(*_):
+        raise error
+
+    monkeypatch.setattr(MqttConnection, "keep_alive_loop", fail)
+    publisher = make_publisher(mosquitto, [])
+    running = asyncio.create_task(publisher.run())
+    await asyncio.to_thread(wait_for, lambda: publisher.connections >= 3)
+    running.cancel()
+    warning, *_ = (r.getMessage() for r in caplog.records if r.levelname == "WARNING")
+    assert problem in warning
+    assert [r.exc_info[1] for r in caplog.records if r.exc_info] == [error] * tracebacks
+
+
+async def test_a_message_is_not_blamed_for_a_bug(mosquitto, monkeypatch):
+    send, failures = MqttConnection.send, iter(range(4))
+
+    def send_or_fail(connection, topic, *rest):
+        if topic == "uav/range" and next(failures, None) is not None:
+            raise KeyError("slip")
+        send(connection, topic, *rest)
+
+    monkeypatch.setattr(MqttConnection, "send", send_or_fail)
+    outcomes = []
+    publisher = make_publisher(mosquitto, outcomes)
+    message = OutgoingMessage("uav", "range", "uav/range", bytes(1000))
+    publisher.publish(message)
+    running = asyncio.create_task(publisher.run())
+    await asyncio.to_thread(wait_for, lambda: publisher.connections >= 5)
+    publisher.close_when_empty()
+    await running
+    assert (message.is_suspect, message.broken_connections) == (False, 0)
+    assert set(outcomes) <= {Outcome.DELIVERED, Outcome.SUPERSEDED}
+
+
+@pytest.mark.parametrize(
+    ("error", "tracebacks"), [(KeyError("slip"), 1), (aiomqtt.MqttError("refused"), 0)]
+)
+async def test_only_a_bug_in_the_instance_monitor_is_logged_with_a_traceback(
+    mosquitto, caplog, error, tracebacks
+):
+    failed = asyncio.Event()
+
+    class Failing(InstanceMonitor):
+        async def _check_statuses(self):
+            failed.set()
+            raise error
+
+    publisher, running = await connected(mosquitto, [])
+    monitoring = asyncio.create_task(Failing(publisher, "rangefeed", "one", "run", ()).run())
+    await asyncio.wait_for(failed.wait(), 30)
+    assert not monitoring.done()
+    monitoring.cancel()
+    publisher.close_when_empty()
+    await running
+    assert [r.exc_info[1] for r in caplog.records if r.exc_info] == [error] * tracebacks

@@ -88,7 +88,8 @@ class RtspLink(Link[RtspUrl]):
 
     async def _setup_interleaved(self, session: RtspSession) -> None:
         chosen = await session.setup("RTP/AVP/TCP;unicast;interleaved=0-1")
-        self._channel = int(found[1]) if (found := re.search(r"interleaved=(\d+)", chosen)) else 0
+        found = re.search(r"interleaved=(\d{1,9})", chosen)
+        self._channel = int(found[1]) if found else 0
 
     async def _setup_udp(self, session: RtspSession, local_host: str, server_host: str) -> None:
         self._receivers = self._open_port_pair(local_host, server_host)
@@ -96,7 +97,7 @@ class RtspLink(Link[RtspUrl]):
         self.buffer_bytes, port = media.buffer_bytes, media.address.port
         self._set_sockets([media.socket])
         chosen = await session.setup(f"RTP/AVP;unicast;client_port={port}-{port + 1}")
-        if found := re.search(r"server_port=(\d+)", chosen):
+        if found := re.search(r"server_port=(\d{1,9})", chosen):
             with contextlib.suppress(OSError, OverflowError):  # this opens the way through a NAT
                 media.socket.sendto(_EMPTY_RTP, (server_host, int(found[1])))
 

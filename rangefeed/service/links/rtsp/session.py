@@ -162,6 +162,9 @@ class RtspSession:
         except RTSPError:
             self.check()
             raise OSError(f"the server does not answer {method}") from None
+        except Exception as error:  # aiortsp raises whatever it meets in a malformed challenge
+            self.check()
+            raise OSError(f"the server's answer to {method} cannot be used: {error}") from None
 
 
 def _header(response: Any, name: str) -> str:
