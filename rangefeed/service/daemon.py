@@ -1,4 +1,12 @@
-"""Puts the service together, runs it, and drains it when told to stop."""
+"""Puts the service together, runs it, and drains it when told to stop.
+
+    links ─► SourceRunner, one a source ─► Publisher and DeliveryQueue ─► broker
+                     └─► metrics, status and the page, over HTTP
+
+`serve` is the way in. `open_daemon` acquires all that can fail at the start, such as ports and
+folders. `Daemon.run` then runs the parts as tasks of one event loop. It stops them in the order in
+which data flows, so that each can hand on what it holds: the sources, the publisher, the queue.
+"""
 
 import asyncio
 import contextlib
@@ -43,12 +51,21 @@ _LOSS_ADVICE = {
 
 
 async def _cancel(tasks: list[asyncio.Task[None]]) -> None:
-    """Insists, since aiomqtt can lose a cancellation that comes together with an answer."""
+    """Cancels tasks again and again until they have ended.
+
+    aiomqtt can lose a cancellation that comes at the same time as a packet from the broker.
+    """
     while tasks := [task for task in tasks if task.cancel()]:
         await asyncio.wait(tasks, timeout=0.1)
 
 
 class Daemon:
+    """Owns the parts of the running service, and is in charge of what concerns them all.
+
+    That is the order of start and shutdown, reloads, the daemon's own status, and the accounting of
+    each message's outcome.
+    """
+
     def __init__(
         self,
         config: Config,
@@ -61,7 +78,7 @@ class Daemon:
         self.http_address = http_address
         self.http_token = credentials.secret(config.http_token, config.http_token_file)
         self.instance = config.instance_name(http_address.port)
-        self._run = secrets.token_hex(6)
+        self._run = secrets.token_hex(6)  # tells this run from another daemon of the same name
         self.limited_log = RateLimitedLog()
         self.deliveries = Deliveries(config.mqtt.products)
         self.recorder = recorder
@@ -81,11 +98,12 @@ class Daemon:
         )
 
     async def run(self, stop: asyncio.Event, reloader: Reloader | None = None) -> None:
+        """Runs until `stop` is set, then delivers or spools what is left, and returns."""
         async with asyncio.TaskGroup() as tasks:
             publishing = tasks.create_task(self.publisher.run())
             tasks.create_task(self.queue.run())
             background = [tasks.create_task(self._report())]
-            if self.config.broker:  # the embedded one starts empty
+            if self.config.broker:  # the embedded broker starts empty, so it needs no monitor
                 background.append(tasks.create_task(self.instance_monitor.run()))
             self.source_set.start(tasks)
             reload = partial(self._reload, tasks)
@@ -105,7 +123,7 @@ class Daemon:
         self.limited_log.flush(everything=True)
 
     async def _reload(self, tasks: asyncio.TaskGroup, wanted: Config) -> None:
-        """All that can fail comes first, so that a refusal changes nothing."""
+        """Applies a new configuration. All that can fail comes first, so it is all or nothing."""
         config, left_out = changes.applicable(self.config, wanted)
         url, before = config.broker or self.publisher.login.url, set(self.sources)
         login = await asyncio.to_thread(credentials.login, url, config.mqtt)
@@ -124,6 +142,7 @@ class Daemon:
         log.info(text, len(added), len(fresh) - len(added), len(removed))
 
     async def _report(self) -> None:
+        """Publishes the sources' statuses and logs the warnings that are due, once a second."""
         while True:
             self.source_set.send_statuses()
             for source in self.sources.values():
@@ -147,9 +166,10 @@ class Daemon:
         return OutgoingMessage(SERVICE_LEVEL, "status", topic, payload, True)
 
     def _on_outcome(self, message: OutgoingMessage, outcome: Outcome) -> None:
+        """Counts how a message ended, and logs it if it was lost."""
         if message.source in self.sources:
             self.deliveries.add(message, outcome)
-        elif not message.retain:  # damaged, or of a source that is no longer configured
+        elif not message.retain:  # from the spool: corrupt, or of a source that has gone
             self.deliveries.outcomes[SERVICE_LEVEL, outcome] += 1
         if advice := _LOSS_ADVICE.get(outcome):
             known = f"a {message.product} message of {len(message.payload)} bytes"
@@ -159,7 +179,10 @@ class Daemon:
 
 @contextlib.asynccontextmanager
 async def open_daemon(config: Config, reloader: Reloader | None = None) -> AsyncIterator[Daemon]:
-    """Binds every port first, so that a mistake is the only thing printed."""
+    """Yields a daemon that is ready to run, with its ports bound and its HTTP server serving.
+
+    Nothing is announced until every port is bound, so that a mistake is the only thing printed.
+    """
     async with contextlib.AsyncExitStack() as stack:
         http_socket = stack.enter_context(listening.listen(config.http, "HTTP"))
         url = config.broker or BrokerUrl(
@@ -167,7 +190,14 @@ async def open_daemon(config: Config, reloader: Reloader | None = None) -> Async
         )
         http_address = Address(config.http.host, http_socket.getsockname()[1])
         login = credentials.login(url, config.mqtt)
-        daemon = Daemon(config, login, http_address, *_open_storage(config, stack))
+        spool = recorder = None
+        if directory := config.spool.directory:
+            spool = Spool(directory, config.spool.max_bytes)
+            stack.callback(spool.close)
+        if directory := config.record.directory:
+            recorder = Recorder(directory, config.record.max_bytes, config.sources)
+            stack.callback(recorder.close)
+        daemon = Daemon(config, login, http_address, spool, recorder)
         stack.callback(daemon.source_set.close)
         await daemon.source_set.change_to(config)
         metrics = Metrics(
@@ -175,7 +205,7 @@ async def open_daemon(config: Config, reloader: Reloader | None = None) -> Async
             daemon.publisher,
             daemon.queue,
             daemon.deliveries,
-            daemon.recorder,
+            recorder,
             daemon.instance_monitor,
             reloader,
         )
@@ -183,29 +213,18 @@ async def open_daemon(config: Config, reloader: Reloader | None = None) -> Async
         add_routes(app, daemon.source_set, daemon.publisher, daemon.deliveries, config.held_bytes)
         await stack.enter_async_context(http_server.serve(app, http_socket))
         _announce(daemon)
-        await asyncio.to_thread(_warm_up)  # not ready until it is fast
+        await asyncio.to_thread(_warm_up)  # before `run`, so the first frames are not slow
         yield daemon
 
 
 def _warm_up() -> None:
+    """Loads the compiled kernels and the geoid."""
     compiled.warm_up()
     geoid.undulation(0.0, 0.0)  # unpacks its grid, which would stall the first pose
 
 
-def _open_storage(
-    config: Config, stack: contextlib.AsyncExitStack
-) -> tuple[Spool | None, Recorder | None]:
-    spool = recorder = None
-    if directory := config.spool.directory:
-        spool = Spool(directory, config.spool.max_bytes)
-        stack.callback(spool.close)
-    if directory := config.record.directory:
-        recorder = Recorder(directory, config.record.max_bytes, config.sources)
-        stack.callback(recorder.close)
-    return spool, recorder
-
-
 def _announce(daemon: Daemon) -> None:
+    """Logs where the sources, the HTTP server and any embedded broker can be reached."""
     config = daemon.config
     source_set.announce(list(daemon.sources.values()))
     log.info("page, metrics and health on http://%s/", daemon.http_address.local)
@@ -217,6 +236,7 @@ def _announce(daemon: Daemon) -> None:
 
 
 def stop_on_signals() -> asyncio.Event:
+    """Returns an event that SIGINT and SIGTERM set."""
     stop, loop = asyncio.Event(), asyncio.get_running_loop()
     for number in (signal.SIGINT, signal.SIGTERM):
         try:
@@ -227,6 +247,7 @@ def stop_on_signals() -> asyncio.Event:
 
 
 async def serve(config: Config, reloader: Reloader) -> None:
+    """Runs the daemon until SIGINT or SIGTERM."""
     stop = stop_on_signals()
     async with open_daemon(config, reloader) as daemon:
         memory.spare_collector()

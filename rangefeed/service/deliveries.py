@@ -1,4 +1,4 @@
-"""What became of each source's messages."""
+"""Counts what became of each source's messages, for the metrics and the page."""
 
 import time
 from collections import Counter
@@ -13,7 +13,10 @@ _LATENCY_BUCKETS_S = (0.002, 0.005, 0.01, 0.015, 0.025, 0.05, 0.1, 0.25, 0.5, 1,
 
 
 class Deliveries:
+    """Is in charge of the counts of outcomes, delivered messages and bytes, and of latencies."""
+
     def __init__(self, products: Collection[str]) -> None:
+        # By (source, outcome), by (source, product), and by source.
         self.outcomes: Counter[tuple[str, str]] = Counter({(SERVICE_LEVEL, o): 0 for o in Outcome})
         self.delivered: Counter[tuple[str, str]] = Counter()
         self.delivered_bytes: Counter[str] = Counter()
@@ -29,7 +32,10 @@ class Deliveries:
         self._latency_of: dict[str, Histogram] = {}
 
     def count_for(self, sources: Collection[str]) -> None:
-        """These and no others. Each series starts at 0, or increase() would miss its first step."""
+        """Keeps counts for exactly these sources, and forgets any other.
+
+        Each series starts at 0, or Prometheus's increase() would miss its first step.
+        """
         for source in sources:
             self._latency_of[source] = self.latency.labels(source)
             self.delivered_bytes[source] += 0
@@ -45,6 +51,7 @@ class Deliveries:
                 del counts[key]
 
     def add(self, message: OutgoingMessage, outcome: Outcome) -> None:
+        """Counts a message's outcome and, if it was delivered, its size and latency."""
         self.outcomes[message.source, outcome] += 1
         if outcome is not Outcome.DELIVERED:
             return

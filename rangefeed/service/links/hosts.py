@@ -1,4 +1,4 @@
-"""Host names and senders' addresses."""
+"""Resolves host names, and checks senders' addresses against the networks allowed."""
 
 import asyncio
 import contextlib
@@ -15,7 +15,7 @@ Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 
 
 def look_up(address: Address, flags: int = 0) -> tuple[socket.AddressFamily, Any]:
-    """The family and socket address; IPv4 if there is a choice. It may block."""
+    """Returns the family and socket address, IPv4 if there is a choice. It may block on a name."""
     try:
         found = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_DGRAM, flags=flags)
     except socket.gaierror as error:
@@ -25,7 +25,11 @@ def look_up(address: Address, flags: int = 0) -> tuple[socket.AddressFamily, Any
 
 
 async def resolve(address: Address) -> Address:
-    """In a thread of its own: a pool would let a dead name server hold up others, and the exit."""
+    """Returns the address with a numeric host, without blocking the event loop.
+
+    Each name gets a daemon thread of its own. In a pool, a dead name server would hold up other
+    work, and the program's exit.
+    """
     with contextlib.suppress(OSError):
         look_up(address, socket.AI_NUMERICHOST)
         return address
@@ -43,7 +47,7 @@ async def resolve(address: Address) -> Address:
 
 
 def is_allowed(host: str | bytes, networks: Sequence[Network]) -> bool:
-    """Without networks, everyone is."""
+    """Whether a host, as text or packed, is in one of the networks. With none, every host is."""
     sender = ipaddress.ip_address(host)
     sender = getattr(sender, "ipv4_mapped", None) or sender
     return not networks or any(sender in network for network in networks)

@@ -1,4 +1,4 @@
-"""From a URL to the link of its kind."""
+"""Picks the kind of link that a URL calls for."""
 
 from typing import Any
 
@@ -19,4 +19,5 @@ _LINKS: dict[str, type[Link[Any]]] = {
 
 
 def link_for(url: LinkUrl, options: SourceOptions) -> Link[LinkUrl]:
+    """Returns the link for a URL, not yet bound or connected."""
     return _LINKS[url.kind](url, options)

@@ -1,4 +1,4 @@
-"""Sends timed datagrams at their pace, over any kind of link that can be sent to."""
+"""Sends timed datagrams at their pace, over UDP, RTP, SRT or TCP."""
 
 import threading
 import time
@@ -23,9 +23,10 @@ def send(
     stop: threading.Event | None = None,
     loses: Callable[[], bool] | None = None,
 ) -> int:
-    """Sends each (seconds, datagram), `rate` times as fast as its time says; returns the count.
+    """Sends each (seconds, datagram), `rate` times as fast as its time says. Returns the count.
 
-    The clock starts when the peer is there. `loses` is asked for each UDP datagram, parity too.
+    The clock starts once the peer has connected, and a `rate` of 0 ignores it. To simulate loss,
+    `loses` is asked whether to drop each UDP datagram, FEC packets included.
     """
     stop = stop or threading.Event()
     paced = _paced(timed, rate, stop)
@@ -44,6 +45,7 @@ def send(
 
 
 def _paced(timed: Iterable[Timed], rate: float, stop: threading.Event) -> Iterator[Timed]:
+    """Yields each datagram when it is due, until `stop` is set."""
     start, burst = None, 0
     for seconds, datagram in timed:
         start = start or time.monotonic()

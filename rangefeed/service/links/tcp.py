@@ -1,11 +1,14 @@
-"""A byte stream over TCP, from a server that we call or from a caller."""
+"""Receives or sends a byte stream over TCP, as the caller or as the listener.
+
+A listener serves one caller at a time. Another is accepted only when that one has closed or gone
+quiet, so a sender that restarts gets back in, and a second sender cannot displace a live one.
+"""
 
 import asyncio
 import contextlib
 import socket
 import threading
 from collections.abc import Iterable
-from dataclasses import replace
 
 from rangefeed.config.link_urls import TcpUrl
 from rangefeed.config.settings import SourceOptions
@@ -15,12 +18,13 @@ from rangefeed.service.links import hosts
 from rangefeed.service.links.link import BATCH_BYTES, CONNECT_TIMEOUT_S, Batch, Link, describe_error
 
 _CHECK_S = 0.05
-_READ_BYTES = 188 * 1024
-# A peer that lost power says nothing. A probe finds it gone, or started anew.
+_READ_BYTES = 188 * 1024  # a whole number of TS packets
+# A peer that lost power sends no FIN. TCP's keepalive probes find it gone, or restarted.
 _KEEPALIVE_OPTIONS = {"TCP_KEEPIDLE": 1, "TCP_KEEPINTVL": 1, "TCP_KEEPCNT": 8}
 
 
 def _enable_keepalive(sock: socket.socket) -> socket.socket:
+    """Makes the socket non-blocking, turns its keepalive probes on, and returns it."""
     sock.setblocking(False)
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
     for name, value in _KEEPALIVE_OPTIONS.items():
@@ -30,12 +34,14 @@ def _enable_keepalive(sock: socket.socket) -> socket.socket:
 
 
 async def connect(address: Address) -> socket.socket:
+    """Returns a non-blocking socket that is connected to the address."""
     family, target = hosts.look_up(await hosts.resolve(address))
     with contextlib.ExitStack() as on_failure:
         sock = _enable_keepalive(on_failure.enter_context(socket.socket(family)))
         async with asyncio.timeout(CONNECT_TIMEOUT_S):
             await asyncio.get_running_loop().sock_connect(sock, target)
-        if sock.getsockname() == sock.getpeername():  # a call to a closed port of this machine can
+        # A socket can connect to itself, if it calls a closed local port and is given that port.
+        if sock.getsockname() == sock.getpeername():
             raise ConnectionRefusedError("Connection refused")
         on_failure.pop_all()
     return sock
@@ -47,6 +53,8 @@ def _listen(address: Address) -> socket.socket:
 
 
 class TcpLink(Link[TcpUrl]):
+    """Receives a source over one TCP connection at a time."""
+
     def __init__(self, url: TcpUrl, options: SourceOptions) -> None:
         super().__init__(url, options)
         self._listener: socket.socket | None = None
@@ -67,7 +75,8 @@ class TcpLink(Link[TcpUrl]):
             else:
                 chunks.append(chunk)
                 size += len(chunk)
-        pieces = [piece for _, piece in cut(b"".join(chunks), 0)]  # a recording holds datagrams
+        # The stream is cut to the size of datagrams, since a recording can hold nothing else.
+        pieces = [piece for _, piece in cut(b"".join(chunks), 0)]
         return self._count_batch(pieces, size < enough_bytes)
 
     def close(self) -> None:
@@ -80,8 +89,7 @@ class TcpLink(Link[TcpUrl]):
         if self.url.listens and not self._listener:
             self._listener = _listen(await hosts.resolve(self.url.address))
             self._listener.setblocking(False)
-            port = self._listener.getsockname()[1]
-            self.url = replace(self.url, address=Address(self.url.address.host, port))
+            self._set_port(self._listener.getsockname()[1])
             self._set_down("no caller has connected")
 
     async def _connect_and_monitor(self) -> None:
@@ -96,6 +104,7 @@ class TcpLink(Link[TcpUrl]):
         raise OSError(self._close_reason)
 
     def _accept(self, listener: socket.socket) -> None:
+        """Accepts a waiting caller, if there is one and `allow_senders` admits it."""
         with contextlib.suppress(BlockingIOError, ConnectionError):
             caller, (host, *_) = listener.accept()
             if hosts.is_allowed(host, self._options.allow_senders):
@@ -115,6 +124,7 @@ class TcpLink(Link[TcpUrl]):
 
 
 def send_datagrams(datagrams: Iterable[bytes], url: TcpUrl, stop: threading.Event) -> int:
+    """Connects or waits for a caller, then writes the datagrams. Returns how many it wrote."""
     peer, count = None, 0
     if url.listens:
         with _listen(url.address) as listener:

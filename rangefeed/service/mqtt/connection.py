@@ -1,4 +1,13 @@
-"""One connection that publishes. docs/development.md says why no client library does this."""
+"""One MQTT connection that publishes, from CONNECT to DISCONNECT.
+
+`send` gives each PUBLISH a packet identifier, under which its callback waits for the PUBACK, or at
+QoS 2 the PUBCOMP. At QoS 0 the callback is called once the socket has taken the bytes. Nothing is
+sent twice here: after a failure the callbacks are dropped, and the publisher sends those messages
+again on a new connection.
+
+Reads and writes run as callbacks of the event loop, or from `poll`. They record a failure and do
+not raise it; `keep_alive_loop` does. docs/development.md says why no client library does this job.
+"""
 
 import asyncio
 import contextlib
@@ -8,31 +17,27 @@ from collections.abc import Callable
 from rangefeed.config.credentials import Login
 from rangefeed.products.payload import Payload, Pieces
 from rangefeed.service.mqtt import packets
-from rangefeed.service.mqtt.packets import (
-    BrokerError,
-    BrokerLimits,
-    ConnectPacket,
-    PacketType,
-    ReasonCode,
-)
+from rangefeed.service.mqtt.packets import BrokerError, ConnectPacket, PacketType, ReasonCode
 from rangefeed.service.mqtt.transport import BrokerTransport, open_transport
 
 _TRANSPORT_TIMEOUT_S = 5.0
-_SILENT_KEEPALIVES, _STALLED_KEEPALIVES = 2, 3
-_LONGEST_CHECK_S = 0.5
+_SILENT_KEEPALIVES, _STALLED_KEEPALIVES = 2, 3  # timeouts, in keep alive periods
+_MAX_CHECK_S = 0.5
 _URGENT_BYTES = 2**16  # smaller messages wait for the end of the loop's turn, and share a write
 
-OnResult = Callable[[int | None], None]  # gets the code of a refusal, or None
+OnResult = Callable[[int | None], None]  # gets None on delivery, or a refusal's reason code
 
 
 class BrokerTimeoutError(BrokerError):
-    """We gave up on the broker; it did not hang up on us."""
+    """The broker took too long, so it was we who ended the connection."""
 
 
 class MqttConnection:
+    """Is in charge of packet identifiers, acknowledgements, the keep alive and timeouts."""
+
     def __init__(self, transport: BrokerTransport, version: int, keepalive_s: int) -> None:
         self.version = version
-        self.limits = BrokerLimits()
+        self.limits = packets.BrokerLimits()
         self.keepalive_s = keepalive_s
         self.failure: OSError | None = None
         self.progressed_at = time.monotonic()  # when a message last ended, or its bytes moved
@@ -43,20 +48,19 @@ class MqttConnection:
         self._failed = asyncio.Event()
         self._received = bytearray()
         self._packet_id = 0
-        self._unacknowledged: dict[int, OnResult] = {}
-        self._unwritten: list[OnResult] = []  # at QoS 0
+        self._unacknowledged: dict[int, OnResult] = {}  # by packet identifier
+        self._unwritten: list[OnResult] = []  # QoS 0 messages that the socket has yet to take
         self._is_flush_due = self._awaits_room = False
 
     @classmethod
     async def open(
-        cls, login: Login, version: int, connect_packet: ConnectPacket, timeout_s: float
+        cls, login: Login, version: int, packet: ConnectPacket, timeout_s: float
     ) -> "MqttConnection":
+        """Connects, sends CONNECT, and waits up to `timeout_s` for a CONNACK that accepts it."""
         transport = await open_transport(login, _TRANSPORT_TIMEOUT_S)
-        connection = cls(transport, version, connect_packet.keepalive_s)
+        connection = cls(transport, version, packet.keepalive_s)
         try:
-            transport.write(
-                packets.encode_connect(version, connect_packet, login.username, login.password)
-            )
+            transport.write(packets.encode_connect(version, packet, login.username, login.password))
             async with asyncio.timeout(timeout_s):
                 await connection._await_connack()
         except BaseException as error:
@@ -67,11 +71,12 @@ class MqttConnection:
         return connection
 
     async def _await_connack(self) -> None:
-        while not (answer := next(packets.take_packets(self._received), None)):
+        while not (packet := next(packets.take_packets(self._received), None)):
             self._received += await self._transport.flush_and_read()
-        if answer[0] != PacketType.CONNACK:
+        packet_type, body = packet
+        if packet_type != PacketType.CONNACK:
             raise BrokerError("its answer is not MQTT")
-        self.limits = packets.decode_connack(answer[1])
+        self.limits = packets.decode_connack(body)
         self.keepalive_s = self.limits.server_keep_alive_s or self.keepalive_s
         self.progressed_at = self._heard_at = time.monotonic()
         self._loop.add_reader(self._descriptor, self.poll)
@@ -79,26 +84,29 @@ class MqttConnection:
     def send(
         self, topic: str, payload: Payload, qos: int, retain: bool, on_result: OnResult
     ) -> None:
-        """Never waits or raises: a failure ends the connection; `keep_alive_loop` raises it."""
+        """Sends a PUBLISH, and calls `on_result` when it is delivered or refused.
+
+        It never waits or raises. A failure ends the connection, and `keep_alive_loop` raises it.
+        """
+        # [MQTT-3.2.2-11] and [MQTT-3.2.2-14] forbid more than the CONNACK allowed.
         qos, retain = min(qos, self.limits.maximum_qos), retain and self.limits.retain_available
-        self._packet_id = self._packet_id % 65535 + 1
-        while self._packet_id in self._unacknowledged:
-            self._packet_id = self._packet_id % 65535 + 1
-        size = len(payload)
-        head = packets.encode_publish_header(
-            self.version, topic, size, qos, retain, self._packet_id
-        )
-        if len(head) + size > self.limits.maximum_packet_size:
+        # The packet identifier must be unused, and not 0 [MQTT-2.2.1-3].
+        packet_id = self._packet_id % packets.MAX_PACKET_ID + 1
+        while packet_id in self._unacknowledged:
+            packet_id = packet_id % packets.MAX_PACKET_ID + 1
+        self._packet_id, size = packet_id, len(payload)
+        header = packets.encode_publish_header(self.version, topic, size, qos, retain, packet_id)
+        if len(header) + size > self.limits.maximum_packet_size:  # [MQTT-3.2.2-15]
             on_result(ReasonCode.PACKET_TOO_LARGE)
             return
         if not (self._unacknowledged or self._unwritten):
-            self.progressed_at = time.monotonic()
+            self.progressed_at = time.monotonic()  # the time spent idle is no stall
         if qos:
-            self._unacknowledged[self._packet_id] = on_result
+            self._unacknowledged[packet_id] = on_result
         else:
             self._unwritten.append(on_result)
         try:
-            self._transport.write(head)
+            self._transport.write(header)
             for part in payload.parts if isinstance(payload, Pieces) else (payload,):
                 self._transport.write(part)
         except OSError as error:
@@ -116,23 +124,24 @@ class MqttConnection:
             self._flush()
 
     async def keep_alive_loop(self) -> None:
-        """Keeps the connection alive, and raises when it is lost.
+        """Sends a PINGREQ every half keep alive, and raises when the connection is lost.
 
-        Bytes that move are a sign of life: a ping cannot pass a large message on a slow link.
+        On a slow link a PINGREQ cannot overtake a large message, so the PINGRESP comes late. Bytes
+        that the peer's TCP acknowledges therefore count as a sign of life too.
         """
-        pinged_at, confirmed, was_behind = time.monotonic(), 0, False
+        pinged_at, acked, was_behind = time.monotonic(), 0, False
         while True:
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(min(self.keepalive_s / 4, _LONGEST_CHECK_S)):
+                async with asyncio.timeout(min(self.keepalive_s / 4, _MAX_CHECK_S)):
                     await self._failed.wait()
             self.poll()
             if self.failure:
                 raise self.failure
-            now, unconfirmed = time.monotonic(), self._transport.unacked_bytes()
-            before, confirmed = confirmed, self._transport.written_bytes - unconfirmed
-            if was_behind and confirmed > before:
+            now, unacked = time.monotonic(), self._transport.unacked_bytes()
+            before, acked = acked, self._transport.written_bytes - unacked
+            if was_behind and acked > before:  # TCP is working off a backlog
                 self.progressed_at = now
-            was_behind = unconfirmed > 0 or not self._transport.is_flushed
+            was_behind = unacked > 0 or not self._transport.is_flushed
             self._check_timeouts(now)
             if now - pinged_at >= self.keepalive_s / 2:
                 pinged_at = now
@@ -140,12 +149,13 @@ class MqttConnection:
                 self._flush()
 
     def disconnect(self) -> None:
-        """Without this, the broker publishes the will."""
+        """Sends DISCONNECT and closes, so that the broker discards the will [MQTT-3.1.2-10]."""
         self._transport.write(packets.DISCONNECT)
         self._flush()
         self.close(discard=False)
 
     def close(self, discard: bool = True) -> None:
+        """Closes the socket. With `discard`, the kernel drops what it has yet to send."""
         self._fail(BrokerError("the connection is closed"))
         self._transport.close(discard)
         self._unacknowledged.clear()
@@ -154,13 +164,12 @@ class MqttConnection:
     def _check_timeouts(self, now: float) -> None:
         if now - max(self._heard_at, self.progressed_at) > _SILENT_KEEPALIVES * self.keepalive_s:
             raise BrokerTimeoutError("the broker has gone silent")
-        if (
-            self._unacknowledged
-            and now - self.progressed_at > _STALLED_KEEPALIVES * self.keepalive_s
-        ):
+        is_stalled = now - self.progressed_at > _STALLED_KEEPALIVES * self.keepalive_s
+        if is_stalled and self._unacknowledged:
             raise BrokerTimeoutError("the broker acknowledges nothing")
 
     def _fail(self, error: OSError) -> None:
+        """Records the first failure, stops all I/O, and wakes `keep_alive_loop` to raise it."""
         if not self.failure:
             self.failure = error
             self._loop.remove_reader(self._descriptor)
@@ -168,6 +177,7 @@ class MqttConnection:
             self._failed.set()
 
     def _flush(self) -> None:
+        """Writes what the socket takes, and has the loop call again when there is room for more."""
         self._is_flush_due = False
         if self.failure:
             return
@@ -177,12 +187,11 @@ class MqttConnection:
             self._read()  # the broker may have said why
             self._fail(error)
             return
-        if self._awaits_room == self._transport.is_flushed:
-            self._awaits_room = not self._awaits_room
-            if self._awaits_room:
-                self._loop.add_writer(self._descriptor, self._flush)
-            else:
-                self._loop.remove_writer(self._descriptor)
+        awaited_room, self._awaits_room = self._awaits_room, not self._transport.is_flushed
+        if self._awaits_room and not awaited_room:
+            self._loop.add_writer(self._descriptor, self._flush)
+        elif awaited_room and not self._awaits_room:
+            self._loop.remove_writer(self._descriptor)
         if self._unwritten and not self._awaits_room:
             written, self._unwritten = self._unwritten, []
             self.progressed_at = time.monotonic()
@@ -206,9 +215,8 @@ class MqttConnection:
                 self._transport.write(packets.encode_pubrel(packet_id))
             elif on_result := self._unacknowledged.pop(packet_id, None):
                 self.progressed_at = self._heard_at
-                on_result(
-                    None if packet_type == PacketType.PUBCOMP else reason_code
-                )  # its PUBREC accepted it
+                # A PUBCOMP cannot refuse a message: the PUBREC before it has accepted it.
+                on_result(None if packet_type == PacketType.PUBCOMP else reason_code)
         elif packet_type == PacketType.DISCONNECT:
             raise BrokerError("the broker closed the connection", body[0] if body else None)
         elif packet_type != PacketType.PINGRESP:

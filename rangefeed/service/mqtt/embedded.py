@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import socket
 import sys
 from asyncio.subprocess import PIPE, Process
 from collections.abc import AsyncIterator
@@ -17,8 +16,10 @@ _RESTART_PAUSE_S, _EXIT_TIMEOUT_S = 1.0, 3.0
 
 
 def _free_address(wanted: Address | None) -> Address:
-    """The usual port is only a preference: a system's own broker often has it."""
-    probe: socket.socket
+    """Returns the address for the broker: the wanted one, or else port 1883 or any free port.
+
+    Port 1883 is only a preference, since the system's own broker often has it.
+    """
     try:
         probe = listen(wanted or _DEFAULT_ADDRESS, "the embedded broker")
     except UserError:
@@ -30,11 +31,14 @@ def _free_address(wanted: Address | None) -> Address:
 
 
 class _BrokerProcess:
+    """Starts the child process, restarts it when it dies, and stops it."""
+
     def __init__(self, address: Address) -> None:
         self._address = address
         self._process: Process | None = None
 
     async def start(self) -> bool:
+        """Starts the process, and returns whether it got as far as listening."""
         # In its own session, so that Ctrl-C lets the daemon drain into it first.
         self._process = await asyncio.create_subprocess_exec(
             *(sys.executable, "-P", "-m", "rangefeed.service.mqtt.embedded_broker"),
@@ -52,6 +56,7 @@ class _BrokerProcess:
             await self.start()
 
     async def stop(self) -> None:
+        """Closes the process's input, which tells it to exit, and kills it if it does not."""
         if self._process and self._process.stdin:
             self._process.stdin.close()
             try:
@@ -63,6 +68,7 @@ class _BrokerProcess:
 
 @contextlib.asynccontextmanager
 async def embedded_broker(wanted: Address | None) -> AsyncIterator[Address]:
+    """Runs the embedded broker while the context lasts, and yields the address to connect to."""
     address = _free_address(wanted)
     child = _BrokerProcess(address)
     async with contextlib.AsyncExitStack() as stack:

@@ -1,7 +1,8 @@
-"""The embedded broker's own process: amqtt, mended for large messages and stalled subscribers.
+"""The embedded broker's own process: amqtt, patched for large messages and stalled subscribers.
 
-Run as `python -m … HOST PORT`. It prints a line when it listens, and ends with its standard input.
-`_Broker` replaces private methods that no plugin can reach, so pyproject.toml pins amqtt exactly.
+Run as `python -m … HOST PORT`. It prints a line when it listens, and exits when its standard input
+closes, so it never outlives the daemon. `_Broker` overrides private methods that no plugin can
+reach, so pyproject.toml pins amqtt exactly.
 """
 
 import asyncio
@@ -18,18 +19,22 @@ from amqtt.session import Session
 _MAX_BACKLOG_BYTES = 64 * 2**20
 _READ_BYTES = 2**22
 _CONNECT_PREFIX_BYTES = 12  # less than any CONNECT packet, and enough to hold its version
-_CONNACK_UNSUPPORTED_VERSION = b"\x20\x02\x00\x01"
+_CONNACK_UNSUPPORTED_VERSION = b"\x20\x02\x00\x01"  # in MQTT 3.1.1, with return code 1
 _FLUSH_S, _FLUSH_POLL_S = 2.0, 0.05
 
 
 class _Payload(bytes):
+    """A payload with a short `repr`. amqtt formats each for a debug line, printed or not."""
+
     def __repr__(self) -> str:
-        """amqtt formats every payload for a debug line, printed or not."""
         return f"<{len(self)} bytes>"
 
 
 class _VersionCheckingReader(StreamReaderAdapter):
-    """amqtt misreads an MQTT 5 greeting and then waits for ever. This refuses it properly."""
+    """Peeks at the protocol version in a CONNECT, and then replays those bytes to amqtt.
+
+    amqtt misreads an MQTT 5 CONNECT and waits for ever, so such a client must be refused first.
+    """
 
     def __init__(self, reader: asyncio.StreamReader) -> None:
         super().__init__(reader)
@@ -46,7 +51,7 @@ class _VersionCheckingReader(StreamReaderAdapter):
 
 
 class _BoundedWriter(StreamWriterAdapter):
-    """amqtt queues without bound behind a subscriber that stops reading. This cuts it off."""
+    """Disconnects a subscriber that stops reading, for which amqtt would queue without bound."""
 
     def __init__(self, writer: asyncio.StreamWriter) -> None:
         super().__init__(writer)
@@ -64,6 +69,8 @@ class _BoundedWriter(StreamWriterAdapter):
 
 
 class _Broker(Broker):
+    """amqtt's broker, open to anonymous clients, and with bounds on the memory that it keeps."""
+
     def __init__(self) -> None:
         plugins = {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}}
         super().__init__({"listeners": {"default": {"type": "external"}}, "plugins": plugins})
@@ -71,6 +78,7 @@ class _Broker(Broker):
         self._deliveries: set[asyncio.Task[Any]] = set()
 
     async def accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        """Serves one client. An MQTT 5 client is refused, so that it falls back to 3.1.1."""
         self.writers.add(writer)
         try:
             checked = _VersionCheckingReader(reader)
@@ -105,12 +113,13 @@ class _Broker(Broker):
     async def _publish_retained_messages_for_subscription(
         self, subscription: tuple[str, int], session: Session
     ) -> None:
-        # amqtt greets a new client with the retained messages of everyone's subscriptions.
+        # amqtt would send a new client the retained messages of everyone's subscriptions.
         if any(subscriber is session for subscriber, _ in self._subscriptions[subscription[0]]):
             await super()._publish_retained_messages_for_subscription(subscription, session)
 
 
 async def _serve(host: str, port: int) -> None:
+    """Serves until standard input closes, then gives subscribers a moment to get the rest."""
     broker = _Broker()
     await broker.start()
     await asyncio.start_server(broker.accept, host, port, limit=_READ_BYTES)

@@ -1,26 +1,34 @@
-"""Fits what is in flight, and our patience, to the speed of the link."""
+"""Fits the large messages in flight, and the keep alive, to the speed of the link.
+
+MQTT cannot interrupt a message, so on a slow link each large one in flight delays all that follow.
+They are limited by a window of bytes, much like TCP's congestion window. It starts at 0, which
+lets one through at a time. It grows by a message's size when it was full and that message was
+delivered within a second of the best round trip, and halves when one took longer. Small messages
+do not count against it.
+"""
 
 import math
 
 from rangefeed.service.mqtt.outbox import OutgoingMessage
 
-_MAX_WINDOW_BYTES = 16 * 2**20  # what is in flight can be neither dropped, spooled nor passed
+_MAX_WINDOW_BYTES = 16 * 2**20  # a message in flight cannot be dropped, spooled or overtaken
 _MAX_QUEUEING_S = 1.0
 _MAX_KEEPALIVE_FACTOR = 16
 
 
 class FlowControl:
-    """One bulky message may always be in flight, and more while they take under a second."""
+    """Is in charge of the window for large messages, and of the factor on the keep alive."""
 
     def __init__(self) -> None:
         self.keepalive_factor = 1
         self.large_bytes = 0  # in flight
-        self.is_slow = False  # for the last bulky message
+        self.is_slow = False  # whether the last large message queued for over a second
         self._window_bytes = 0
-        self._round_trip_s = math.inf
+        self._round_trip_s = math.inf  # the fastest delivery on this connection
         self._was_full = self._has_delivered_large = False
 
     def has_room(self, message: OutgoingMessage) -> bool:
+        """Whether the message may be sent now. If not, notes that the window was full."""
         if not message.is_large or self.large_bytes <= self._window_bytes:
             return True
         self._was_full = True
@@ -31,6 +39,7 @@ class FlowControl:
             self.large_bytes += message.size
 
     def on_settled(self, message: OutgoingMessage, delivered_in_s: float | None) -> None:
+        """Adjusts the window for a message that has ended. The time is None unless delivered."""
         if message.is_large:
             self.large_bytes -= message.size
         if delivered_in_s is None:
@@ -46,9 +55,11 @@ class FlowControl:
             self._was_full = False
 
     def on_connection_lost(self, outlasted_keepalive: bool) -> bool:
-        """Whether the next connection gets a longer keep-alive.
+        """Resets the window, and returns whether the next connection gets a longer keep alive.
 
-        A proxy can hide that bytes are moving, and some brokers count only whole packets.
+        It does if this one never delivered a large message, and one was in flight when a message
+        had waited longer than the keep alive. The link may have been healthy: a proxy can hide that
+        bytes are moving, and some brokers count only whole packets as a sign of life.
         """
         before = self.keepalive_factor
         if self._has_delivered_large or not self.large_bytes:

@@ -1,7 +1,13 @@
-"""Reads what the broker holds under this daemon's name, for a moment after each connection.
+"""Reads the statuses under this daemon's name from the broker, for a moment after each connection.
 
-It finds another daemon of the same name, and sources that an earlier run left `receiving`. It has
-a connection of its own, since some brokers answer a forbidden subscription by hanging up.
+It finds two things:
+
+- Another daemon with the same `instance`, by a live status that has another `run`. The publisher
+  then changes its client identifier, and the monitor keeps reading until the clash ends.
+- Orphaned sources, which an earlier run left `receiving` and this one does not have. Their retained
+  statuses are set to `offline`.
+
+It has a connection of its own, since some brokers disconnect a client for a forbidden subscription.
 """
 
 import asyncio
@@ -20,21 +26,28 @@ from rangefeed.service.mqtt.outbox import OutgoingMessage
 from rangefeed.service.mqtt.publisher import Publisher
 
 _READ_S = 2.0  # long enough for a source that is alive to renew its status
-_MAX_BREAKS = 2  # of both connections at once, before we take it that each throws the other off
+# If our connection and the publisher's break together this often, each displaces the other.
+_MAX_BREAKS = 2
 _OFFLINE = {"state": "offline", "frames_per_s": 0.0, "bits_per_s": 0.0, "faults_per_s": 0.0}
 
 
 class InstanceMonitor:
+    """Detects a clash of instance names, and sets orphaned sources offline.
+
+    `run` is the random identifier in this daemon's status. `sources` is a live view of the names of
+    the configured sources.
+    """
+
     def __init__(
         self, publisher: Publisher, prefix: str, instance: str, run: str, sources: Container[str]
     ) -> None:
-        """`run` tells this daemon's status from a namesake's. `sources` may change."""
         self.has_name_clash = False
         self._publisher = publisher
         self._prefix, self._instance, self._run, self._sources = prefix, instance, run, sources
         self._orphaned: dict[str, dict[str, Any]] = {}  # statuses, by topic
 
     async def run(self) -> None:
+        """Checks the statuses after each connection that the publisher makes."""
         publisher, breaks = self._publisher, 0
         while breaks < _MAX_BREAKS:
             await publisher.has_connected.wait()
@@ -66,6 +79,7 @@ class InstanceMonitor:
                 await self._read(messages, own)
 
     async def _read(self, messages: AsyncIterator[aiomqtt.Message], own: str) -> None:
+        """Notes the statuses of the next few seconds. `own` is the topic of the daemon's status."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_READ_S):
                 async for message in messages:
@@ -81,20 +95,20 @@ class InstanceMonitor:
                         self._note_daemon(state, run)
 
     def _note_source(self, topic: str, status: dict[str, Any], is_retained: bool) -> None:
+        """Notes an orphaned source. A live status on its topic shows that it is not one."""
         self._orphaned.pop(topic, None)
         is_ours = status["instance"] == self._instance and status["state"] != "offline"
         if is_retained and is_ours and status["source"] not in self._sources:
             self._orphaned[topic] = status
 
     def _note_daemon(self, state: str, run: str | None) -> None:
+        """Starts or ends a clash, on a live status under this daemon's name."""
         if run == self._run:
             return
         if state == "online" and not self.has_name_clash:
-            log.error(
-                "another daemon is named %s on this broker; give each its own `instance`",
-                self._instance,
-            )
+            text = "another daemon is named %s on this broker; give each its own `instance`"
+            log.error(text, self._instance)
             self._publisher.randomize_client_id()
         self.has_name_clash = state == "online"
         if not self.has_name_clash:
-            self._publisher.publish_status()  # its last word has replaced ours
+            self._publisher.publish_status()  # the other's `offline` has replaced our status

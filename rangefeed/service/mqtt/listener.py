@@ -1,4 +1,4 @@
-"""A connection that subscribes: aiomqtt, as it is documented."""
+"""Subscribes with aiomqtt, through its documented interface only."""
 
 import asyncio
 import contextlib
@@ -16,7 +16,11 @@ Backlog = type[asyncio.Queue[aiomqtt.Message]]
 async def listen(
     login: Login, topics: list[str], backlog: Backlog | None = None
 ) -> AsyncIterator[AsyncIterator[aiomqtt.Message]]:
-    """Raises `aiomqtt.MqttError`, or `PermissionError` if every subscription is refused."""
+    """Connects by MQTT 3.1.1, or else by 5, subscribes at QoS 1, and yields the messages.
+
+    `backlog` is the class of the queue in which unread messages wait. Raises `aiomqtt.MqttError`,
+    or `PermissionError` if every subscription is refused.
+    """
     url = login.url
     async with contextlib.AsyncExitStack() as stack:
         for protocol in (aiomqtt.ProtocolVersion.V311, aiomqtt.ProtocolVersion.V5):

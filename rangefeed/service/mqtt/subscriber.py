@@ -1,4 +1,4 @@
-"""`rangefeed.subscribe`."""
+"""Turns the messages on a broker back into range frames, for `rangefeed.subscribe`."""
 
 import asyncio
 import dataclasses
@@ -25,15 +25,14 @@ _BACKLOG_BYTES = 256 * 2**20
 
 
 class _Backlog(asyncio.Queue[aiomqtt.Message]):
-    """A reader that falls behind loses its oldest frames, rather than all its memory."""
+    """The queue of unread messages. A slow reader loses the oldest, and not all its memory."""
 
     _bytes = 0
 
     def put_nowait(self, item: aiomqtt.Message) -> None:
         while self._bytes > _BACKLOG_BYTES:
-            log.warning(
-                "the reader is too slow: a frame of %r is skipped", str(self.get_nowait().topic)
-            )
+            skipped = self.get_nowait()
+            log.warning("the reader is too slow: a frame of %r is skipped", str(skipped.topic))
         self._bytes += len(item.payload)
         super().put_nowait(item)
 
@@ -44,12 +43,13 @@ class _Backlog(asyncio.Queue[aiomqtt.Message]):
 
 
 class _FrameDeduplicator:
-    """A daemon may publish a frame as both products."""
+    """Lets each frame through once, though a daemon may publish it as `range` and as `packed`."""
 
     def __init__(self) -> None:
         self._first_topics = BoundedDict[tuple[object, ...], str](_REMEMBERED_FRAMES)
 
     def decode_if_new(self, message: aiomqtt.Message) -> RangeFrame | None:
+        """Returns the message's frame, or None if it has none or the other product came first."""
         topic = str(message.topic)
         try:
             frame, identity = frame_of(message.payload)
@@ -70,7 +70,7 @@ async def subscribe(
     tls: ssl.SSLContext | None = None,
     product: Literal["range", "packed"] | None = None,
 ) -> AsyncGenerator[RangeFrame, None]:
-    """The range frames published on the broker at `mqtt[s]://[user[:password]@]host[:port]`.
+    """Yields the range frames on the broker at `mqtt[s]://[user[:password]@]host[:port]`.
 
     A `ws[s]://` URL may end in a path. Without `source`, the frames are those of every source.
     Raises `ConnectionError` if the first connection fails, and reconnects by itself after that.

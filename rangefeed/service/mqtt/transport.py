@@ -1,7 +1,7 @@
-"""Bytes to and from a broker, over TCP, TLS or a WebSocket.
+"""Moves bytes to and from a broker, over TCP, TLS or a WebSocket, on a non-blocking socket.
 
-An asyncio transport would not do: it reads only when the loop turns, which busy sources put off,
-and it does not tell whether the bytes that it has written are moving.
+An asyncio transport would not do. It reads only when the event loop turns, which busy sources put
+off, and it does not tell whether the bytes that it has written are moving.
 """
 
 import asyncio
@@ -22,31 +22,36 @@ from rangefeed.codecs.klv import Buffer
 from rangefeed.config.credentials import Login
 from rangefeed.config.urls import Address
 
-_CHUNK_BYTES = 2**16  # smaller parts are gathered into one write
+_CHUNK_BYTES = 2**16  # smaller pieces are gathered into one write
 _WOULD_BLOCK = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
-_RESET_ON_CLOSE = struct.pack("ii", 1, 0)
+_RESET_ON_CLOSE = struct.pack("ii", 1, 0)  # SO_LINGER on, for 0 s
 
 
 class BrokerClosedError(ConnectionError):
+    """The broker closed the connection without giving a reason."""
+
     def __init__(self) -> None:
         super().__init__("the broker closed the connection")
 
 
 class BrokerTransport:
-    """Only the coroutines wait. Any method may raise `OSError`."""
+    """Is in charge of a TCP or TLS socket, and of the bytes that wait to be written to it.
+
+    Only the coroutines wait. Any method may raise `OSError`.
+    """
 
     def __init__(self, sock: socket.socket) -> None:
         self.socket = sock
         self.written_bytes = 0
-        self._gathered = bytearray()
-        self._chunks: deque[memoryview] = deque()
+        self._gathered = bytearray()  # small writes, which follow the chunks
+        self._chunks: deque[memoryview] = deque()  # ready for the socket
 
     @property
     def is_flushed(self) -> bool:
         return not (self._gathered or self._chunks)
 
     def write(self, data: Buffer) -> None:
-        """Only queues it. Large data is not copied."""
+        """Queues data for `flush`. Large data is not copied."""
         if len(data) < _CHUNK_BYTES:
             self._gathered += data
         else:
@@ -70,20 +75,20 @@ class BrokerTransport:
             raise BrokerClosedError from None
 
     def read(self) -> bytes:
-        """What has come, which may be nothing."""
+        """Returns the bytes that have arrived, which may be none."""
         try:
             if not (data := self.socket.recv(_CHUNK_BYTES)):
                 raise BrokerClosedError
         except _WOULD_BLOCK:
             return b""
         if sys.platform == "linux":
-            # Mosquitto holds each acknowledgement until TCP has confirmed the one before (Nagle),
-            # and our kernel would put that off for 40 ms.
+            # By Nagle's algorithm, Mosquitto holds each PUBACK back until TCP has acknowledged the
+            # one before, and our kernel would delay that acknowledgement for 40 ms.
             self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
         return data
 
     def unacked_bytes(self) -> int:
-        """Written, but not yet confirmed by the other end's TCP. Only Linux tells."""
+        """Returns how many written bytes the peer's TCP has yet to acknowledge; 0 off Linux."""
         if sys.platform != "linux":
             return 0
         import fcntl
@@ -92,13 +97,13 @@ class BrokerTransport:
         return int.from_bytes(fcntl.ioctl(self.socket, termios.TIOCOUTQ, bytes(4)), sys.byteorder)
 
     async def flush_and_read(self) -> bytes:
-        """For handshakes: sends all that is queued, and waits for something to read."""
+        """Takes one step of a handshake: flushes, waits until the socket is ready, and reads."""
         self.flush()
         await _wait_until_ready(self.socket, to_write=not self.is_flushed)
         return self.read()
 
     def close(self, discard: bool) -> None:
-        """With `discard`, the kernel does not go on filling a slow link with what it holds."""
+        """Closes the socket. `discard` resets it, so that unsent bytes do not clog a slow link."""
         if discard:
             with contextlib.suppress(OSError):
                 self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
@@ -115,11 +120,14 @@ class BrokerTransport:
 
 
 class _WebSocketTransport(BrokerTransport):
+    """Carries the same bytes in binary WebSocket frames, which `websockets` makes and parses."""
+
     def __init__(self, sock: socket.socket, url: str) -> None:
         super().__init__(sock)
         self._protocol = ClientProtocol(parse_uri(url), subprotocols=[Subprotocol("mqtt")])
 
     async def upgrade(self) -> None:
+        """Does the HTTP handshake that opens the WebSocket."""
         self._protocol.send_request(self._protocol.connect())
         self._take_output()
         while self._protocol.state is State.CONNECTING:
@@ -143,6 +151,7 @@ class _WebSocketTransport(BrokerTransport):
         self._take_output()
 
     def _take_output(self) -> None:
+        """Queues what `websockets` wants sent: our frames, and its own, such as pongs."""
         self._chunks.extend(memoryview(data) for data in self._protocol.data_to_send() if data)
 
 
@@ -156,6 +165,7 @@ async def _wait_until_ready(sock: socket.socket, to_write: bool) -> None:
 
 
 async def _connect_tcp(address: Address, timeout_s: float) -> socket.socket:
+    """Tries each of the host's addresses in turn, for `timeout_s` each."""
     loop, failure = asyncio.get_running_loop(), OSError("the host has no address")
     for family, kind, _, _, target in await loop.getaddrinfo(
         address.host, address.port, type=socket.SOCK_STREAM
@@ -183,6 +193,7 @@ async def _tls_handshake(sock: ssl.SSLSocket) -> None:
 
 
 async def open_transport(login: Login, timeout_s: float) -> BrokerTransport:
+    """Connects to the broker, and does the TLS and WebSocket handshakes that its URL calls for."""
     url = login.url
     sock = await _connect_tcp(url.address, timeout_s)
     try:
@@ -194,9 +205,8 @@ async def open_transport(login: Login, timeout_s: float) -> BrokerTransport:
                 await _tls_handshake(sock)
             if url.websocket_path is None:
                 return BrokerTransport(sock)
-            transport = _WebSocketTransport(
-                sock, f"{url.scheme}://{url.address}{url.websocket_path}"
-            )
+            uri = f"{url.scheme}://{url.address}{url.websocket_path}"
+            transport = _WebSocketTransport(sock, uri)
             await transport.upgrade()
             return transport
     except BaseException:

@@ -110,7 +110,7 @@ from rangefeed.service.links import sending
 from rangefeed.config.link_urls import parse
 
 listen, send = json.loads(sys.argv[1])
-receivers = [receiver.Receiver(parse(url), 2**16) for url in listen]
+receivers = [receiver.UdpReceiver(parse(url), 2**16) for url in listen]
 heard = [set() for _ in listen]
 for _ in range(300):  # until the links are up and the first receiver has heard
     for index, url in enumerate(send):

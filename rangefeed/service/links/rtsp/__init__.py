@@ -1,1 +1,4 @@
-"""RTSP that carries MPEG-TS, over TCP or UDP."""
+"""Receives MPEG-TS in RTP from an RTSP server.
+
+Read session.py for the requests that start the stream, and link.py for how its packets arrive.
+"""

@@ -1,4 +1,11 @@
-"""An RTSP source. Its RTP goes to the pipeline as it comes, like that of any other link."""
+"""Receives a source from an RTSP server. Its RTP goes to the pipeline untouched, as from any link.
+
+The packets come by one of two transports, tried in the order that the URL gives:
+
+- Interleaved in the RTSP connection. They are queued here until `read`. When the queue exceeds
+  `receive_buffer`, the connection is no longer read, so TCP slows the server and nothing is lost.
+- Over UDP, to a pair of ports that is read like any other UDP source.
+"""
 
 import asyncio
 import contextlib
@@ -17,18 +24,20 @@ from rangefeed.service.links.udp.receiver import UdpReceiver
 
 _CHECK_S = 0.1
 _SILENCE_S = 10.0  # a server may keep a session whose stream has ended
-_UNSUPPORTED_TRANSPORT = 461
+_UNSUPPORTED_TRANSPORT = 461  # the status of a response to SETUP
 _PORT_TRIES = 32
-_PACKET_OVERHEAD = 64
-_EMPTY_RTP = b"\x80" + bytes(11)
+_PACKET_OVERHEAD = 64  # bytes, so that empty packets count against the bound too
+_EMPTY_RTP = b"\x80" + bytes(11)  # a header of version 2, and nothing else
 
 
 class RtspLink(Link[RtspUrl]):
+    """Is in charge of one RTSP session at a time, and of the RTP packets that it delivers."""
+
     def __init__(self, url: RtspUrl, options: SourceOptions) -> None:
         super().__init__(url, options)
         self._session: RtspSession | None = None
         self._receivers: list[UdpReceiver] = []  # over UDP: for RTP, and for RTCP that is not read
-        self._channel: int | None = None  # over TCP
+        self._channel: int | None = None  # over TCP: the interleaved channel of the RTP
         self._packets: deque[bytes] = deque()
         self._queued_bytes = 0
         self._paused: asyncio.Transport | None = None  # while the queue is full
@@ -54,6 +63,7 @@ class RtspLink(Link[RtspUrl]):
         self._receivers, self._channel = [], None
 
     def _on_packet(self, channel: int, packet: bytes) -> None:
+        """Queues an interleaved packet, if it is on the RTP channel."""
         if channel == self._channel and self._session:
             self._packets.append(packet)
             self._queued_bytes += len(packet) + _PACKET_OVERHEAD
@@ -98,26 +108,27 @@ class RtspLink(Link[RtspUrl]):
         self._set_sockets([media.socket])
         chosen = await session.setup(f"RTP/AVP;unicast;client_port={port}-{port + 1}")
         if found := re.search(r"server_port=(\d{1,9})", chosen):
-            with contextlib.suppress(OSError, OverflowError):  # this opens the way through a NAT
+            with contextlib.suppress(OSError, OverflowError):  # opens the way back through a NAT
                 media.socket.sendto(_EMPTY_RTP, (server_host, int(found[1])))
 
     def _open_port_pair(self, local_host: str, server_host: str) -> list[UdpReceiver]:
-        allowed = self._options.allow_senders or [
-            ipaddress.ip_network(server_host.partition("%")[0])
-        ]
+        """Opens an even port for RTP and the next one for RTCP.
+
+        Only the server may send RTP there, unless `allow_senders` says otherwise.
+        """
+        server = ipaddress.ip_network(server_host.partition("%")[0])
+        allowed = self._options.allow_senders or [server]
         for _ in range(_PORT_TRIES):
             url = UdpUrl(Address(local_host, 0))
             media = UdpReceiver(url, self._options.receive_buffer, allowed, self.traffic)
             with contextlib.suppress(OSError):
-                if media.address.port % 2 == 0:
-                    return [
-                        media,
-                        UdpReceiver(UdpUrl(Address(local_host, media.address.port + 1)), 1),
-                    ]
+                if (port := media.address.port) % 2 == 0:
+                    return [media, UdpReceiver(UdpUrl(Address(local_host, port + 1)), 1)]
             media.close()
         raise OSError("there is no pair of free UDP ports")
 
     async def _monitor(self, session: RtspSession) -> None:
+        """Sends keep-alives, and raises when the connection closes or the stream falls silent."""
         kept_alive_at = time.monotonic()
         while True:
             await asyncio.sleep(_CHECK_S)

@@ -1,4 +1,4 @@
-"""Sends to an SRT listener, or waits for a caller and sends to that."""
+"""Sends over SRT, as a caller or as a listener that waits for one caller."""
 
 import contextlib
 import threading
@@ -15,6 +15,7 @@ _LINGER_S = 0.1
 
 
 def send_datagrams(datagrams: Iterable[bytes], url: SrtUrl, stop: threading.Event) -> int:
+    """Connects, sends the datagrams as SRT messages, and returns how many messages it sent."""
     count = 0
     with contextlib.ExitStack() as stack:
         if (peer := _connect(url, stop, stack)) is None:
@@ -24,7 +25,8 @@ def send_datagrams(datagrams: Iterable[bytes], url: SrtUrl, stop: threading.Even
                 while not peer.send(message):
                     time.sleep(_POLL_S)
                 count += 1
-        # Many receivers drop what they still hold back when the connection ends.
+        # Many receivers drop what they still hold when the connection ends. So wait until all is
+        # acknowledged, and then for the receiver's latency.
         while peer.is_connected and peer.get_option(SrtOption.SNDDATA) and not stop.wait(_POLL_S):
             pass
         stop.wait(peer.get_option(SrtOption.PEERLATENCY) / 1000 + _LINGER_S)
@@ -32,6 +34,7 @@ def send_datagrams(datagrams: Iterable[bytes], url: SrtUrl, stop: threading.Even
 
 
 def _connect(url: SrtUrl, stop: threading.Event, stack: contextlib.ExitStack) -> SrtSocket | None:
+    """Returns the connected socket, which `stack` will close, or None if `stop` is set first."""
     ours = stack.enter_context(contextlib.closing(SrtSocket()))
     ours.configure(url)
     if url.listens:

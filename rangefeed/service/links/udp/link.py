@@ -1,4 +1,12 @@
-"""UDP and RTP, unicast or multicast, with ST 2022-1 parity on two more ports if asked."""
+"""Receives a source over UDP: plain or in RTP, unicast or multicast.
+
+With SMPTE ST 2022-1 FEC, two more sockets take the column and row packets, on the port + 2 and + 4.
+Those join the media's batch, and the pipeline tells them apart.
+
+UDP has no connection to lose, and a socket is not told when its interface goes away. So after each
+silent second, a multicast link joins its group again, and a unicast link checks that its address
+is still this machine's.
+"""
 
 import asyncio
 import contextlib
@@ -15,14 +23,18 @@ from rangefeed.service.links.udp import sockets
 from rangefeed.service.links.udp.receiver import UdpReceiver
 
 _CHECK_S, _CHECKS_TO_LEAVE = 1.0, 3
+_MAX_FEC_READS = 16  # of each FEC socket, for one batch
+_MAX_FEC_LEAD = 2048  # sequence numbers; a larger lead over the media is taken for a discontinuity
 
 
 class UdpLink(Link[UdpUrl]):
+    """Is in charge of a UDP source's sockets, and of keeping its multicast membership alive."""
+
     def __init__(self, url: UdpUrl, options: SourceOptions) -> None:
         super().__init__(url, options)
         self._bound = url  # with its host resolved
-        self._receivers: list[UdpReceiver] = []  # the media's first
-        self._last_fec_base: dict[UdpReceiver, int] = {}
+        self._receivers: list[UdpReceiver] = []  # for the media, then for any FEC
+        self._last_fec_base: dict[UdpReceiver, int] = {}  # a sequence number of the media
 
     def read(self, may_join: bool = False, enough_bytes: int = BATCH_BYTES) -> Batch:
         if not self._receivers:
@@ -37,17 +49,21 @@ class UdpLink(Link[UdpUrl]):
     def _add_fec_packets(
         self, receiver: UdpReceiver, batch: Batch, newest: rtp.RtpPacket | None
     ) -> None:
-        """Behind a backlog it keeps in step with the media, as only so much parity is stored."""
-        for _ in range(16):
+        """Adds the FEC packets that wait on one socket to the batch.
+
+        `newest` is the batch's last media packet, if more media is waiting. Reading stops once the
+        FEC is ahead of it, because the FEC decoder stores only so many packets.
+        """
+        for _ in range(_MAX_FEC_READS):
             base = self._last_fec_base.get(receiver)
-            if newest and base is not None and 0 < rtp.distance(base, newest.sequence) < 2048:
+            lead = rtp.distance(base, newest.sequence) if newest and base is not None else 0
+            if 0 < lead < _MAX_FEC_LEAD:
                 return
             datagrams, _, drained = receiver.read(enough_bytes=1)
-            # Whatever else comes to these ports is another stream's.
-            parities = [(data, parity) for data in datagrams if (parity := fec.parse(data))]
-            batch.datagrams.extend(data for data, _ in parities)
-            if parities:
-                self._last_fec_base[receiver] = parities[-1][1].base
+            for datagram in datagrams:
+                if packet := fec.parse(datagram):  # anything else here is another stream's
+                    batch.datagrams.append(datagram)
+                    self._last_fec_base[receiver] = packet.base
             if drained:
                 return
 
@@ -58,14 +74,13 @@ class UdpLink(Link[UdpUrl]):
         if not self._receivers:
             self._bound = replace(self.url, address=await hosts.resolve(self.url.address))
             self._replace(self._open())
-            port = self._receivers[0].address.port
-            self.url = replace(self.url, address=Address(self.url.address.host, port))
+            self._set_port(self._receivers[0].address.port)
             self._bound = replace(self.url, address=self._receivers[0].address)
             self.buffer_bytes = self._receivers[0].buffer_bytes
             self._mark_up()
 
     async def _connect_and_monitor(self) -> None:
-        """A socket is not told when its interface goes, so a silence is looked into."""
+        """Counts the kernel's drops each second, and looks into any silence."""
         silent_checks = 0
         while True:
             before = self.traffic.datagrams
@@ -79,8 +94,12 @@ class UdpLink(Link[UdpUrl]):
                 sockets.check_is_local(self._bound.address)
 
     def _rejoin(self, leaves_first: bool) -> None:
-        """Mostly the old sockets go last, so that no datagram falls between. But on an interface
-        that came back under its old index, closing them would undo the new membership."""
+        """Joins the multicast group again with new sockets, unless data has come meanwhile.
+
+        Usually the old sockets are closed last, so that no datagram falls in a gap. But on an
+        interface that came back under its old index, closing them would undo the new membership.
+        So every few checks, `leaves_first` closes them first.
+        """
         if leaves_first and not sockets.has_input(self._receivers[0].socket):
             self._replace([])
         fresh = self._open()
@@ -91,6 +110,7 @@ class UdpLink(Link[UdpUrl]):
             self._replace(fresh)
 
     def _open(self) -> list[UdpReceiver]:
+        """Opens the socket for the media, and then any for FEC on the ports above it."""
         size = max(self._options.receive_buffer, self.url.buffer_bytes)
         with contextlib.ExitStack() as on_failure:
 

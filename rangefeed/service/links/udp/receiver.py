@@ -1,4 +1,10 @@
-"""Reads a UDP socket in batches, from the senders that are allowed."""
+"""Reads a UDP socket in batches, from the senders that are allowed.
+
+On Linux, one `recvmmsg` call reads up to 64 messages; elsewhere each datagram takes a call. Plain
+MPEG-TS is a byte stream whose datagram boundaries mean nothing, so it can be passed on in one
+piece. Once such a stream is seen, generic receive offload (GRO) is turned on, and the kernel merges
+runs of datagrams before we read them.
+"""
 
 import contextlib
 import ipaddress
@@ -21,13 +27,15 @@ if LINUX:
 
 _BATCH_DATAGRAMS = 1024
 _MIN_READ_BYTES = 2**17
-_SO_MEMINFO, _SIOCGSTAMP = 55, 0x8906
-_MEMINFO_DROPS = struct.Struct("32xI")
-_TIMEVAL = struct.Struct("ll")
+_SO_MEMINFO, _SIOCGSTAMP = 55, 0x8906  # Linux: a socket's counters; its last packet's time stamp
+_MEMINFO_DROPS = struct.Struct("32xI")  # the ninth of those counters
+_TIMEVAL = struct.Struct("ll")  # seconds and microseconds, by the wall clock
 _MAX_QUEUE_S = 10.0  # an older stamp means that the wall clock was set
 
 
 class UdpReceiver:
+    """Is in charge of one bound socket: it reads, filters and counts what arrives there."""
+
     def __init__(
         self,
         url: UdpUrl,
@@ -40,10 +48,10 @@ class UdpReceiver:
         self.buffer_bytes = sockets.buffer_size(self.socket)
         self.traffic = traffic or Traffic()
         filters = (tuple(allowed), tuple(map(ipaddress.ip_network, url.sources)))
-        self._filters = tuple(filter(None, filters))
+        self._filters = tuple(filter(None, filters))  # a sender must pass each
         self._drops = 0
         self._is_gro_on = False
-        self._message_bytes = 1  # the most in the last read
+        self._message_bytes = 1  # the largest of the last read, to judge how many fit a batch
         last_arrival(self.socket)  # the first call turns the kernel's stamps on
 
     def close(self) -> None:
@@ -51,7 +59,7 @@ class UdpReceiver:
         self.socket.close()
 
     def count_drops(self) -> None:
-        """Of datagrams that found the socket's buffer full. Only Linux tells."""
+        """Adds the datagrams that found the socket buffer full to `traffic`. Only Linux tells."""
         with contextlib.suppress(OSError, struct.error):
             if LINUX:
                 info = self.socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO_DROPS.size)
@@ -59,7 +67,7 @@ class UdpReceiver:
                 self.traffic.kernel_drops += (self._drops - before) % 2**32
 
     def read(self, may_join: bool = False, enough_bytes: int = BATCH_BYTES) -> Batch:
-        """With `may_join`, plain MPEG-TS datagrams, whose bounds mean nothing, may come as one."""
+        """Returns what has arrived, as `Link.read` does. `may_join` applies to plain MPEG-TS."""
         datagrams: list[bytes] = []
         traffic, drained = self.traffic, False
         had, enough_bytes = traffic.datagrams, traffic.bytes + enough_bytes
@@ -73,6 +81,7 @@ class UdpReceiver:
         return Batch(datagrams, arrived, drained)
 
     def _read_batched(self, may_join: bool, room: int) -> tuple[list[bytes], bool]:
+        """Reads about `room` bytes in one call. Returns the datagrams, and whether that was all."""
         reader = recvmmsg.shared()
         most = min(max(room, _MIN_READ_BYTES) // self._message_bytes, recvmmsg.SLOTS)
         if not (count := reader.read(self.socket, most)):
@@ -85,13 +94,15 @@ class UdpReceiver:
         if not (may_join and is_whole_packets(joined := reader.joined(SYNC))):
             return reader.datagrams(), drained
         if not self._is_gro_on:
-            # Only for plain TS: tcpdump sees merged datagrams too, and could not part RTP's.
+            # Only for plain TS. A capture by tcpdump then holds merged datagrams too, and RTP
+            # packets could not be split again.
             self._is_gro_on = True
             with contextlib.suppress(OSError):  # before Linux 5.0
                 self.socket.setsockopt(socket.IPPROTO_UDP, recvmmsg.UDP_GRO, 1)
         return [joined], drained
 
     def _read_singly(self) -> tuple[list[bytes], bool]:
+        """Reads with a call for each datagram. Returns them, and whether that was all."""
         datagrams: list[bytes] = []
         for _ in range(recvmmsg.SLOTS):
             try:
@@ -111,7 +122,10 @@ class UdpReceiver:
 
 
 def last_arrival(sock: socket.socket) -> float:
-    """When the datagram last read reached the kernel, on the monotonic clock; else the present."""
+    """Returns when the datagram last read reached the kernel, on the monotonic clock.
+
+    Without a usable time stamp from the kernel, it returns the present.
+    """
     now = time.monotonic()
     with contextlib.suppress(OSError):
         if LINUX:

@@ -1,4 +1,11 @@
-"""Linux's `recvmmsg`, which Python lacks: many datagrams for one system call."""
+"""Calls Linux's `recvmmsg`, which Python lacks, to read many datagrams in one system call.
+
+The call takes an array of C structures, which are laid out here as NumPy records. They are built
+once, and each points to a slot of its own for the data, the sender's address and a control message.
+
+A message is what the kernel puts in one slot. Usually that is one datagram. With `UDP_GRO` it may
+be a run of them from one sender, each of the segment size but for a shorter last one.
+"""
 
 import ctypes
 import mmap
@@ -9,12 +16,13 @@ from functools import cache
 import numpy as np
 
 SLOTS = 64
-UDP_GRO = 104  # lets the kernel hand over a run of equal datagrams as one message
+UDP_GRO = 104  # the socket option that lets the kernel merge a run of datagrams
 _SLOT_BYTES = 65536 + 1344  # the excess keeps the slots from sharing cache sets
 _NAME_BYTES = 28  # sockaddr_in6
-_REFUSED = -1
+_REFUSED = -1  # in place of the length of a message that was filtered out
 
 _WORD = np.uintp
+# struct msghdr. Its "name" is the sender's address, and its "vector" an iovec.
 _HEADER = np.dtype(
     [
         ("name", _WORD),
@@ -27,27 +35,21 @@ _HEADER = np.dtype(
     ],
     align=True,
 )
-_MESSAGE = np.dtype([("header", _HEADER), ("length", np.uint32)], align=True)
-# The one control message that may come: how long each datagram of a merged message is.
+_MESSAGE = np.dtype([("header", _HEADER), ("length", np.uint32)], align=True)  # struct mmsghdr
+# The one control message that may come: struct cmsghdr, then the segment size of a merged message.
 _CONTROL = np.dtype(
-    [("bytes", _WORD), ("level", np.int32), ("type", np.int32), ("segment_size", np.int32)],
-    align=True,
+    [("bytes", _WORD), ("level", np.int32), ("type", np.int32), ("segment", np.int32)], align=True
 )
 _HEADERS = np.dtype([("messages", _MESSAGE, SLOTS), ("controls", _CONTROL, SLOTS)], align=True)
 
 
 class BatchReader:
-    """Its methods tell of the last `read`."""
+    """Owns the buffers for `recvmmsg`. Its other methods work on the result of the last `read`."""
 
     def __init__(self) -> None:
         self._call = ctypes.CDLL(None).recvmmsg
-        self._call.argtypes = [
-            ctypes.c_int,
-            ctypes.c_void_p,
-            ctypes.c_uint,
-            ctypes.c_int,
-            ctypes.c_void_p,
-        ]
+        integer, pointer = ctypes.c_int, ctypes.c_void_p
+        self._call.argtypes = [integer, pointer, ctypes.c_uint, integer, pointer]
         self._data = mmap.mmap(-1, SLOTS * _SLOT_BYTES)  # slices of it are bytes, in one step
         self._view = memoryview(self._data)
         self._starts = range(0, SLOTS * _SLOT_BYTES, _SLOT_BYTES)
@@ -62,54 +64,47 @@ class BatchReader:
         messages["header"][["name_bytes", "vectors"]] = (_NAME_BYTES, 1)
         messages["header"]["control_bytes"] = _CONTROL.itemsize
         self._address, self._blank = messages.ctypes.data, bytes(self._headers)
-        self._all_lengths, self._all_segment_sizes = messages["length"], controls["segment_size"]
+        self._all_lengths, self._all_segment_sizes = messages["length"], controls["segment"]
         self.lengths: list[int] = []  # of each message
         self._segment_sizes: list[int] = []  # 0 for a message that is one datagram
 
     def read(self, sock: socket.socket, most: int) -> int:
-        """Takes in up to `most` messages, and returns how many datagrams they hold."""
-        self._headers[:] = self._blank
+        """Reads up to `most` messages without waiting, and returns how many datagrams they hold."""
+        self._headers[:] = self._blank  # the kernel has overwritten parts of them
         count = self._call(sock.fileno(), self._address, most, socket.MSG_DONTWAIT, None)
         count = max(int(count), 0)
         self.lengths = self._all_lengths[:count].tolist()
         self._segment_sizes = self._all_segment_sizes[:count].tolist()
         if any(self._segment_sizes):
             pairs = zip(self.lengths, self._segment_sizes, strict=True)
-            count += sum(
-                (length - 1) // segment_size for length, segment_size in pairs if segment_size
-            )
+            count += sum((length - 1) // segment for length, segment in pairs if segment)
         return count
 
-    def filter_senders(
-        self, family: socket.AddressFamily, is_wanted: Callable[[bytes], bool]
-    ) -> int:
-        """Forgets what came from other packed addresses, and returns how many datagrams it was."""
+    def filter_senders(self, family: int, is_wanted: Callable[[bytes], bool]) -> int:
+        """Discards the messages from unwanted packed addresses. Returns their datagram count."""
+        # Where the host lies in a sockaddr_in, or in a sockaddr_in6.
         start, size = (4, 4) if family == socket.AF_INET else (8, 16)
         packed, refused = self._names[:, start : start + size].tobytes(), 0
-        for slot, (length, segment_size) in enumerate(
-            zip(self.lengths, self._segment_sizes, strict=True)
-        ):
+        for slot, segment in enumerate(self._segment_sizes):
             if not is_wanted(packed[slot * size : (slot + 1) * size]):
-                refused += -(-length // segment_size) if segment_size else 1
+                refused += -(-self.lengths[slot] // segment) if segment else 1
                 self.lengths[slot], self._segment_sizes[slot] = _REFUSED, 0
         return refused
 
     def datagrams(self) -> list[bytes]:
+        """Returns the datagrams, with merged messages split again."""
         data, found = self._data, []
-        for start, length, segment_size in zip(
-            self._starts, self.lengths, self._segment_sizes, strict=False
-        ):
+        messages = zip(self._starts, self.lengths, self._segment_sizes, strict=False)
+        for start, length, segment in messages:
             end = start + length
-            if segment_size:
-                found += [
-                    data[at : min(at + segment_size, end)] for at in range(start, end, segment_size)
-                ]
+            if segment:
+                found += [data[at : min(at + segment, end)] for at in range(start, end, segment)]
             elif length != _REFUSED:
                 found.append(data[start:end])
         return found
 
     def joined(self, first_byte: int) -> bytes:
-        """Empty unless it would start with this byte."""
+        """Returns all messages as one piece, or nothing if the first byte is not `first_byte`."""
         if self._data[0] != first_byte:
             return b""
         view, pairs = self._view, zip(self._starts, self.lengths, strict=False)
@@ -118,5 +113,5 @@ class BatchReader:
 
 @cache
 def shared() -> BatchReader:
-    """One serves every socket, since the event loop reads one socket at a time."""
+    """Returns the one reader that serves every socket, as the event loop reads one at a time."""
     return BatchReader()

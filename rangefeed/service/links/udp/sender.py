@@ -1,4 +1,4 @@
-"""Sends datagrams as they are, or in RTP, with ST 2022-1 parity if the URL asks for it.
+"""Sends datagrams as they are, or in RTP, with ST 2022-1 FEC if the URL asks for it.
 
 `links.sending.send` is the way in: it sets the pace.
 """
@@ -14,7 +14,8 @@ from rangefeed.service.links.udp import sockets
 
 
 def send_datagrams(timed: Iterable[Timed], url: UdpUrl, loses: Callable[[], bool] | None) -> int:
-    outgoing = _packetize(timed, url.fec) if url.sends_rtp else ((0, data) for _, data in timed)
+    """Sends each datagram that `loses` does not drop, and returns how many it sent."""
+    outgoing = _packetize(timed, url) if url.sends_rtp else ((0, data) for _, data in timed)
     sock, (host, port, *scope) = sockets.open_sender(url)
     count = 0
     with sock:
@@ -25,13 +26,11 @@ def send_datagrams(timed: Iterable[Timed], url: UdpUrl, loses: Callable[[], bool
     return count
 
 
-def _packetize(
-    timed: Iterable[Timed], matrix: tuple[int, int] | None
-) -> Iterator[tuple[int, bytes]]:
-    """Each datagram with the number to add to the port."""
-    encoder = fec.FecEncoder(*matrix) if matrix else None
-    # A random start tells one run from the next. With FEC, other senders name themselves 0.
-    first, ssrc = secrets.randbits(16), 0 if matrix else secrets.randbits(32)
+def _packetize(timed: Iterable[Timed], url: UdpUrl) -> Iterator[tuple[int, bytes]]:
+    """Yields the RTP and FEC packets, each after the offset of its port from the media port."""
+    encoder = fec.FecEncoder(*url.fec) if url.fec else None
+    # A random start tells one run from the next. With FEC the SSRC is 0, as other senders have it.
+    first, ssrc = secrets.randbits(16), 0 if url.fec else secrets.randbits(32)
     pieces = (piece for seconds, data in timed for piece in cut(data, seconds))
     for sequence, (seconds, payload) in enumerate(pieces, first):
         datagram = rtp.encode(payload, sequence, round(seconds * CLOCK_HZ), ssrc)
