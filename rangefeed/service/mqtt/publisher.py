@@ -265,8 +265,8 @@ class Publisher:
             log.error("another client connected as %s; is `instance` unique?", self._client_id)
             self.randomize_client_id()
         timed_out = needed_longer or isinstance(failure, BrokerTimeoutError)
-        # Any failure other than an `OSError` is a bug of ours.
-        if isinstance(failure, OSError) and not (timed_out or code in _UNRELATED_TO_MESSAGES):
+        # A bug of ours counts too, or a message that always triggers it would block all the rest.
+        if failure and not (timed_out or code in _UNRELATED_TO_MESSAGES):
             self._oversize.on_connection_lost(list(self._in_flight))
             for message in self._in_flight:
                 self.negotiator.on_connection_lost(message, connection.version)

@@ -104,25 +104,24 @@ async def test_only_a_bug_is_logged_with_a_traceback(
     assert [r.exc_info[1] for r in caplog.records if r.exc_info] == [error] * tracebacks
 
 
-async def test_a_message_is_not_blamed_for_a_bug(mosquitto, monkeypatch):
-    send, failures = MqttConnection.send, iter(range(4))
+async def test_a_message_that_always_triggers_a_bug_blocks_no_other(mosquitto, monkeypatch, caplog):
+    send = MqttConnection.send
 
     def send_or_fail(connection, topic, *rest):
-        if topic == "uav/range" and next(failures, None) is not None:
+        if topic == "uav/range":
             raise KeyError("slip")
         send(connection, topic, *rest)
 
     monkeypatch.setattr(MqttConnection, "send", send_or_fail)
-    outcomes = []
-    publisher = make_publisher(mosquitto, outcomes)
-    message = OutgoingMessage("uav", "range", "uav/range", bytes(1000))
-    publisher.publish(message)
-    running = asyncio.create_task(publisher.run())
-    await asyncio.to_thread(wait_for, lambda: publisher.connections >= 5)
+    publisher = make_publisher(mosquitto, [])
+    with Subscriber(mosquitto.port, "uav/preview") as subscriber:
+        publisher.publish(OutgoingMessage("uav", "range", "uav/range", bytes(1000)))
+        publisher.publish(OutgoingMessage("uav", "preview", "uav/preview", b"next"))
+        running = asyncio.create_task(publisher.run())
+        assert await asyncio.to_thread(subscriber.wait, "#") == [b"next"]
     publisher.close_when_empty()
     await running
-    assert (message.is_suspect, message.broken_connections) == (False, 0)
-    assert set(outcomes) <= {Outcome.DELIVERED, Outcome.SUPERSEDED}
+    assert [record.exc_info[0] for record in caplog.records if record.exc_info] == [KeyError]
 
 
 @pytest.mark.parametrize(
