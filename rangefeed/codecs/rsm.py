@@ -18,11 +18,11 @@ MAX_RECORD_BYTES = 99_985
 MAX_SECTIONS = 256
 # Plane offsets can spread a few points over a huge box, which we would fill with blanks.
 MAX_GRID_NODES = 2**20
-_REAL = 21
+_REAL_BYTES = 21
 _TOO_LARGE = 1e100  # for an exponent of two digits; a product of such numbers could overflow
-_IMAGE_ID, _EDITION = 80, 40
-_SENSOR_AND_TIME = 199  # ISID to TCG
-_LIGHT_AND_TRAJECTORY = 21 * _REAL  # IE0 to SAZ
+_IID_BYTES, _EDITION_BYTES = 80, 40
+_ISID_TO_TCG_BYTES = 199  # ISID to TCG
+_IE0_TO_SAZ_BYTES = 21 * _REAL_BYTES  # IE0 to SAZ
 _DECIMALS = 3
 
 
@@ -63,11 +63,11 @@ class SectionGrid:
     error_px: tuple[float, float] = (math.nan, math.nan)
 
 
-class _Fields:
+class _FieldReader:
     def __init__(self, tag: str, data: bytes) -> None:
         self._tag, self._data, self._at = tag, data, 0
-        self.take("IID", _IMAGE_ID)
-        self.edition = self.take("EDITION", _EDITION).decode("latin-1").strip()
+        self.take("IID", _IID_BYTES)
+        self.edition = self.take("EDITION", _EDITION_BYTES).decode("latin-1").strip()
 
     def error(self, detail: str) -> DecodeError:
         return DecodeError(f"{self._tag} {detail}")
@@ -78,7 +78,9 @@ class _Fields:
             raise self.error(f"ends before {name} does")
         return self._data[self._at - width : self._at]
 
-    def reals(self, name: str, count: int, width: int = _REAL, *, optional: bool = False) -> Floats:
+    def reals(
+        self, name: str, count: int, width: int = _REAL_BYTES, *, optional: bool = False
+    ) -> Floats:
         texts = [self.take(name, width).decode("latin-1").strip() for _ in range(count)]
         try:
             values = np.array([float(text or "nan") for text in texts])
@@ -102,8 +104,8 @@ class _Fields:
 
 
 def decode_identification(data: bytes) -> Identification:
-    fields = _Fields("RSMIDA", data)
-    fields.take("TCG", _SENSOR_AND_TIME)
+    fields = _FieldReader("RSMIDA", data)
+    fields.take("TCG", _ISID_TO_TCG_BYTES)
     system = fields.take("GRNDD", 1).decode("latin-1")
     if system not in "GHR":
         raise fields.error(f"GRNDD must be G, H or R, not {system!r}")
@@ -115,11 +117,11 @@ def decode_identification(data: bytes) -> Identification:
     domain = fields.reals("V1X to V8Z", 24).reshape(8, 3)
     if not np.ptp(domain, axis=0).all():
         raise fields.error("V1X to V8Z enclose no ground")
-    fields.take("GRPZ", 3 * _REAL)
+    fields.take("GRPZ", 3 * _REAL_BYTES)
     rows, columns = fields.reals("FULLR or FULLC", 2, 8, optional=True)
     shape = (int(rows), int(columns)) if rows > 0 and columns > 0 else None
     top, bottom, left, right = (fields.integer(n, 8, 0) for n in ("MINR", "MAXR", "MINC", "MAXC"))
-    fields.take("SAZ", _LIGHT_AND_TRAJECTORY)
+    fields.take("SAZ", _IE0_TO_SAZ_BYTES)
     fields.finish()
     return Identification(
         fields.edition, system, origin, axes, domain, shape, (top, left), (bottom, right)
@@ -127,7 +129,7 @@ def decode_identification(data: bytes) -> Identification:
 
 
 def decode_index(data: bytes) -> SectionIndex:
-    fields = _Fields("RSMGIA", data)
+    fields = _FieldReader("RSMGIA", data)
     polynomial = fields.reals("GR0 to GCZZ", 20).reshape(2, 10)
     rows, columns, total = (
         fields.integer(name, 3, 1, MAX_SECTIONS) for name in ("GRNIS", "GCNIS", "GTNIS")
@@ -140,7 +142,7 @@ def decode_index(data: bytes) -> SectionIndex:
 
 
 def decode_grid(data: bytes) -> SectionGrid:
-    fields = _Fields("RSMGGA", data)
+    fields = _FieldReader("RSMGGA", data)
     row, column = (fields.integer(name, 3, 1, MAX_SECTIONS) for name in ("GGRSN", "GGCSN"))
     row_error, column_error = fields.reals("GGRFEP or GGCFEP", 2, optional=True).tolist()
     order = fields.take("INTORD", 1)
@@ -172,7 +174,7 @@ def decode_grid(data: bytes) -> SectionGrid:
     return SectionGrid(fields.edition, (row, column), stated, origin, step, points, errors)
 
 
-def _read_plane(fields: _Fields, widths: list[int]) -> Floats:
+def _read_plane(fields: _FieldReader, widths: list[int]) -> Floats:
     """Scaled integers, with y varying fastest."""
     nx, ny = (fields.integer(name, 3, 2) for name in ("NXPTS", "NYPTS"))
     data = fields.take("a plane", nx * ny * sum(widths))
@@ -191,13 +193,13 @@ def encode_identification(record: Identification) -> bytes:
     (top, left), (bottom, right) = record.first_pixel, record.last_pixel
     return _record(
         record.edition,
-        " " * _SENSOR_AND_TIME,
+        " " * _ISID_TO_TCG_BYTES,
         record.ground_system,
         *map(_reals, (record.origin, record.axes.T, record.domain)),
-        " " * 3 * _REAL,
+        " " * 3 * _REAL_BYTES,
         "".join(f"{size:08}" for size in record.full_shape) if record.full_shape else " " * 16,
         f"{top:08}{bottom:08}{left:08}{right:08}",
-        " " * _LIGHT_AND_TRAJECTORY,
+        " " * _IE0_TO_SAZ_BYTES,
     )
 
 
@@ -257,8 +259,12 @@ def _quantised(image_points: Floats) -> tuple[list[int], Floats, list[int]]:
 def _reals(values: ArrayLike) -> str:
     # The exponent has room for two digits.
     numbers = [0.0 if abs(value) < 1e-99 else value for value in np.ravel(values).tolist()]
-    return "".join(f"{value:+.14E}" if math.isfinite(value) else " " * _REAL for value in numbers)
+    return "".join(
+        f"{value:+.14E}" if math.isfinite(value) else " " * _REAL_BYTES for value in numbers
+    )
 
 
 def _record(edition: str, *fields: str) -> bytes:
-    return "".join([" " * _IMAGE_ID, edition[:_EDITION].ljust(_EDITION), *fields]).encode("ascii")
+    return "".join(
+        [" " * _IID_BYTES, edition[:_EDITION_BYTES].ljust(_EDITION_BYTES), *fields]
+    ).encode("ascii")

@@ -32,10 +32,10 @@ class Accuracy:
 
     @classmethod
     def from_covariance(cls, covariance: Floats) -> "Accuracy":
-        (east, both, _), (_, north, _), (_, _, up) = covariance.tolist()
-        mean, spread = (east + north) / 2, math.hypot((north - east) / 2, both)
+        (east, east_north, _), (_, north, _), (_, _, up) = covariance.tolist()
+        mean, spread = (east + north) / 2, math.hypot((north - east) / 2, east_north)
         major, minor, vertical = (math.sqrt(max(v, 0)) for v in (mean + spread, mean - spread, up))
-        azimuth = (math.degrees(math.atan2(2 * both, north - east) / 2) + 180) % 180
+        azimuth = (math.degrees(math.atan2(2 * east_north, north - east) / 2) + 180) % 180
         ce90 = circular_error(major, minor)
         return cls(covariance, major, minor, azimuth, ce90, LINEAR_FACTOR * vertical)
 

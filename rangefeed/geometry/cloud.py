@@ -37,7 +37,7 @@ def parent_pixels(shape: tuple[int, ...], child_to_parent: Floats) -> Floats:
     """rows × columns × 2: each pixel's centre in the parent image; NaN beyond its horizon."""
     rows, columns = np.arange(shape[0])[:, None] + 0.5, np.arange(shape[1]) + 0.5
     row, column, weight = (
-        a * rows + (b * columns + c) for a, b, c in _facing(shape, child_to_parent)
+        a * rows + (b * columns + c) for a, b, c in _normalised(shape, child_to_parent)
     )
     weight[weight <= 0] = np.nan
     return np.stack([row / weight, column / weight], axis=-1)
@@ -80,7 +80,7 @@ def to_enu(
     return Cloud(origin, points)
 
 
-def _facing(shape: tuple[int, ...], child_to_parent: Floats) -> Floats:
+def _normalised(shape: tuple[int, ...], child_to_parent: Floats) -> Floats:
     """The same map, scaled to a weight of one at the image's centre."""
     weight = child_to_parent[2] @ (shape[0] / 2, shape[1] / 2, 1)
     return np.asarray(child_to_parent / (weight or np.nan))
@@ -105,22 +105,24 @@ def _points(
             by_row = np.zeros((rows, 3))
         else:
             # Up to its length, a ray is linear in row and column: a row's term plus a column's.
-            row, column, weight = _facing(shape, child_to_parent)
+            row, column, weight = _normalised(shape, child_to_parent)
             down = (row - interior.principal[0] * weight) / interior.focal[0]
             right = (column - interior.principal[1] * weight) / interior.focal[1]
             terms = np.array([weight, right, down])
             by_row = (np.arange(rows)[:, None] + 0.5) * terms[:, 0]
             by_column = (terms[:, 1:2] * (np.arange(columns) + 0.5) + terms[:, 2:])[None]
         by_row, by_column, pose = (np.asarray(a, dtype, "C") for a in (by_row, by_column, pose))
-    _trace(np.ascontiguousarray(ranges, np.float32), by_row, by_column, pose, is_depth, points)
+    _back_project(
+        np.ascontiguousarray(ranges, np.float32), by_row, by_column, pose, is_depth, points
+    )
     return points.reshape(rows, columns, 3)
 
 
 @lru_cache(maxsize=4)
 def _lens_rays(
-    shape: tuple[int, ...], matrix: tuple[float, ...], interior: Interior, dtype: type
+    shape: tuple[int, ...], homography: tuple[float, ...], interior: Interior, dtype: type
 ) -> NDArray[Any]:
-    directions = interior.directions(parent_pixels(shape, np.reshape(matrix, (3, 3))))
+    directions = interior.directions(parent_pixels(shape, np.reshape(homography, (3, 3))))
     return np.ascontiguousarray(directions.swapaxes(1, 2), dtype)
 
 
@@ -128,7 +130,7 @@ def _lens_rays(
     "float32[2] float32[2] float32[3] float32[2] boolean out:float32[2]",
     "float32[2] float64[2] float64[3] float64[2] boolean out:float64[2]",
 )
-def _trace(
+def _back_project(
     ranges: Image,
     by_row: NDArray[Any],
     by_column: NDArray[Any],

@@ -32,12 +32,12 @@ def nearest(pixels: Floats, sizes: Floats, depths: Floats, grid: Grid) -> NDArra
     centres = np.ascontiguousarray((pixels.reshape(depths.size, 2) - grid.offset) / grid.scale)
     halves = np.minimum(sizes.reshape(depths.size, 2) / grid.scale, MAX_PATCH_CELLS) / 2
     chosen = np.full(grid.shape, -1, np.int64)
-    _paint(centres, np.asarray(halves, float, "C"), np.asarray(depths, float).ravel(), chosen)
+    _rasterise(centres, np.asarray(halves, float, "C"), np.asarray(depths, float).ravel(), chosen)
     return chosen
 
 
 @kernel_part
-def _cells(centre: float, half: float, count: int) -> range:
+def _covered_cells(centre: float, half: float, count: int) -> range:
     """Those whose own centres are covered."""
     first, end = np.ceil(centre - half - 0.5), np.floor(centre + half - 0.5) + 1
     if first < count and end > 0:  # and so neither is NaN
@@ -46,10 +46,10 @@ def _cells(centre: float, half: float, count: int) -> range:
 
 
 @kernel("float64[2] float64[2] float64[1] out:int64[2]")
-def _paint(centres: Floats, halves: Floats, depths: Floats, chosen: NDArray[np.int64]) -> None:
+def _rasterise(centres: Floats, halves: Floats, depths: Floats, chosen: NDArray[np.int64]) -> None:
     for at in range(len(depths)):
         if np.isfinite(depths[at]):
-            for i in _cells(centres[at, 0], halves[at, 0], chosen.shape[0]):
-                for j in _cells(centres[at, 1], halves[at, 1], chosen.shape[1]):
+            for i in _covered_cells(centres[at, 0], halves[at, 0], chosen.shape[0]):
+                for j in _covered_cells(centres[at, 1], halves[at, 1], chosen.shape[1]):
                     if chosen[i, j] < 0 or depths[at] < depths[chosen[i, j]]:
                         chosen[i, j] = at

@@ -44,11 +44,11 @@ class Distortion:
         measured = ideal
         with np.errstate(all="ignore"):
             for _ in range(_MAX_ITERATIONS):
-                miss, inverse = self.correct(measured) - ideal, self._inverse_partials(measured)
-                if not (np.abs(miss) > _TOLERANCE).any():
+                residual, inverse = self.correct(measured) - ideal, self._inverse_partials(measured)
+                if not (np.abs(residual) > _TOLERANCE).any():
                     break
-                measured = measured - (inverse @ miss[..., None])[..., 0]
-        return np.where((np.abs(miss) <= _TOLERANCE).all(-1, keepdims=True), measured, np.nan)
+                measured = measured - (inverse @ residual[..., None])[..., 0]
+        return np.where((np.abs(residual) <= _TOLERANCE).all(-1, keepdims=True), measured, np.nan)
 
     def distortion_partials(self, ideal: Floats) -> Floats:
         """... × 2 × 2: how the measured point moves with the ideal one."""
@@ -61,7 +61,7 @@ class Distortion:
             for step in _STEP * np.eye(2)
         )
         determinant = a * d - b * c
-        is_upright = (determinant > 0) & (a + d > 0)
-        scale = 2 * _STEP / np.where(is_upright, determinant, np.nan)
+        is_unfolded = (determinant > 0) & (a + d > 0)
+        scale = 2 * _STEP / np.where(is_unfolded, determinant, np.nan)
         adjugate = np.stack([d, -b, -c, a], axis=-1) * scale[..., None]
         return np.reshape(adjugate, (*measured.shape, 2))

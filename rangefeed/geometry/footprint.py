@@ -17,12 +17,12 @@ def intersect_level(origin: Floats, directions: Floats, height: float) -> Floats
     """... × 3 ECEF points at `height` above the ellipsoid; NaN for a miss, or from below it."""
     hits = np.empty(directions.shape)
     start, rays = np.ascontiguousarray(origin), np.ascontiguousarray(directions).ravel()
-    _hit(start, rays, height, hits.ravel())
+    _intersect_ellipsoid(start, rays, height, hits.ravel())
     return hits
 
 
 @kernel("float64[1] float64[1] float64 out:float64[1]")
-def _hit(origin: Floats, rays: Floats, height: float, hits: Floats) -> None:
+def _intersect_ellipsoid(origin: Floats, rays: Floats, height: float, hits: Floats) -> None:
     # An ellipsoid with longer axes is that surface to within 1.5 mm for each kilometre of height.
     major, minor = SEMI_MAJOR + height, SEMI_MINOR + height
     x, y, z = origin[0] / major, origin[1] / major, origin[2] / minor

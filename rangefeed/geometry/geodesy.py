@@ -49,10 +49,12 @@ def _to_geodetic(ecef: Floats, places: Floats) -> None:
         # The latitude's sine and cosine, up to a factor. At first, as if on the ellipsoid.
         sine, cosine = z / SEMI_MINOR**2, from_axis / SEMI_MAJOR**2
         for _ in range(_BOWRING_STEPS):
-            sine, cosine = _unit(SEMI_MINOR * sine, SEMI_MAJOR * cosine)  # of the reduced latitude
+            sine, cosine = _normalised(
+                SEMI_MINOR * sine, SEMI_MAJOR * cosine
+            )  # of the reduced latitude
             sine = z + _FOCUS_SQUARED / SEMI_MINOR * sine**3
             cosine = abs(from_axis - _FOCUS_SQUARED / SEMI_MAJOR * cosine**3)
-        sine, cosine = _unit(sine, cosine)
+        sine, cosine = _normalised(sine, cosine)
         surface = SEMI_MAJOR * math.sqrt(1 - _ECCENTRICITY_SQUARED * sine * sine)
         places[at] = math.degrees(math.atan2(sine, cosine))
         places[at + 1] = math.degrees(math.atan2(y, x))
@@ -60,7 +62,7 @@ def _to_geodetic(ecef: Floats, places: Floats) -> None:
 
 
 @kernel_part
-def _unit(sine: float, cosine: float) -> tuple[float, float]:
+def _normalised(sine: float, cosine: float) -> tuple[float, float]:
     length = math.sqrt(sine * sine + cosine * cosine)
     return (sine / length, cosine / length) if length else (0.0, 1.0)
 
@@ -92,7 +94,7 @@ def ned_to_ecef(latitude: float, longitude: float) -> Floats:
 def metres_per_degree(latitude: float, height: float) -> tuple[float, float]:
     """Of latitude, and of longitude."""
     sin_lat, cos_lat = math.sin(math.radians(latitude)), math.cos(math.radians(latitude))
-    squeeze = 1 - _ECCENTRICITY_SQUARED * sin_lat**2
-    prime_vertical = SEMI_MAJOR / math.sqrt(squeeze)
-    meridian = prime_vertical * (1 - _ECCENTRICITY_SQUARED) / squeeze
+    w_squared = 1 - _ECCENTRICITY_SQUARED * sin_lat**2
+    prime_vertical = SEMI_MAJOR / math.sqrt(w_squared)
+    meridian = prime_vertical * (1 - _ECCENTRICITY_SQUARED) / w_squared
     return math.radians(meridian + height), math.radians((prime_vertical + height) * cos_lat)

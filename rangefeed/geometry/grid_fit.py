@@ -14,11 +14,11 @@ from rangefeed.geometry.sensor import Floats, SensorModel
 
 _FIRST_CELLS = (4, 4, 1)
 _MARGIN_NODES = 3  # an axis has one node more than cells, and one beyond each end of the box
-_EXTENSION_NODES = 8  # an edge that slants across all three axes leaves a stencil this far out
+_EXTRAPOLATION_PASSES = 8  # an edge that slants across all three axes leaves a stencil this far out
 _PROBES = 2048
 _EDGE_PROBES = 2**18
 # Probes can miss the worst point, so refining goes on to this share of the tolerance.
-_AIM = 0.5
+_TARGET_SHARE = 0.5
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,7 +66,7 @@ def fit_grid(
         step = size / cells
         nodes = np.moveaxis(np.indices(tuple(cells + _MARGIN_NODES)), 0, -1) - 1
         image_points = project(corner + nodes * step)
-        grid = RsmGrid(corner - step, step, _extended(image_points))
+        grid = RsmGrid(corner - step, step, _extrapolated(image_points))
         probes = random.random((max(_PROBES, 2 * cells.prod()), 3)) * cells
         error = error_at(grid, corner + probes * step)
         known = ~np.isnan(image_points[..., 0])
@@ -75,11 +75,11 @@ def fit_grid(
         lines = [_on_node_lines(probes[:_PROBES], known, axis) for axis in range(3)]
         by_axis = np.array([error_at(grid, corner + line * step) for line in lines])
         error = max(error, float(by_axis.max()))
-        if error <= _AIM * tolerance_px:
-            error = max(error, error_at(grid, corner + _at_edge_of_sight(known, random) * step))
-        if error <= _AIM * tolerance_px:
+        if error <= _TARGET_SHARE * tolerance_px:
+            error = max(error, error_at(grid, corner + _at_visibility_edge(known, random) * step))
+        if error <= _TARGET_SHARE * tolerance_px:
             break
-        finer = _refined(cells, by_axis, error / (_AIM * tolerance_px), order, max_nodes)
+        finer = _refined(cells, by_axis, error / (_TARGET_SHARE * tolerance_px), order, max_nodes)
         if (finer == cells).all():
             break
         cells = finer
@@ -98,7 +98,7 @@ def _on_node_lines(probes: Floats, known: NDArray[np.bool_], axis: int) -> Float
     return np.asarray(moved[whole[tuple((moved.astype(np.intp) + ~along).T)]])
 
 
-def _at_edge_of_sight(known: NDArray[np.bool_], random: np.random.Generator) -> Floats:
+def _at_visibility_edge(known: NDArray[np.bool_], random: np.random.Generator) -> Floats:
     """Probes in the cells that the sensor sees in part, where the error is largest by far."""
     corners = sliding_window_view(known[1:-1, 1:-1, 1:-1], (2, 2, 2)).sum(axis=(3, 4, 5))
     cells = np.argwhere((corners > 0) & (corners < 8))
@@ -120,15 +120,15 @@ def _refined(
     return np.asarray(finer)
 
 
-def _extended(image_points: Floats) -> Floats:
+def _extrapolated(image_points: Floats) -> Floats:
     """Carries the grid past the edge of what the sensor sees, for the stencils of points inside."""
     if not np.isnan(image_points).any():
         return image_points
     nodes = image_points.copy()
     # Extrapolating from extrapolated nodes multiplies errors, so each takes the least doubtful way.
-    warning = np.where(np.isnan(nodes[..., :1]), np.inf, 0.0)
-    for _, axis, direction in itertools.product(range(_EXTENSION_NODES), range(3), (1, -1)):
-        line, old = (np.moveaxis(array, axis, 0)[::direction] for array in (nodes, warning))
+    error_gain = np.where(np.isnan(nodes[..., :1]), np.inf, 0.0)
+    for _, axis, direction in itertools.product(range(_EXTRAPOLATION_PASSES), range(3), (1, -1)):
+        line, old = (np.moveaxis(array, axis, 0)[::direction] for array in (nodes, error_gain))
         cubic = 4 * (line[3:-1] + line[1:-3]) - 6 * line[2:-2] - line[:-4]
         new = 4 * (old[3:-1] + old[1:-3]) + 6 * old[2:-2] + old[:-4] + 1
         np.copyto(line[4:], cubic, where=new < old[4:])

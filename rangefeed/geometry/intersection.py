@@ -36,7 +36,7 @@ def intersect(
         raise ValueError("sigma_px must be positive")
     measured = np.concatenate([first_pixels, second_pixels], axis=1)
 
-    def misses(points: Floats) -> Floats:
+    def residuals_at(points: Floats) -> Floats:
         return measured - np.hstack([first.ground_to_image(points), second.ground_to_image(points)])
 
     with np.errstate(all="ignore"):
@@ -47,12 +47,12 @@ def intersect(
             partials = np.concatenate([first.partials(points), second.partials(points)], axis=1)
             design = partials / sigmas[:, None]
             covariance = _inverse(design.mT @ design)
-            step = covariance @ design.mT @ (misses(points) / sigmas)[..., None]
+            step = covariance @ design.mT @ (residuals_at(points) / sigmas)[..., None]
             points = points + step[..., 0]
             step_px = np.abs(partials @ step).max(axis=(1, 2))
             if not (step_px > _GOAL_PX).any():
                 break
-        residuals = misses(points)
+        residuals = residuals_at(points)
     failed = ~(step_px < _LIMIT_PX) | np.isnan(residuals).any(axis=1)
     points[failed] = covariance[failed] = residuals[failed] = np.nan
     misfit = np.linalg.norm(residuals / sigmas, axis=1)

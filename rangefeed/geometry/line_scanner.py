@@ -20,10 +20,10 @@ __all__ = ["LineScanner", "ScanSolution", "Trajectory"]
 Counts = NDArray[np.int32]
 
 _CHUNK = 8000  # points, to stay in the processor's cache; a power of two would collide in it
-_STRETCHES = 16
+_SEARCH_SEGMENTS = 16
 _MAX_ITERATIONS = 12
 # Newton's error after a step is of the order of the step's square.
-_LAST_STEP_LINES = 0.003
+_CONVERGED_LINES = 0.003
 _EDGE_PX = 1e-3  # rounding must not lose a point on the strip's very edge
 
 
@@ -87,9 +87,9 @@ class LineScanner:
                     part = slice(first, first + _CHUNK)
                     ground = self._from_origin(flat[part])
                     if starts is None:
-                        pixels[part], iterations[part] = self._search(ground)
+                        pixels[part], iterations[part] = self._cold_start(ground)
                     else:
-                        pixels[part], iterations[part] = self._follow(ground, starts[part])
+                        pixels[part], iterations[part] = self._warm_start(ground, starts[part])
         return ScanSolution(pixels.reshape(*shape, 2), iterations.reshape(shape))
 
     def image_to_ray(self, pixels: Floats) -> tuple[Floats, Floats]:
@@ -177,41 +177,41 @@ class LineScanner:
         constant += linear
         return constant, cube
 
-    def _follow(self, ground: Floats, start: Floats) -> tuple[Floats, Counts]:
+    def _warm_start(self, ground: Floats, start: Floats) -> tuple[Floats, Counts]:
         first, last = (np.full(len(start), limit) for limit in self._row_limits)
         pixels, iterations = self._newton(ground, np.clip(start, first, last), first, last)
-        lost = np.isnan(pixels[:, 0])
-        pixels[lost], more = self._search(ground[:, lost])
-        iterations[lost] += more
+        failed = np.isnan(pixels[:, 0])
+        pixels[failed], more = self._cold_start(ground[:, failed])
+        iterations[failed] += more
         return pixels, iterations
 
-    def _search(self, ground: Floats) -> tuple[Floats, Counts]:
+    def _cold_start(self, ground: Floats) -> tuple[Floats, Counts]:
         """Tries each stretch of the strip in which the scan plane passes a point, latest first.
 
         In a turn there are several, and in all but one the point is usually off the array's end.
         """
         rows, planes = self._scan_planes
-        count = min(_STRETCHES, len(rows) - 1)
+        count = min(_SEARCH_SEGMENTS, len(rows) - 1)
         ends = np.linspace(0, len(rows) - 1, count + 1).round().astype(np.intp)
         ahead = planes[:3, ends].T @ ground > -planes[3, ends, None]
         untried = (ahead[1:] != ahead[:-1]) * np.arange(1, count + 1, dtype=np.uint8)[:, None]
 
-        def attempt(points: Floats, stretch: NDArray[np.uint8]) -> tuple[Floats, Counts]:
-            low, high = ends.take(np.maximum(stretch, 1) - 1), ends.take(stretch)
-            return self._newton(points, *self._straddle(points, low, high))
+        def attempt(points: Floats, segment: NDArray[np.uint8]) -> tuple[Floats, Counts]:
+            low, high = ends.take(np.maximum(segment, 1) - 1), ends.take(segment)
+            return self._newton(points, *self._bracket(points, low, high))
 
-        stretch = untried.max(axis=0)
-        pixels, iterations = attempt(ground, stretch)
+        segment = untried.max(axis=0)
+        pixels, iterations = attempt(ground, segment)
         while True:
-            untried *= (untried < stretch) & np.isnan(pixels[:, 0])
-            stretch = untried.max(axis=0)
-            again = np.flatnonzero(stretch)
+            untried *= (untried < segment) & np.isnan(pixels[:, 0])
+            segment = untried.max(axis=0)
+            again = np.flatnonzero(segment)
             if not len(again):
                 return pixels, iterations
-            pixels[again], more = attempt(ground[:, again], stretch[again])
+            pixels[again], more = attempt(ground[:, again], segment[again])
             iterations[again] += more
 
-    def _straddle(
+    def _bracket(
         self, ground: Floats, low: NDArray[np.intp], high: NDArray[np.intp]
     ) -> tuple[Floats, Floats, Floats]:
         """Bisects to the scan planes either side of each point: a first guess, and their rows."""
@@ -236,23 +236,23 @@ class LineScanner:
         ground, iterations = points, np.zeros(len(rows), np.int32)
         found = np.full(len(rows), np.nan)
         active: NDArray[np.intp] = np.arange(len(rows))
-        going = np.isfinite(rows)
+        pending = np.isfinite(rows)
         for _ in range(_MAX_ITERATIONS):
-            if not going.all():
-                kept = np.flatnonzero(going)
+            if not pending.all():
+                kept = np.flatnonzero(pending)
                 active, ground = active.take(kept), ground.take(kept, axis=1)
                 rows, low, high = rows.take(kept), low.take(kept), high.take(kept)
             if not len(active):
                 break
             iterations[active] += 1
-            (position, normal), (velocity, turn) = self._pose(rows, 2)
+            (position, normal), (velocity, normal_rate) = self._pose(rows, 2)
             offset = ground - position
-            step = _dot(normal, offset) / (_dot(normal, velocity) - _dot(turn, offset))
+            step = _dot(normal, offset) / (_dot(normal, velocity) - _dot(normal_rate, offset))
             ahead = rows + step
             inside = (ahead >= low - _EDGE_PX) & (ahead <= high + _EDGE_PX)
-            done = inside & (np.abs(step) < _LAST_STEP_LINES)
+            done = inside & (np.abs(step) < _CONVERGED_LINES)
             found[active] = np.where(done, ahead, np.nan)
-            going = ~done & np.isfinite(step)
+            pending = ~done & np.isfinite(step)
             if not inside.all():
                 ahead = np.where(inside, ahead, (rows + np.where(step > 0, high, low)) / 2)
             rows = ahead

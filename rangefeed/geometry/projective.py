@@ -68,25 +68,25 @@ def stretching(child: Sequence[int], parent: Sequence[int]) -> Floats:
     return scaling((parent[0] / child[0], parent[1] / child[1]))
 
 
-def swap_axes(matrix: Floats) -> Floats:
-    return matrix[[1, 0, 2]][:, [1, 0, 2]]
+def swap_axes(homography: Floats) -> Floats:
+    return homography[[1, 0, 2]][:, [1, 0, 2]]
 
 
-def apply(matrix: Floats, points: Floats) -> Floats:
+def apply(homography: Floats, points: Floats) -> Floats:
     """Maps ... × 2 points. Pass the inverse matrix to go from parent to child."""
-    mapped = points @ matrix[:, :2].T + matrix[:, 2]
+    mapped = points @ homography[:, :2].T + homography[:, 2]
     return mapped[..., :2] / mapped[..., 2:]
 
 
-def apply_to_one(matrix: Floats, row: float, column: float) -> Pixel:
-    (a, b, c), (d, e, f), (g, h, i) = matrix.tolist()
+def apply_to_one(homography: Floats, row: float, column: float) -> Pixel:
+    (a, b, c), (d, e, f), (g, h, i) = homography.tolist()
     weight = g * row + h * column + i or math.nan
     return (a * row + b * column + c) / weight, (d * row + e * column + f) / weight
 
 
-def inverse(matrix: Floats) -> Floats:
+def inverse(homography: Floats) -> Floats:
     """Up to scale, which is all that a projective map needs. So it cannot fail."""
-    (a, b, c), (d, e, f), (g, h, i) = matrix.tolist()
+    (a, b, c), (d, e, f), (g, h, i) = homography.tolist()
     return np.array(
         [
             [e * i - f * h, c * h - b * i, b * f - c * e],
@@ -100,24 +100,24 @@ def pixel_centres(shape: Sequence[int]) -> Floats:
     return np.moveaxis(np.indices(shape, np.float64), 0, -1) + 0.5
 
 
-def corners(matrix: Floats, shape: Shape) -> Floats:
+def corners(homography: Floats, shape: Shape) -> Floats:
     """Where the corners of an image of `shape` fall. Raises unless the map is one to one on it."""
     points = np.empty((4, 2))
-    if problem := _map_corners(np.ascontiguousarray(matrix, np.float64), *shape, points):
+    if problem := _map_corners(np.ascontiguousarray(homography, np.float64), *shape, points):
         raise TransformError(f"the transform {_PROBLEMS[problem - 1]}")
     return points
 
 
 @kernel("float64[2] float64 float64 out:float64[2]")
-def _map_corners(matrix: Floats, rows: float, columns: float, points: Floats) -> int:
+def _map_corners(homography: Floats, rows: float, columns: float, points: Floats) -> int:
     """0, or the number of a problem."""
     sides = outside = 0
     for at in range(4):
         row, column = rows * (at > 1), columns * (0 < at < 3)
-        weight = matrix[2, 0] * row + matrix[2, 1] * column + matrix[2, 2]
+        weight = homography[2, 0] * row + homography[2, 1] * column + homography[2, 2]
         sides += 1 if weight > 0 else -1 if weight < 0 else 0
         for axis in range(2):
-            mapped = matrix[axis, 0] * row + matrix[axis, 1] * column + matrix[axis, 2]
+            mapped = homography[axis, 0] * row + homography[axis, 1] * column + homography[axis, 2]
             points[at, axis] = mapped / weight
             outside += not abs(points[at, axis]) < _MAX_COORDINATE
     if abs(sides) < 4 or outside:
@@ -127,7 +127,7 @@ def _map_corners(matrix: Floats, rows: float, columns: float, points: Floats) ->
     return 3 if abs(a * d - b * c) <= 1e-9 * max(a * a + b * b + c * c + d * d, 1) else 0
 
 
-def resample(images: Sequence[Image], matrix: Floats, grid: Grid) -> list[Image]:
+def resample(images: Sequence[Image], homography: Floats, grid: Grid) -> list[Image]:
     """One image, or two of one shape, on `grid`, NaN outside them.
 
     Nearest neighbour only: a blend of a roof and the street below is a range that nothing has.
@@ -136,7 +136,7 @@ def resample(images: Sequence[Image], matrix: Floats, grid: Grid) -> list[Image]
     if max(rows, columns) > _MAX_SIDE:
         raise TransformError(f"an image side of over {_MAX_SIDE} pixels cannot be resampled")
     centre = [start + grid.scale / 2 for start in grid.offset]
-    to_child = inverse(matrix) @ scaling((grid.scale, grid.scale), centre)
+    to_child = inverse(homography) @ scaling((grid.scale, grid.scale), centre)
     to_child /= max(map(abs, to_child[2].tolist()))
     pixels = [np.ascontiguousarray(image, np.float32).ravel() for image in images]
     warped = [np.empty(grid.shape, np.float32) for _ in images]
@@ -146,25 +146,31 @@ def resample(images: Sequence[Image], matrix: Floats, grid: Grid) -> list[Image]
 
 @kernel("float64[2] int32 int32 float32[1] float32[1] out:float32[2] out:float32[2]")
 def _warp(
-    to_child: Floats, rows: int, columns: int, first: Image, second: Image, out: Image, also: Image
+    to_child: Floats,
+    rows: int,
+    columns: int,
+    first: Image,
+    second: Image,
+    first_out: Image,
+    second_out: Image,
 ) -> None:
     single, size = np.float32, min(len(first), len(second))
-    places = np.empty(out.shape[1], np.uint32)
+    sources = np.empty(first_out.shape[1], np.uint32)
     slope = single(to_child[0, 1]), single(to_child[1, 1]), single(to_child[2, 1])
-    for i in range(out.shape[0]):
+    for i in range(first_out.shape[0]):
         first_row = single(to_child[0, 0] * i + to_child[0, 2])
         first_column = single(to_child[1, 0] * i + to_child[1, 2])
         first_weight = single(to_child[2, 0] * i + to_child[2, 2])
-        for j in range(len(places)):
+        for j in range(len(sources)):
             across = single(np.int32(j))
             weight = first_weight + slope[2] * across
             row = (first_row + slope[0] * across) / weight
             column = (first_column + slope[1] * across) / weight
             inside = (row >= 0) & (row < single(rows)) & (column >= 0) & (column < single(columns))
-            place = np.int32(np.int32(row) * columns + np.int32(column))
-            places[j] = place if inside else np.int32(-1)  # which wraps, to beyond any image
-        for j in range(len(places)):
-            if places[j] < size:
-                out[i, j], also[i, j] = first[places[j]], second[places[j]]
+            source = np.int32(np.int32(row) * columns + np.int32(column))
+            sources[j] = source if inside else np.int32(-1)  # which wraps, to beyond any image
+        for j in range(len(sources)):
+            if sources[j] < size:
+                first_out[i, j], second_out[i, j] = first[sources[j]], second[sources[j]]
             else:
-                out[i, j] = also[i, j] = np.nan
+                first_out[i, j] = second_out[i, j] = np.nan

@@ -49,11 +49,11 @@ class RsmGrid:
 
     def ground_to_image(self, points: ArrayLike, order: int = 3) -> Floats:
         """N × 3 ground points to N × 2 (row, column)."""
-        return self._map(self._values, points, order, (2,))
+        return self._evaluate(self._values, points, order, (2,))
 
     def partials(self, points: ArrayLike, order: int = 3) -> Floats:
         """N × 3 ground points to N × 2 × 3: (row, column) by (x, y, z)."""
-        return self._map(self._slopes, points, order, (2, 3))
+        return self._evaluate(self._derivatives, points, order, (2, 3))
 
     def image_to_ground(self, pixels: ArrayLike, height: ArrayLike, order: int = 3) -> Floats:
         """N × 2 pixels to the N × 3 points seen there with z = `height`; NaN if none is found."""
@@ -63,9 +63,9 @@ class RsmGrid:
             points = self._invert(wanted.reshape(-1, 2), heights, order)
         return points.reshape(*wanted.shape[:-1], 3)
 
-    def _map(
+    def _evaluate(
         self,
-        kernel: Callable[[Floats, int], Floats],
+        interpolate: Callable[[Floats, int], Floats],
         points: ArrayLike,
         order: int,
         shape: tuple[int, ...],
@@ -78,10 +78,10 @@ class RsmGrid:
         with np.errstate(all="ignore"):
             for first in range(0, len(flat), _CHUNK):
                 chunk, out = flat[first : first + _CHUNK], result[first : first + _CHUNK]
-                out[:] = kernel(chunk, int(order))
+                out[:] = interpolate(chunk, int(order))
                 if self._has_blanks and order > 1:
                     blank = np.isnan(out.reshape(len(out), -1)[:, 0])
-                    out[blank] = kernel(chunk[blank], 1)
+                    out[blank] = interpolate(chunk[blank], 1)
         return result.reshape(*ground.shape[:-1], *shape)
 
     def _gather(self, points: Floats, order: int) -> tuple[list[Stencil], Floats]:
@@ -104,15 +104,15 @@ class RsmGrid:
         stencils, nodes = self._gather(points, order)
         return _weighted_sum(nodes, *(stencil.weights() for stencil in stencils))
 
-    def _slopes(self, points: Floats, order: int) -> Floats:
+    def _derivatives(self, points: Floats, order: int) -> Floats:
         stencils, nodes = self._gather(points, order)
         x, y, z = (stencil.weights() for stencil in stencils)
-        dx, dy, dz = (stencil.slopes() for stencil in stencils)
+        dx, dy, dz = (stencil.derivatives() for stencil in stencils)
         sums = [_weighted_sum(nodes, *weights) for weights in [(dx, y, z), (x, dy, z), (x, y, dz)]]
         return np.stack(sums, axis=-1) / self.step
 
     @cached_property
-    def _known_middle(self) -> Floats:
+    def _first_guess(self) -> Floats:
         """The (x, y) nearest the middle of the known cells that is itself in one."""
         known = np.isfinite(self.image_points).all(axis=-1)
         whole = sliding_window_view(known, (2, 2, 2)).all(axis=(3, 4, 5)).sum(axis=2)
@@ -122,19 +122,19 @@ class RsmGrid:
 
     def _invert(self, pixels: Floats, heights: Floats, order: int) -> Floats:
         """Newton's method in x and y. A step that does not help, or meets a blank, is halved."""
-        best = np.column_stack([np.tile(self._known_middle, (len(pixels), 1)), heights])
+        best = np.column_stack([np.tile(self._first_guess, (len(pixels), 1)), heights])
         best_error = np.full(len(pixels), np.inf)
         moves = np.zeros_like(best)
         active = np.arange(len(pixels))
         for _ in range(_INVERSE_ITERATIONS):
             trial = best[active] + moves[active]
-            miss = pixels[active] - self.ground_to_image(trial, order)
-            error = np.hypot(*miss.T)
-            helped = error < best_error[active]
-            moved = active[helped]
-            best[moved], best_error[moved] = trial[helped], error[helped]
-            (a, b, _), (c, d, _) = self.partials(trial[helped], order).transpose(1, 2, 0)
-            row, column = miss[helped].T / (a * d - b * c)
+            residual = pixels[active] - self.ground_to_image(trial, order)
+            error = np.hypot(*residual.T)
+            improved = error < best_error[active]
+            moved = active[improved]
+            best[moved], best_error[moved] = trial[improved], error[improved]
+            (a, b, _), (c, d, _) = self.partials(trial[improved], order).transpose(1, 2, 0)
+            row, column = residual[improved].T / (a * d - b * c)
             moves[active] /= 2
             moves[moved, 0], moves[moved, 1] = d * row - b * column, a * column - c * row
             active = active[np.isfinite(best_error[active]) & ~(error < _INVERSE_GOAL_PX)]

@@ -68,9 +68,9 @@ class RsmSensor:
         local = np.full((len(flat), 3), np.nan)
         with np.errstate(all="ignore"):
             for share in _RAY_HEIGHTS:
-                lost = np.isnan(local[:, 0])
+                unsolved = np.isnan(local[:, 0])
                 height = self.low[2] + share * (self.high[2] - self.low[2])
-                local[lost] = self._at_height(flat[lost], height)
+                local[unsolved] = self._at_height(flat[unsolved], height)
             points = self.system.to_ecef(local)
             # The one direction along which neither row nor column changes.
             directions = np.cross(*self.partials(points).swapaxes(0, 1))

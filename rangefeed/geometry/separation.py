@@ -48,8 +48,8 @@ def between(first: LocatedPixel, second: LocatedPixel, shares_pose: bool) -> Sep
     bearing = None
     if level_distance > _SAME_PLACE_M:
         x, y = float(step @ east), float(step @ north)
-        turning = np.degrees((y * east - x * north) / level_distance**2)
-        bearing = estimate(math.degrees(math.atan2(x, y)) % 360, turning)
+        bearing_gradient = np.degrees((y * east - x * north) / level_distance**2)
+        bearing = estimate(math.degrees(math.atan2(x, y)) % 360, bearing_gradient)
     low, high = (float(geodesy.to_geodetic(sight.ecef)[2]) for sight in (first, second))
     return Separation(
         estimate(distance, step / max(distance, _SAME_PLACE_M)),

@@ -39,7 +39,7 @@ class Stencil:
             return _cubic(1 - t, t, bend * (2 - t) / 6, bend * (t + 1) / 6)
         return _quadratic(1 - t, t, bend / 2) if self._order == 2 else np.stack([1 - t, t])
 
-    def slopes(self) -> Floats:
+    def derivatives(self) -> Floats:
         """The derivatives of `weights` by position."""
         one = 1 + 0 * self._offset
         t = self._offset * self._centred

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike, NDArray
 from rangefeed.geometry.sensor import Floats
 
 # Past this ratio of neighbouring intervals, the short one's slope is mostly rounding noise.
-_UNEVEN = 8.0
+_MAX_SPAN_RATIO = 8.0
 
 
 class Trajectory:
@@ -34,9 +34,9 @@ class Trajectory:
         poses = np.concatenate([self.rotations, self.positions[..., None]], axis=2)
         chords = np.diff(poses, axis=0) / spans
         # Rates of turn, unlike chords between matrices, keep the cubics on rotations.
-        spins = _at_samples(_turns(self.rotations) / spans, spans)
-        velocities = _at_samples(chords[..., 3:], spans)
-        rates = np.concatenate([spins @ self.rotations, velocities], axis=2)
+        turn_rates = _slopes_at_samples(_rotation_logarithms(self.rotations) / spans, spans)
+        velocities = _slopes_at_samples(chords[..., 3:], spans)
+        rates = np.concatenate([turn_rates @ self.rotations, velocities], axis=2)
         square = (3 * chords - 2 * rates[:-1] - rates[1:]) / spans
         cube = (rates[:-1] + rates[1:] - 2 * chords) / spans**2
         # Interval × power of the time since its start × the 3 × 4 matrix [rotation | position].
@@ -59,7 +59,7 @@ def interval_of(values: Floats, knots: Floats) -> NDArray[np.intp]:
     return np.searchsorted(knots[1:-1], values, side="right")
 
 
-def _turns(rotations: Floats) -> Floats:
+def _rotation_logarithms(rotations: Floats) -> Floats:
     """The matrix logarithm of each step from one rotation to the next, in ground axes."""
     steps = rotations[1:] @ rotations[:-1].mT
     skew = (steps - steps.mT) / 2
@@ -68,12 +68,12 @@ def _turns(rotations: Floats) -> Floats:
     return np.asarray(skew * (angle / np.maximum(sine, 1e-12))[:, None, None])
 
 
-def _at_samples(slopes: Floats, spans: Floats) -> Floats:
+def _slopes_at_samples(slopes: Floats, spans: Floats) -> Floats:
     """From each interval's mean slope to each sample's slope, by a parabola through three."""
     if len(slopes) == 1:
         return np.concatenate([slopes, slopes])
     before, after = spans[:-1], spans[1:]
-    even = np.maximum(before, after) < _UNEVEN * np.minimum(before, after)
+    even = np.maximum(before, after) < _MAX_SPAN_RATIO * np.minimum(before, after)
     share = np.where(even, before, after) / (before + after)
     inner = slopes[:-1] + share * (slopes[1:] - slopes[:-1])
     return np.concatenate([2 * slopes[:1] - inner[:1], inner, 2 * slopes[-1:] - inner[-1:]])

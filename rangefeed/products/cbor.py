@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from rangefeed.products.payload import Payload, gather
 
-_ROW_MAJOR_ARRAY = 40
+_ROW_MAJOR_TAG = 40
 _TYPED_ARRAYS: dict[int, np.dtype[Any]] = {85: np.dtype("<f4"), 86: np.dtype("<f8")}
 _TAGS = {dtype.itemsize: tag for tag, dtype in _TYPED_ARRAYS.items()}
-_BYTES, _LIST, _MAP, _TAG = 2, 4, 5, 6
+_BYTES, _ARRAY, _MAP, _TAG = 2, 4, 5, 6
 
 
 @lru_cache(maxsize=256)
@@ -24,8 +24,8 @@ def _head(major_type: int, argument: int) -> bytes:
 
 
 @lru_cache(maxsize=256)
-def _before_elements(name: str, shape: tuple[int, ...], tag: int, size: int) -> bytes:
-    opening = cbor2.dumps(name) + _head(_TAG, _ROW_MAJOR_ARRAY) + _head(_LIST, 2)
+def _array_prefix(name: str, shape: tuple[int, ...], tag: int, size: int) -> bytes:
+    opening = cbor2.dumps(name) + _head(_TAG, _ROW_MAJOR_TAG) + _head(_ARRAY, 2)
     return opening + cbor2.dumps(shape) + _head(_TAG, tag) + _head(_BYTES, size)
 
 
@@ -37,7 +37,7 @@ def encode(fields: Mapping[str, Any]) -> Payload:
     parts: list[bytes | memoryview] = [_head(_MAP, len(fields)) + plain[len(plain_head) :]]
     for name, array in arrays.items():
         tag = _TAGS[array.itemsize]
-        parts.append(_before_elements(name, array.shape, tag, array.nbytes))
+        parts.append(_array_prefix(name, array.shape, tag, array.nbytes))
         parts.append(np.ascontiguousarray(array, _TYPED_ARRAYS[tag]).ravel().data.cast("B"))
     return gather(parts)
 
@@ -48,7 +48,7 @@ def decode(payload: bytes) -> dict[str, Any]:
 
 
 def _is_array(value: object) -> bool:
-    return isinstance(value, cbor2.CBORTag) and value.tag == _ROW_MAJOR_ARRAY
+    return isinstance(value, cbor2.CBORTag) and value.tag == _ROW_MAJOR_TAG
 
 
 def _array(tagged: cbor2.CBORTag) -> NDArray[Any]:

@@ -50,7 +50,7 @@ def pose_fields(placed: GroundView | GroundPoint | NoPose) -> Fields:
     return {"pose": pose_used(placed.pose), "no_geolocation_reason": None}
 
 
-def fix_fields(fix: GroundPoint | NoPose, has_sigma: bool) -> Fields:
+def ground_point_fields(fix: GroundPoint | NoPose, has_sigma: bool) -> Fields:
     if isinstance(fix, NoPose):
         return {}
     latitude, longitude, height = geodesy.to_geodetic(fix.ecef).tolist()

@@ -48,7 +48,7 @@ NAMES: tuple[Name, ...] = get_args(Name)
 DEFAULT_NAMES = frozenset(NAMES) - {"cloud", "packed"}
 CBOR_NAMES: tuple[Name, ...] = ("range", "packed", "aligned", "cloud", "projection")
 RETAINED_NAMES: tuple[Name, ...] = ("preview", "status")
-_PREVIEW_INTERVAL_S, _HURRIED_PREVIEW_DELAY_S = 1.0, 9.0
+_PREVIEW_INTERVAL_S, _BACKLOG_PREVIEW_DELAY_S = 1.0, 9.0
 
 
 class Product(NamedTuple):
@@ -102,11 +102,11 @@ class ProductMaker:
 
     def make(self, event: Event) -> Iterator[Product | Fault | DeferredTask[Any]]:
         if isinstance(event, Frame):
-            about = self._about(event)
-            yield from self._frame(event, about)
-            yield from self._pictures(event, about)
+            common = self._common_fields(event)
+            yield from self._frame_products(event, common)
+            yield from self._aligned_and_preview(event, common)
         elif isinstance(event, LocatedFrame) and needs_located_frames(self._wanted, self._options):
-            yield from self._on_the_ground(event.frame)
+            yield from self._ground_products(event.frame)
         elif isinstance(event, Point) and "point" in self._wanted:
             yield self._point(event)
         elif isinstance(event, Platform) and "platform" in self._wanted:
@@ -116,7 +116,7 @@ class ProductMaker:
             fields = self.envelope() | geo_fields.registration_fields(event)
             yield Product("registration", geo_messages.RegistrationMessage(**fields))
 
-    def _about(self, event: Frame | Point) -> Fields:
+    def _common_fields(self, event: Frame | Point) -> Fields:
         """What all the messages of one measurement share."""
         content = event.content
         pid, service, substream = event.content.stream
@@ -131,10 +131,12 @@ class ProductMaker:
             "warnings": quality.codes(event.warnings),
         }
 
-    def _measured(self, about: Fields) -> Fields:
-        return self.envelope(about["time_us"]) | about
+    def _with_envelope(self, common: Fields) -> Fields:
+        return self.envelope(common["time_us"]) | common
 
-    def _frame(self, frame: Frame, about: Fields) -> Iterator[Product | DeferredTask[Any]]:
+    def _frame_products(
+        self, frame: Frame, common: Fields
+    ) -> Iterator[Product | DeferredTask[Any]]:
         if self._wanted.isdisjoint(("frame", "range", "packed")):
             return
         image, summary = frame.image, summarise(frame.image.range)
@@ -150,29 +152,31 @@ class ProductMaker:
             "missing_sections": image.missing_sections,
         }
         if "frame" in self._wanted:
-            message = messages.FrameMessage(**self._measured(about), **fields)
+            message = messages.FrameMessage(**self._with_envelope(common), **fields)
             yield Product("frame", message, frame.content.arrived)
         if "range" in self._wanted or "packed" in self._wanted:
             fields |= {"transform": image.transform, "camera": camera_message(image.camera)}
         if "range" in self._wanted:
             arrays: Fields = {"range": image.range, "sigma": image.sigma}
-            message = messages.RangeMessage(**self._measured(about), **fields, **arrays)
+            message = messages.RangeMessage(**self._with_envelope(common), **fields, **arrays)
             yield Product("range", message, frame.content.arrived)
         if "packed" in self._wanted:
             fields |= yield from packed_fields(image, frame.content.steps)
-            message = messages.PackedMessage(**self._measured(about), **fields)
+            message = messages.PackedMessage(**self._with_envelope(common), **fields)
             yield Product("packed", message, frame.content.arrived)
 
-    def _pictures(self, frame: Frame, about: Fields) -> Iterator[Product | Fault]:
+    def _aligned_and_preview(self, frame: Frame, common: Fields) -> Iterator[Product | Fault]:
         image, options = frame.image, self._options
         if "aligned" in self._wanted and image.transform is not None and not options.collaborative:
-            scale, most = options.aligned_scale, self._pipeline.limits.pixels
+            scale, max_pixels = options.aligned_scale, self._pipeline.limits.pixels
             try:
-                aligned = alignment.align(image, image.transform, frame.parent_shape, scale, most)
+                aligned = alignment.align(
+                    image, image.transform, frame.parent_shape, scale, max_pixels
+                )
             except TransformError as error:
                 yield Fault(Reason.BAD_TRANSFORM, str(error))
             else:
-                yield self._aligned(frame, about, aligned)
+                yield self._aligned(frame, common, aligned)
         if "preview" in self._wanted and self._is_preview_due(frame.content.arrived):
             yield Product("preview", preview.render(image.range, image.security))
 
@@ -180,7 +184,7 @@ class ProductMaker:
         """The first wait differs by source, or sources that start together would draw together."""
         if self._next_preview is None:
             share = 0.5 + zlib.crc32(self._pipeline.source.encode(errors="replace")) / 2**33
-        elif now >= self._next_preview + self.is_hurried * _HURRIED_PREVIEW_DELAY_S:
+        elif now >= self._next_preview + self.is_hurried * _BACKLOG_PREVIEW_DELAY_S:
             share = 1.0
         else:
             return False
@@ -188,12 +192,12 @@ class ProductMaker:
         return True
 
     def _aligned(
-        self, frame: Frame, about: Fields, aligned: alignment.Aligned, first_row: int = 0
+        self, frame: Frame, common: Fields, aligned: alignment.Aligned, first_row: int = 0
     ) -> Product:
         top, left = aligned.grid.offset
         view = frame.view if self._options.collaborative else None
         message = messages.AlignedMessage(
-            **self._measured(about),
+            **self._with_envelope(common),
             pose=geo_fields.pose_used(view.pose) if isinstance(view, GroundView) else None,
             offset=(top + first_row, left),
             scale=aligned.grid.scale,
@@ -205,9 +209,9 @@ class ProductMaker:
     def _point(self, point: Point) -> Product:
         sent = point.measurement
         message = messages.PointMessage(
-            **self._measured(self._about(point)),
+            **self._with_envelope(self._common_fields(point)),
             **geo_fields.pose_fields(point.fix),
-            **geo_fields.fix_fields(point.fix, has_sigma=sent.sigma is not None),
+            **geo_fields.ground_point_fields(point.fix, has_sigma=sent.sigma is not None),
             range=sent.range,
             sigma=sent.sigma,
             row=sent.row,
@@ -215,27 +219,27 @@ class ProductMaker:
         )
         return Product("point", message, point.content.arrived)
 
-    def _on_the_ground(self, frame: Frame) -> Iterator[Product | Fault]:
+    def _ground_products(self, frame: Frame) -> Iterator[Product | Fault]:
         image, view = frame.image, frame.view
         if isinstance(view, NoPose):
             return
-        about = self._about(frame)
+        common = self._common_fields(frame)
         if "cloud" in self._wanted:
             is_depth = image.kind == "depth"
             found = cloud.to_enu(image.range, view.to_camera, view.camera, is_depth=is_depth)
             latitude, longitude, height = found.origin
             message = geo_messages.CloudMessage(
-                **self._measured(about),
+                **self._with_envelope(common),
                 pose=geo_fields.pose_used(view.pose),
                 origin=geo_messages.Origin(latitude=latitude, longitude=longitude, height=height),
                 points=found.points,
             )
             yield Product("cloud", message, frame.content.arrived)
         if "projection" in self._wanted or "aligned" in self._wanted:
-            yield from self._projected(frame, about, view)
+            yield from self._projection_products(frame, common, view)
 
-    def _projected(
-        self, frame: Frame, about: Fields, view: GroundView
+    def _projection_products(
+        self, frame: Frame, common: Fields, view: GroundView
     ) -> Iterator[Product | Fault]:
         options, poses = (
             self._options,
@@ -252,7 +256,7 @@ class ProductMaker:
         pixels = sensor.model.ground_to_image(ground)
         if "projection" in self._wanted:
             message = geo_messages.ProjectionMessage(
-                **self._measured(about),
+                **self._with_envelope(common),
                 pose=geo_fields.pose_used(view.pose),
                 sensor=options.collaborative.kind,
                 pixels=pixels + np.array([sensor.first_row, 0]),
@@ -267,4 +271,4 @@ class ProductMaker:
             except TransformError as error:
                 yield Fault(Reason.NO_PROJECTION, str(error))
             else:
-                yield self._aligned(frame, about, aligned, sensor.first_row)
+                yield self._aligned(frame, common, aligned, sensor.first_row)

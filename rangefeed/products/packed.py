@@ -19,11 +19,11 @@ from rangefeed.codecs.limits import DEFAULT_LIMITS, check_limit
 from rangefeed.compiled import kernel, kernel_part
 from rangefeed.geometry.sensor import Image
 
-_LARGE, _HOLE = 254, 255
+_ESCAPE, _HOLE = 254, 255
 _PLANES = 4
 _FINEST_STEP, _COARSEST_STEP = 2.0**-64, 2.0**64  # so that every code times its step is a float32
 _SAMPLE_SIDE = 48
-_LEAST_PART_BYTES = 512
+_MIN_FLUSH_BYTES = 512
 _BLOCK = 2048  # pixels, which stay in the nearest cache
 
 
@@ -40,7 +40,7 @@ class Packed(NamedTuple):
         return self.step / 2
 
 
-class Packing:
+class Packer:
     """Rounds to the largest power of two that is no coarser than `step`.
 
     With no step, or values of over 2**31 steps, the image is kept exactly.
@@ -51,7 +51,7 @@ class Packing:
         is_usable = step is not None and step >= _FINEST_STEP
         step = 2.0 ** (math.frexp(min(step, _COARSEST_STEP))[1] - 1) if step and is_usable else 0.0
         self._step, self._by_columns = step, _is_smoother_downwards(image, step)
-        self._squeezer = isal_zlib.compressobj(1)
+        self._compressor = isal_zlib.compressobj(1)
 
     def begin(self) -> Callable[[], Packed]:
         """Does four fifths of the work in two long calls, and returns the rest.
@@ -60,25 +60,25 @@ class Packing:
         """
         values = (self._image.T.copy() if self._by_columns else self._image).ravel()
         bits, octets = values.view(np.int32), np.empty((1 + _PLANES) * len(values), np.uint8)
-        if not self._step or (large := _fold(values, bits, 1 / self._step, octets)) < 0:
-            self._step, large = 0.0, _fold(values, bits, 0, octets)
+        if not self._step or (large := _delta_encode(values, bits, 1 / self._step, octets)) < 0:
+            self._step, large = 0.0, _delta_encode(values, bits, 0, octets)
         planes = octets[len(values) :][: _PLANES * large].reshape(_PLANES, large)
-        return partial(self._end, self._squeezer.compress(octets[: len(values)].data), planes)
+        return partial(self._finish, self._compressor.compress(octets[: len(values)].data), planes)
 
-    def _end(self, begun: bytes, planes: Octets) -> Packed:
-        squeezer, pieces = self._squeezer, [begun]
+    def _finish(self, first_part: bytes, planes: Octets) -> Packed:
+        compressor, pieces = self._compressor, [first_part]
         for plane in planes:
             # A flush gives a part Huffman codes of its own, which a short one does not repay.
-            if len(plane) >= _LEAST_PART_BYTES:
-                pieces.append(squeezer.flush(isal_zlib.Z_FULL_FLUSH))
-            pieces.append(squeezer.compress(plane.data))
+            if len(plane) >= _MIN_FLUSH_BYTES:
+                pieces.append(compressor.flush(isal_zlib.Z_FULL_FLUSH))
+            pieces.append(compressor.compress(plane.data))
         rows, columns = self._image.shape
-        data = b"".join([*pieces, squeezer.flush()])
+        data = b"".join([*pieces, compressor.flush()])
         return Packed(rows, columns, self._step, self._by_columns, data)
 
 
 def pack(image: Image, step: float | None) -> Packed:
-    return Packing(image, step).begin()()
+    return Packer(image, step).begin()()
 
 
 def unpack(packed: Packed, max_pixels: int = DEFAULT_LIMITS.pixels) -> Image:
@@ -92,14 +92,14 @@ def unpack(packed: Packed, max_pixels: int = DEFAULT_LIMITS.pixels) -> Image:
         octets = np.frombuffer(inflater.decompress(data, (1 + _PLANES) * pixels + 1), np.uint8)
     except zlib.error as error:
         raise DecodeError(f"a packed image is damaged: {error}") from None
-    heads = octets[:pixels]
-    expected = pixels + _PLANES * np.count_nonzero(heads == _LARGE)
+    pixel_bytes = octets[:pixels]
+    expected = pixels + _PLANES * np.count_nonzero(pixel_bytes == _ESCAPE)
     if len(octets) != expected or not inflater.eof or inflater.unused_data:
         raise DecodeError(f"a packed image does not hold {rows} × {columns} pixels")
-    known = heads != _HOLE
-    folded = heads[known].astype(np.uint32)
-    folded[folded == _LARGE] = octets[pixels:].reshape(_PLANES, -1).T.copy().view("<u4")[:, 0]
-    codes = (folded >> 1 ^ -(folded & 1)).cumsum(dtype=np.uint32).view(np.int32)
+    known = pixel_bytes != _HOLE
+    zigzag = pixel_bytes[known].astype(np.uint32)
+    zigzag[zigzag == _ESCAPE] = octets[pixels:].reshape(_PLANES, -1).T.copy().view("<u4")[:, 0]
+    codes = (zigzag >> 1 ^ -(zigzag & 1)).cumsum(dtype=np.uint32).view(np.int32)
     image = np.full(pixels, np.nan, np.float32)
     image[known] = codes * float(step) if step else codes.view(np.float32)
     return np.ascontiguousarray(image.reshape(rows, columns, order="F" if by_columns else "C"))
@@ -118,18 +118,18 @@ def _is_smoother_downwards(image: Image, step: float) -> bool:
 
 
 @kernel_part
-def _round(values: Image, per_metre: float, codes: NDArray[np.int32]) -> bool:
+def _quantise(values: Image, per_metre: float, codes: NDArray[np.int32]) -> bool:
     """False if a value has no code. A power of two scales exactly."""
-    misfits = 0
+    overflows = 0
     for at in range(len(values)):
         steps = np.rint(values[at] * per_metre)
-        misfits += abs(steps) >= np.float32(2**31)
+        overflows += abs(steps) >= np.float32(2**31)
         codes[at] = np.int32(steps if abs(steps) < np.float32(2**31) else np.float32(0))
-    return misfits == 0
+    return overflows == 0
 
 
 @kernel("float32[1] int32[1] float32 out:uint8[1]")
-def _fold(values: Image, bits: NDArray[np.int32], per_metre: float, octets: Octets) -> int:
+def _delta_encode(values: Image, bits: NDArray[np.int32], per_metre: float, octets: Octets) -> int:
     """Writes heads and planes, and counts the large differences; -1 if a value has no code.
 
     With `per_metre` at 0, the values' `bits` are their codes.
@@ -137,19 +137,19 @@ def _fold(values: Image, bits: NDArray[np.int32], per_metre: float, octets: Octe
     rounded, large = np.empty(_BLOCK, np.int32), np.empty(len(values), np.uint32)
     count, previous = 0, np.int32(0)
     for start in range(0, len(values), _BLOCK):
-        block, heads = values[start : start + _BLOCK], octets[start:]
-        if per_metre and not _round(block, per_metre, rounded):
+        block, pixel_bytes = values[start : start + _BLOCK], octets[start:]
+        if per_metre and not _quantise(block, per_metre, rounded):
             return -1
         codes = rounded if per_metre else bits[start:]
         for at in range(len(block)):
             if np.isnan(block[at]):
-                heads[at] = _HOLE
+                pixel_bytes[at] = _HOLE
                 continue
             difference, previous = np.int32(codes[at] - previous), codes[at]
-            folded = np.uint32(difference << 1 ^ difference >> 31)
-            heads[at] = min(folded, np.uint32(_LARGE))
-            if folded >= _LARGE:
-                large[count], count = folded, count + 1
+            zigzag = np.uint32(difference << 1 ^ difference >> 31)
+            pixel_bytes[at] = min(zigzag, np.uint32(_ESCAPE))
+            if zigzag >= _ESCAPE:
+                large[count], count = zigzag, count + 1
     for plane in range(_PLANES):
         for at in range(count):
             octets[len(values) + plane * count + at] = large[at] >> 8 * plane

@@ -23,7 +23,7 @@ _MIN_WIDTH, _MAX_SIDE = 256, 512
 _CHARACTER_WIDTH = 10  # more than capitals take on average
 _MAX_MARKING_LINES = 8
 _SAMPLE_SIDE = 64
-_STRAY_SHARE = 0.005  # a few stray returns would otherwise flatten all the rest to one colour
+_OUTLIER_SHARE = 0.005  # a few stray returns would otherwise flatten all the rest to one colour
 
 # The palette: greys from black, for text and gaps, and then the colours from near to far.
 _GREYS, _COLOURS = 16, 240
@@ -33,20 +33,20 @@ _PALETTE = np.c_[[range(0, 256, 17)] * 3, _SHADES].T.round().astype(np.uint8).to
 
 
 @cache
-def _letters() -> dict[str, Picture]:
+def _glyphs() -> dict[str, Picture]:
     with files(__package__).joinpath("font.npz").open("rb") as file:
         font = np.load(file)
-        letters = np.hsplit(font["greys"], font["ends"][:-1])
-    return {chr(code): letter for code, letter in enumerate(letters, start=ord(" "))}
+        glyphs = np.hsplit(font["greys"], font["ends"][:-1])
+    return {chr(code): letter for code, letter in enumerate(glyphs, start=ord(" "))}
 
 
 @lru_cache(maxsize=256)
 def _text_line(width: int, *texts: tuple[str, float]) -> Picture:
     """Each text at its share of the way across, and narrowed if it would not fit."""
-    letters = _letters()
-    line, room = np.zeros((len(letters[" "]), width), np.uint8), (width - 6) // len(texts)
+    glyphs = _glyphs()
+    line, room = np.zeros((len(glyphs[" "]), width), np.uint8), (width - 6) // len(texts)
     for text, share in texts:
-        drawn = np.hstack([letters.get(letter, letters["?"]) for letter in text or " "])
+        drawn = np.hstack([glyphs.get(letter, glyphs["?"]) for letter in text or " "])
         if drawn.shape[1] > room:
             drawn = np.maximum.reduceat(drawn, np.arange(room) * drawn.shape[1] // room, axis=1)
         left = 3 + int((width - 6 - drawn.shape[1]) * share)
@@ -58,8 +58,8 @@ def _scale_ends(ranges: Image) -> tuple[float, float] | None:
     rows, columns = (side // _SAMPLE_SIDE + 1 for side in ranges.shape)
     for sample in (ranges[::rows, ::columns], ranges):
         if len(known := np.sort(sample[np.isfinite(sample)])):
-            strays = int(len(known) * _STRAY_SHARE)
-            return float(known[strays]), float(known[-1 - strays])
+            outliers = int(len(known) * _OUTLIER_SHARE)
+            return float(known[outliers]), float(known[-1 - outliers])
     return None
 
 
@@ -94,8 +94,8 @@ def _png(picture: Picture) -> bytes:
 
 def render(ranges: Image, marking: str | None, max_side: int = _MAX_SIDE) -> bytes:
     """A PNG with a colour scale in metres, under the security marking."""
-    every = -(-max(ranges.shape) // max_side)
-    shown = ranges[::every, ::every]
+    stride = -(-max(ranges.shape) // max_side)
+    shown = ranges[::stride, ::stride]
     zoom = max(1, min(-(-_MIN_WIDTH // max(shown.shape)), max_side // max(shown.shape)))
     near, far = (ends := _scale_ends(shown)) or (0.0, 0.0)
     image = _coloured(shown, near, far)

@@ -43,7 +43,7 @@ def packed_fields(
 ) -> Generator[DeferredTask[Any], None, dict[str, Any]]:
     """`range` and `sigma`. It offers most of a large frame's work as a deferred task."""
     images = zip((frame.range, frame.sigma), steps, strict=True)
-    jobs = [packed.Packing(image, step) for image, step in images if image is not None]
+    jobs = [packed.Packer(image, step) for image, step in images if image is not None]
     begun = DeferredTask(lambda: [job.begin() for job in jobs], is_heavy=False)
     if frame.range.size >= _DEFERRED_PIXELS:
         yield begun

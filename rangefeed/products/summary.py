@@ -29,26 +29,26 @@ class Summary(NamedTuple):
 def summarise(ranges: Image) -> Summary:
     bits = np.ascontiguousarray(ranges, np.float32).ravel().view(np.int32)
     keys = np.empty(4, np.int32)
-    if not (count := _find(bits, keys)):
+    if not (count := _order_statistics(bits, keys)):
         return Summary(None, None, None, 0.0)
     minimum, lower, upper, maximum = keys.view(np.float32).tolist()
     return Summary(minimum, (lower + upper) / 2, maximum, count / len(bits))
 
 
 @kernel("int32[1] out:int32[1]")
-def _find(bits: Keys, found: Keys) -> int:
+def _order_statistics(bits: Keys, found: Keys) -> int:
     """Counts the numbers, and gives the bits of the least, the middle two and the greatest."""
     every, between = len(bits) // _SAMPLES | 1, np.empty(len(bits), np.int32)
     known = 0
     for at in range(0, len(bits), every):
-        between[known] = _key(bits[at])
+        between[known] = _sort_key(bits[at])
         known += bits[at] & 0x7FFFFFFF <= _INFINITY
     low, high = np.int32(-_INFINITY - 1), np.int32(_INFINITY)
     if known:
         low = _select(between[:known], int(known * (0.5 - _MARGIN)))
         high = _select(between[:known], int(known * (0.5 + _MARGIN)))
     while True:
-        least, greatest, count, below, gathered = _sift(bits, low, high, between)
+        least, greatest, count, below, gathered = _partition(bits, low, high, between)
         lower, upper = (count - 1) // 2 - below, count // 2 - below
         if not count or (lower >= 0 and upper < gathered):
             break
@@ -58,8 +58,8 @@ def _find(bits: Keys, found: Keys) -> int:
         for at in range(gathered):
             reached += between[at] <= middle
             following = min(following, between[at] if between[at] > middle else high)
-        found[0], found[1], found[3] = _key(least), _key(middle), _key(greatest)
-        found[2] = _key(middle if reached > upper else following)
+        found[0], found[1], found[3] = _sort_key(least), _sort_key(middle), _sort_key(greatest)
+        found[2] = _sort_key(middle if reached > upper else following)
     return count
 
 
@@ -89,13 +89,13 @@ def _select(keys: Keys, rank: int) -> np.int32:
 
 
 @kernel_part
-def _key(bits: Any) -> np.int32:
+def _sort_key(bits: Any) -> np.int32:
     """And the bits again, of a key."""
     return np.int32(bits ^ (bits >> 31 & 0x7FFFFFFF))
 
 
 @kernel_part
-def _sift(
+def _partition(
     bits: Keys, low: np.int32, high: np.int32, between: Keys
 ) -> tuple[int, int, int, int, int]:
     """The least and greatest key, and how many are numbers, below `low`, and put in `between`."""
@@ -105,7 +105,7 @@ def _sift(
         block = bits[start : start + _BLOCK]
         numbers = under = inside = np.int32(0)  # narrow, so that a vector holds more of them
         for at in range(len(block)):
-            key, is_number = _key(block[at]), np.int32(block[at] & 0x7FFFFFFF) <= _INFINITY
+            key, is_number = _sort_key(block[at]), np.int32(block[at] & 0x7FFFFFFF) <= _INFINITY
             least = min(least, key if is_number else np.int32(_INFINITY))
             greatest = max(greatest, key if is_number else np.int32(-_INFINITY - 1))
             numbers = np.int32(numbers + is_number)
@@ -113,6 +113,6 @@ def _sift(
             inside = np.int32(inside + ((key >= low) & (key <= high)))
         count, below = count + int(numbers), below + int(under)
         for at in range(len(block) if inside else 0):
-            between[np.uint64(gathered)] = key = _key(block[at])
+            between[np.uint64(gathered)] = key = _sort_key(block[at])
             gathered += int((key >= low) & (key <= high))
     return int(least), int(greatest), count, below, gathered

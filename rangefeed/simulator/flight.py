@@ -102,19 +102,17 @@ class Flight:
     def range_image(self, camera: SensorModel) -> tuple[Image, Image]:
         """True perspective ranges, and a sigma that grows with them. Water returns nothing."""
         transform = self.transform
-        hits = _look_through(
-            camera, self.range_shape, np.eye(3) if transform is None else transform
-        )
+        hits = _cast_image(camera, self.range_shape, np.eye(3) if transform is None else transform)
         ranges = np.where(hits.surface == terrain.WATER, np.nan, hits.distance)
         sigma = 0.05 + 4e-7 * ranges**2 + 0.1 * (hits.surface == terrain.GROUND)
         return ranges.reshape(self.range_shape), sigma.astype(np.float32).reshape(self.range_shape)
 
 
-def picture(sensor: SensorModel, shape: Shape) -> NDArray[np.uint8]:
-    return terrain.colours(_look_through(sensor, shape, np.eye(3))).reshape(*shape, 3)
+def render(sensor: SensorModel, shape: Shape) -> NDArray[np.uint8]:
+    return terrain.colours(_cast_image(sensor, shape, np.eye(3))).reshape(*shape, 3)
 
 
-def _look_through(sensor: SensorModel, shape: Shape, to_sensor: Floats) -> terrain.Hits:
+def _cast_image(sensor: SensorModel, shape: Shape, to_sensor: Floats) -> terrain.Hits:
     """What each pixel of an image sees. A camera takes a shorter way, to keep up in real time."""
     if not isinstance(sensor, FrameCamera):
         return look(sensor, projective.apply(to_sensor, projective.pixel_centres(shape)))

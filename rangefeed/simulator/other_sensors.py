@@ -15,7 +15,7 @@ from rangefeed.geometry.projective import Shape
 from rangefeed.geometry.rotation import from_angles
 from rangefeed.geometry.sensor import SensorModel
 from rangefeed.simulator import terrain
-from rangefeed.simulator.flight import Flight, picture
+from rangefeed.simulator.flight import Flight, render
 from rangefeed.simulator.nitf import write_rsm
 
 LONGEST_PASS_S = 120
@@ -108,6 +108,6 @@ def write_files(
     write(folder / "rangefeed.toml", f"[defaults.collaborative]\n{config}".encode())
     encoder = av.CodecContext.create("png", "w")
     encoder.height, encoder.width, encoder.pix_fmt = *shape, "rgb24"
-    frame = av.VideoFrame.from_ndarray(picture(sensor, shape), "rgb24")
+    frame = av.VideoFrame.from_ndarray(render(sensor, shape), "rgb24")
     packets = encoder.encode(frame) + encoder.encode(None)
     write(folder / "image.png", b"".join(map(bytes, packets)))

@@ -13,7 +13,7 @@ from rangefeed.codecs.mpegts.mux import FIRST_PTS, ProgramMuxer
 from rangefeed.files.send_times import Timed, cut
 from rangefeed.pipeline.frames.encoder import Encoding, encode_frame
 from rangefeed.simulator import metadata, other_sensors, video
-from rangefeed.simulator.flight import Flight, look, picture
+from rangefeed.simulator.flight import Flight, look, render
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,7 +50,7 @@ class Simulation:
     def _picture(self, frame: int) -> NDArray[np.uint8]:
         camera = self.flight.camera(self.flight.pose(frame / self.frame_rate))
         shape = self.flight.video_shape
-        return picture(
+        return render(
             other_sensors.offset_camera(camera, shape) if self.flight.is_survey else camera, shape
         )
 
@@ -73,5 +73,5 @@ class Simulation:
             yield from cut(data, seconds)
 
     def _mux_video(self, muxer: ProgramMuxer, unit: video.AccessUnit) -> bytes:
-        dts = self.pts(unit.decoded) if self.b_frames else None
-        return muxer.picture(unit.data, self.pts(unit.shown), dts)
+        dts = self.pts(unit.dts) if self.b_frames else None
+        return muxer.picture(unit.data, self.pts(unit.pts), dts)

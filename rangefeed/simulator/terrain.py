@@ -73,8 +73,8 @@ def cast(origins: Floats, directions: Floats) -> Hits:
     surface = np.where(in_pond, WATER, GROUND)
 
     # A ray can meet a building only if it reaches the ground within that building's shadow.
-    leans = step[:2] / -step[2]
-    least, most = np.fmin.reduce(leans, axis=1, initial=0), np.fmax.reduce(leans, axis=1, initial=0)
+    drift = step[:2] / -step[2]
+    least, most = np.fmin.reduce(drift, axis=1, initial=0), np.fmax.reduce(drift, axis=1, initial=0)
     lowest = np.fmin.reduce(up)
     for index, building in enumerate(BUILDINGS):
         tall = building.roof - lowest

@@ -16,8 +16,8 @@ _FIRST_SLICE = re.compile(rb"\x00?\x00\x00\x01[\x01\x21\x41\x61\x25\x45\x65]")
 
 class AccessUnit(NamedTuple):
     data: bytes
-    shown: int  # in frames
-    decoded: int
+    pts: int  # in frames
+    dts: int
 
 
 class VideoEncoder:
@@ -44,9 +44,9 @@ class VideoEncoder:
 
     def _units(self, frame: av.VideoFrame | None) -> Iterator[AccessUnit]:
         for packet in self._context.encode(frame):
-            data, shown = bytes(packet), packet.pts or 0
-            time_us = self._times.pop(shown)
+            data, pts = bytes(packet), packet.pts or 0
+            time_us = self._times.pop(pts)
             if time_us is not None and (first_slice := _FIRST_SLICE.search(data)):
                 at = first_slice.start()
                 data = data[:at] + encode_time_sei(Codec.H264, time_us) + data[at:]
-            yield AccessUnit(data, shown, packet.dts or 0)
+            yield AccessUnit(data, pts, packet.dts or 0)

@@ -45,7 +45,7 @@ def test_depth_to_perspective_range():
     assert_allclose(np.linalg.norm(points - camera.position, axis=-1), along_ray, rtol=1e-6)
 
 
-def test_pixels_beyond_the_transforms_horizon_have_no_point():
+def test_pixels_beyond_the_horizon_of_the_homography_have_no_point():
     warp = np.array([[1, 0, 0], [0, 1, 0], [-1 / 200, 0, 1]])
     fast = cloud.to_enu(ranges(), warp, camera_looking(), is_depth=False).points
     exact = cloud.to_ecef(ranges(), warp, camera_looking(), is_depth=False)

@@ -18,12 +18,12 @@ POINTS = [((60.0, 100.0), 760.0, 0.3), ((300.0, 400.0), 640.0, 0.2)]
 FIGURES = ("distance", "level_distance", "bearing", "height_difference")
 
 
-def sights(seen_by=SEEN_BY):
+def located_pixels(seen_by=SEEN_BY):
     return [seen_by.sight(np.array(pixel), *rest, False) for pixel, *rest in POINTS]
 
 
 def test_the_figures_are_those_on_the_ellipsoid():
-    first, second = sights()
+    first, second = located_pixels()
     (lat1, lon1, low), (lat2, lon2, high) = (geodesy.to_geodetic(s.ecef) for s in (first, second))
     bearing, _, metres = Geod(ellps="WGS84").inv(lon1, lat1, lon2, lat2)
     found = separation.between(first, second, True)
@@ -35,7 +35,7 @@ def test_the_figures_are_those_on_the_ellipsoid():
 
 @pytest.mark.parametrize("shares_pose", [True, False])
 def test_nine_errors_in_ten_are_within_those_stated(shares_pose):
-    random, stated = np.random.default_rng(1), separation.between(*sights(), shares_pose)
+    random, stated = np.random.default_rng(1), separation.between(*located_pixels(), shares_pose)
     misses = []
     for _ in range(1500):
         drawn, errors = [], random.normal(0, SIGMAS, (2, 6))
@@ -51,8 +51,8 @@ def test_nine_errors_in_ten_are_within_those_stated(shares_pose):
 
 
 def test_one_place_twice_and_errors_that_have_no_bound():
-    first, _ = sights()
+    first, _ = located_pixels()
     found = separation.between(first, first, True)
     assert (found.distance.value, found.bearing) == (0, None)
-    unbounded = sights(replace(SEEN_BY, is_error_bounded=False))
+    unbounded = located_pixels(replace(SEEN_BY, is_error_bounded=False))
     assert separation.between(*unbounded, True).distance.error90 is None

@@ -66,16 +66,16 @@ def test_the_examples_decode_it(name):
     np.testing.assert_array_equal(np.frombuffer(output, np.float32), unpack(made).ravel())
 
 
-SOUND = CASES["holes"]
+VALID = CASES["holes"]
 BAD = {
-    "vast": SOUND._replace(rows=2**40),
-    "negative": SOUND._replace(rows=-24, columns=-32),
-    "too few": SOUND._replace(rows=2400),
+    "vast": VALID._replace(rows=2**40),
+    "negative": VALID._replace(rows=-24, columns=-32),
+    "too few": VALID._replace(rows=2400),
     "too many": Packed(1, 1, 1.0, False, zlib.compress(bytes(2**20))),
-    "no step": SOUND._replace(step=float("nan")),
-    "cut short": SOUND._replace(data=SOUND.data[:-1]),
-    "with more": SOUND._replace(data=SOUND.data + b"\0"),
-    "not zlib": SOUND._replace(data=b"range"),
+    "no step": VALID._replace(step=float("nan")),
+    "cut short": VALID._replace(data=VALID.data[:-1]),
+    "with more": VALID._replace(data=VALID.data + b"\0"),
+    "not zlib": VALID._replace(data=b"range"),
     "no planes": Packed(1, 1, 1.0, False, zlib.compress(b"\xfe")),
 }
 
