@@ -51,13 +51,6 @@ def to_ecef(
     return _points(ranges, child_to_parent, camera.interior, pose, is_depth, np.float64)
 
 
-def to_perspective(depths: Image, child_to_parent: Floats, interior: Interior) -> Image:
-    """Depths, or their sigmas, to the same along each pixel's ray."""
-    with np.errstate(all="ignore"):
-        directions = interior.directions(parent_pixels(depths.shape, child_to_parent))
-        return np.asarray(depths * np.linalg.norm(directions, axis=-1), np.float32)
-
-
 def to_enu(
     ranges: Image,
     child_to_parent: Floats,

@@ -41,9 +41,8 @@ class Interior:
         """The same for one pixel, as (down, right). numpy's calls would cost ten times as much."""
         (row, column), (down, across) = self.principal, self.focal
         point = ((pixel[0] - row) / down, (pixel[1] - column) / across)
-        return (
-            tuple(self.distortion.correct(np.array(point)).tolist()) if self.distortion else point
-        )
+        lens = self.distortion
+        return tuple(lens.correct(np.array(point)).tolist()) if lens else point
 
     def pixels(self, directions: Floats) -> Floats:
         """The inverse of `directions`; NaN behind the camera."""

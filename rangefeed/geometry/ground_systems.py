@@ -53,13 +53,11 @@ class Geodetic:
         """Geodetic coordinates by ECEF ones, N × 3 × 3."""
         local = self.from_ecef(points)
         # Along one coordinate the others are fixed, and the three directions are orthogonal.
-        tangents = np.stack(
-            [
-                (self.to_ecef(local + nudge) - self.to_ecef(local - nudge)) / (2 * nudge.sum())
-                for nudge in np.diag([1e-5, 1e-5, 100.0])
-            ],
-            axis=-2,
-        )
+        differences = [
+            (self.to_ecef(local + step) - self.to_ecef(local - step)) / (2 * step.sum())
+            for step in np.diag([1e-5, 1e-5, 100.0])
+        ]
+        tangents = np.stack(differences, axis=-2)
         return np.asarray(tangents / (tangents**2).sum(axis=-1, keepdims=True))
 
 

@@ -15,8 +15,6 @@ from rangefeed.geometry.rotation import from_angles
 from rangefeed.geometry.sensor import Floats
 from rangefeed.geometry.trajectory import Trajectory, interval_of
 
-__all__ = ["LineScanner", "ScanSolution", "Trajectory"]
-
 Counts = NDArray[np.int32]
 
 _CHUNK = 8000  # points, to stay in the processor's cache; a power of two would collide in it
@@ -52,12 +50,8 @@ class LineScanner:
     mounting: Floats = field(default_factory=lambda: np.eye(3))  # scanner axes to body axes
 
     def __post_init__(self) -> None:
-        sizes = (
-            self.line_period,
-            self.columns,
-            self.focal,
-            1 if self.lines is None else self.lines,
-        )
+        lines = 1 if self.lines is None else self.lines
+        sizes = (self.line_period, self.columns, self.focal, lines)
         if not all(0 < size < math.inf for size in sizes):
             raise ValueError("line_period, columns, focal and lines must be positive")
 
@@ -97,8 +91,8 @@ class LineScanner:
         rows, columns = np.reshape(pixels, (-1, 2)).T
         first, last = self._row_limits
         with np.errstate(all="ignore"):
-            pose, _ = self._pose(np.where((rows >= first) & (rows <= last), rows, np.nan))
-            position, x, y, z = pose
+            rows = np.where((rows >= first) & (rows <= last), rows, np.nan)
+            (position, x, y, z), _ = self._pose(rows)
             across = (columns - self._principal) / self.focal
             # Where two planes meet: the exact inverse even if x, y and z are not quite orthonormal.
             directions = np.cross(x, y - across * z, axis=0)

@@ -38,5 +38,4 @@ def surface(plane: Plane, shape: Sequence[int]) -> NDArray[np.float64]:
 
 
 def subtract(ranges: NDArray[Any], plane: Plane) -> NDArray[np.float64]:
-    residuals: NDArray[np.float64] = ranges - surface(plane, ranges.shape)
-    return residuals
+    return np.asarray(ranges - surface(plane, ranges.shape))

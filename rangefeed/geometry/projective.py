@@ -140,24 +140,19 @@ def resample(images: Sequence[Image], homography: Floats, grid: Grid) -> list[Im
     to_child /= max(map(abs, to_child[2].tolist()))
     pixels = [np.ascontiguousarray(image, np.float32).ravel() for image in images]
     warped = [np.empty(grid.shape, np.float32) for _ in images]
+    # The kernel always takes two images, so a lone one is passed as both.
     _warp(to_child, rows, columns, pixels[0], pixels[-1], warped[0], warped[-1])
     return warped
 
 
 @kernel("float64[2] int32 int32 float32[1] float32[1] out:float32[2] out:float32[2]")
 def _warp(
-    to_child: Floats,
-    rows: int,
-    columns: int,
-    first: Image,
-    second: Image,
-    first_out: Image,
-    second_out: Image,
+    to_child: Floats, rows: int, columns: int, a: Image, b: Image, out_a: Image, out_b: Image
 ) -> None:
-    single, size = np.float32, min(len(first), len(second))
-    sources = np.empty(first_out.shape[1], np.uint32)
+    single, size = np.float32, min(len(a), len(b))
+    sources = np.empty(out_a.shape[1], np.uint32)
     slope = single(to_child[0, 1]), single(to_child[1, 1]), single(to_child[2, 1])
-    for i in range(first_out.shape[0]):
+    for i in range(out_a.shape[0]):
         first_row = single(to_child[0, 0] * i + to_child[0, 2])
         first_column = single(to_child[1, 0] * i + to_child[1, 2])
         first_weight = single(to_child[2, 0] * i + to_child[2, 2])
@@ -171,6 +166,6 @@ def _warp(
             sources[j] = source if inside else np.int32(-1)  # which wraps, to beyond any image
         for j in range(len(sources)):
             if sources[j] < size:
-                first_out[i, j], second_out[i, j] = first[sources[j]], second[sources[j]]
+                out_a[i, j], out_b[i, j] = a[sources[j]], b[sources[j]]
             else:
-                first_out[i, j] = second_out[i, j] = np.nan
+                out_a[i, j] = out_b[i, j] = np.nan

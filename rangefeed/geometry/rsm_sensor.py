@@ -90,7 +90,7 @@ class RsmSensor:
     def _by_section(
         self, apply: Callable[[RsmGrid, Floats, int], Floats], local: Floats, shape: tuple[int, ...]
     ) -> Floats:
-        if self.sections is None:
+        if self.sections is None:  # the usual case, which needs no copy of the points
             grid, order = self.grids[0]
             result = apply(grid, local, order)
             result[~self._covers(local)] = np.nan

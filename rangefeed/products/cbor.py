@@ -6,7 +6,6 @@ from typing import Any
 
 import cbor2
 import numpy as np
-from numpy.typing import NDArray
 
 from rangefeed.products.payload import Payload, gather
 
@@ -43,14 +42,11 @@ def encode(fields: Mapping[str, Any]) -> Payload:
 
 
 def decode(payload: bytes) -> dict[str, Any]:
-    fields = cbor2.loads(payload)
-    return {name: _array(value) if _is_array(value) else value for name, value in fields.items()}
+    return {name: _untagged(value) for name, value in cbor2.loads(payload).items()}
 
 
-def _is_array(value: object) -> bool:
-    return isinstance(value, cbor2.CBORTag) and value.tag == _ROW_MAJOR_TAG
-
-
-def _array(tagged: cbor2.CBORTag) -> NDArray[Any]:
-    shape, typed = tagged.value
+def _untagged(value: object) -> object:
+    if not (isinstance(value, cbor2.CBORTag) and value.tag == _ROW_MAJOR_TAG):
+        return value
+    shape, typed = value.value
     return np.frombuffer(typed.value, _TYPED_ARRAYS[typed.tag]).reshape(shape).copy()

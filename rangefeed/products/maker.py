@@ -67,6 +67,9 @@ class Product(NamedTuple):
         return self.content.model_dump_json().encode()
 
 
+_Outputs = Iterator[Product | Fault | DeferredTask[Any]]
+
+
 def needs_located_frames(wanted: Collection[Name], options: Options) -> bool:
     projects = options.collaborative and ("projection" in wanted or "aligned" in wanted)
     return "cloud" in wanted or bool(projects)
@@ -100,7 +103,7 @@ class ProductMaker:
             return bool(self._options.collaborative) or event.frame.image.range.size > HEAVY_PIXELS
         return isinstance(event, Frame) and event.image.range.size > HEAVY_PIXELS
 
-    def make(self, event: Event) -> Iterator[Product | Fault | DeferredTask[Any]]:
+    def make(self, event: Event) -> _Outputs:
         if isinstance(event, Frame):
             common = self._common_fields(event)
             yield from self._frame_products(event, common)
@@ -119,7 +122,7 @@ class ProductMaker:
     def _common_fields(self, event: Frame | Point) -> Fields:
         """What all the messages of one measurement share."""
         content = event.content
-        pid, service, substream = event.content.stream
+        pid, service, substream = content.stream
         return {
             "time_us": content.time_us,
             "pid": pid,
@@ -134,9 +137,7 @@ class ProductMaker:
     def _with_envelope(self, common: Fields) -> Fields:
         return self.envelope(common["time_us"]) | common
 
-    def _frame_products(
-        self, frame: Frame, common: Fields
-    ) -> Iterator[Product | DeferredTask[Any]]:
+    def _frame_products(self, frame: Frame, common: Fields) -> _Outputs:
         if self._wanted.isdisjoint(("frame", "range", "packed")):
             return
         image, summary = frame.image, summarise(frame.image.range)
@@ -165,14 +166,12 @@ class ProductMaker:
             message = messages.PackedMessage(**self._with_envelope(common), **fields)
             yield Product("packed", message, frame.content.arrived)
 
-    def _aligned_and_preview(self, frame: Frame, common: Fields) -> Iterator[Product | Fault]:
+    def _aligned_and_preview(self, frame: Frame, common: Fields) -> _Outputs:
         image, options = frame.image, self._options
         if "aligned" in self._wanted and image.transform is not None and not options.collaborative:
-            scale, max_pixels = options.aligned_scale, self._pipeline.limits.pixels
+            limits = (frame.parent_shape, options.aligned_scale, self._pipeline.limits.pixels)
             try:
-                aligned = alignment.align(
-                    image, image.transform, frame.parent_shape, scale, max_pixels
-                )
+                aligned = alignment.align(image, image.transform, *limits)
             except TransformError as error:
                 yield Fault(Reason.BAD_TRANSFORM, str(error))
             else:
@@ -219,7 +218,7 @@ class ProductMaker:
         )
         return Product("point", message, point.content.arrived)
 
-    def _ground_products(self, frame: Frame) -> Iterator[Product | Fault]:
+    def _ground_products(self, frame: Frame) -> _Outputs:
         image, view = frame.image, frame.view
         if isinstance(view, NoPose):
             return
@@ -238,13 +237,9 @@ class ProductMaker:
         if "projection" in self._wanted or "aligned" in self._wanted:
             yield from self._projection_products(frame, common, view)
 
-    def _projection_products(
-        self, frame: Frame, common: Fields, view: GroundView
-    ) -> Iterator[Product | Fault]:
-        options, poses = (
-            self._options,
-            self._pipeline.sensors.poses(frame.content.stream, frame.content.program),
-        )
+    def _projection_products(self, frame: Frame, common: Fields, view: GroundView) -> _Outputs:
+        options = self._options
+        poses = self._pipeline.sensors.poses(frame.content.stream, frame.content.program)
         if options.collaborative is None:
             return
         sensor = collaborative.sensor_for(frame, options, poses, self._rsm)

@@ -13,9 +13,7 @@ Array = Annotated[
 
 Warnings = Annotated[
     list[str],
-    Field(
-        description="Codes of the reasons to doubt a place or a match. Empty if there are none.",
-    ),
+    Field(description="The codes of any reasons to doubt a location or a match to the video."),
 ]
 
 

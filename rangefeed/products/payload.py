@@ -24,7 +24,6 @@ Payload = bytes | Pieces
 
 
 def gather(parts: Sequence[Buffer]) -> Payload:
-    size = sum(map(len, parts))
-    return (
-        Pieces([part for part in parts if part], size) if size >= _LARGE_BYTES else b"".join(parts)
-    )
+    if (size := sum(map(len, parts))) < _LARGE_BYTES:
+        return b"".join(parts)
+    return Pieces([part for part in parts if part], size)

@@ -47,7 +47,7 @@ def packed_fields(
     begun = DeferredTask(lambda: [job.begin() for job in jobs], is_heavy=False)
     if frame.range.size >= _DEFERRED_PIXELS:
         yield begun
-    ranges, *sigmas = (_packed_image(end()) for end in begun.run())
+    ranges, *sigmas = (_packed_image(finish()) for finish in begun.run())
     return {"range": ranges, "sigma": sigmas[0] if sigmas else None}
 
 

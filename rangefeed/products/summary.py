@@ -14,7 +14,8 @@ from rangefeed.geometry.sensor import Image
 
 Keys = NDArray[np.int32]  # integers that sort as their floats do, and are quicker to compare
 
-_INFINITY = 0x7F800000
+_MAGNITUDE = 0x7FFFFFFF  # a float32's bits without its sign
+_INFINITY = 0x7F800000  # a greater magnitude is NaN. The key of -infinity is `-_INFINITY - 1`.
 _SAMPLES, _MARGIN = 1024, 0.05  # three standard deviations of the sample's median
 _BLOCK = 128
 
@@ -42,7 +43,7 @@ def _order_statistics(bits: Keys, found: Keys) -> int:
     known = 0
     for at in range(0, len(bits), every):
         between[known] = _sort_key(bits[at])
-        known += bits[at] & 0x7FFFFFFF <= _INFINITY
+        known += bits[at] & _MAGNITUDE <= _INFINITY
     low, high = np.int32(-_INFINITY - 1), np.int32(_INFINITY)
     if known:
         low = _select(between[:known], int(known * (0.5 - _MARGIN)))
@@ -91,7 +92,7 @@ def _select(keys: Keys, rank: int) -> np.int32:
 @kernel_part
 def _sort_key(bits: Any) -> np.int32:
     """And the bits again, of a key."""
-    return np.int32(bits ^ (bits >> 31 & 0x7FFFFFFF))
+    return np.int32(bits ^ (bits >> 31 & _MAGNITUDE))
 
 
 @kernel_part
@@ -105,7 +106,7 @@ def _partition(
         block = bits[start : start + _BLOCK]
         numbers = under = inside = np.int32(0)  # narrow, so that a vector holds more of them
         for at in range(len(block)):
-            key, is_number = _sort_key(block[at]), np.int32(block[at] & 0x7FFFFFFF) <= _INFINITY
+            key, is_number = _sort_key(block[at]), np.int32(block[at] & _MAGNITUDE) <= _INFINITY
             least = min(least, key if is_number else np.int32(_INFINITY))
             greatest = max(greatest, key if is_number else np.int32(-_INFINITY - 1))
             numbers = np.int32(numbers + is_number)

@@ -101,19 +101,21 @@ class Flight:
 
     def range_image(self, camera: SensorModel) -> tuple[Image, Image]:
         """True perspective ranges, and a sigma that grows with them. Water returns nothing."""
-        transform = self.transform
-        hits = _cast_image(camera, self.range_shape, np.eye(3) if transform is None else transform)
+        hits = _cast_image(camera, self.range_shape, self.transform)
         ranges = np.where(hits.surface == terrain.WATER, np.nan, hits.distance)
         sigma = 0.05 + 4e-7 * ranges**2 + 0.1 * (hits.surface == terrain.GROUND)
         return ranges.reshape(self.range_shape), sigma.astype(np.float32).reshape(self.range_shape)
 
 
 def render(sensor: SensorModel, shape: Shape) -> NDArray[np.uint8]:
-    return terrain.colours(_cast_image(sensor, shape, np.eye(3))).reshape(*shape, 3)
+    return terrain.colours(_cast_image(sensor, shape)).reshape(*shape, 3)
 
 
-def _cast_image(sensor: SensorModel, shape: Shape, to_sensor: Floats) -> terrain.Hits:
+def _cast_image(
+    sensor: SensorModel, shape: Shape, homography: Floats | None = None
+) -> terrain.Hits:
     """What each pixel of an image sees. A camera takes a shorter way, to keep up in real time."""
+    to_sensor = np.eye(3) if homography is None else homography
     if not isinstance(sensor, FrameCamera):
         return look(sensor, projective.apply(to_sensor, projective.pixel_centres(shape)))
     # Up to its length, a ray is linear in row and column, so three of them give all.

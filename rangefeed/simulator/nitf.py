@@ -127,9 +127,8 @@ def nitf_bytes(shape: tuple[int, int], records: list[tuple[str, bytes]]) -> byte
     overflow_header = f"DE{'TRE_OVERFLOW':25}01{_UNCLASSIFIED}{'IXSHD':6}0010000".encode()
     body = image_header + image + (overflow_header + overflow if overflow else b"")
 
-    level = (
-        3 if max(shape) <= 2048 else 5 if max(shape) <= 8192 else 6 if max(shape) <= 65536 else 7
-    )
+    side = max(shape)
+    level = 3 if side <= 2048 else 5 if side <= 8192 else 6 if side <= 65536 else 7  # CLEVEL
     start = (
         f"NITF02.10{level:02}BF01{'rangefeed':10}{_DATE}{'Simulated RSM grid':80}{_UNCLASSIFIED}"
         f"{0:011}\0\0\0{'':42}"

@@ -10,10 +10,11 @@ import numpy as np
 from rangefeed.geometry import geodesy
 from rangefeed.geometry.frame_camera import FrameCamera, Interior
 from rangefeed.geometry.ground_systems import LocalFrame
-from rangefeed.geometry.line_scanner import LineScanner, Trajectory
+from rangefeed.geometry.line_scanner import LineScanner
 from rangefeed.geometry.projective import Shape
 from rangefeed.geometry.rotation import from_angles
 from rangefeed.geometry.sensor import SensorModel
+from rangefeed.geometry.trajectory import Trajectory
 from rangefeed.simulator import terrain
 from rangefeed.simulator.flight import Flight, render
 from rangefeed.simulator.nitf import write_rsm
@@ -97,10 +98,8 @@ def write_files(
         sensor = offset_camera(flight.camera(flight.pose(0)), shape)
     elif kind == "line_scanner":
         sensor = strip = scanner(flight, seconds)
-        shape, config = (
-            (strip.lines or 1, _COLUMNS),
-            f"{_SCANNER_CONFIG}first_line_time_us = {start_us}\n",
-        )
+        shape = (strip.lines or 1, _COLUMNS)
+        config = f"{_SCANNER_CONFIG}first_line_time_us = {start_us}\n"
     else:
         sensor, shape, config = satellite(), _SATELLITE_SHAPE, _RSM_CONFIG
         site = LocalFrame.east_north_up(*terrain.ORIGIN)

@@ -49,10 +49,9 @@ class Simulation:
 
     def _picture(self, frame: int) -> NDArray[np.uint8]:
         camera = self.flight.camera(self.flight.pose(frame / self.frame_rate))
-        shape = self.flight.video_shape
-        return render(
-            other_sensors.offset_camera(camera, shape) if self.flight.is_survey else camera, shape
-        )
+        if self.flight.is_survey:
+            camera = other_sensors.offset_camera(camera, self.flight.video_shape)
+        return render(camera, self.flight.video_shape)
 
     def chunks(self, frames: int | None) -> Iterator[Timed]:
         """The bytes of each frame time, for ever if `frames` is None."""

@@ -101,9 +101,8 @@ def colours(hits: Hits) -> NDArray[np.uint8]:
     """What a camera sees at each hit, N × (red, green, blue)."""
     east, _, up = hits.points.T
     blocks = hits.points.T[:2] / _BLOCK_M
-    street = (np.abs(blocks - blocks.round()) > 0.44).any(axis=0) & (np.abs(blocks) < 2.6).all(
-        axis=0
-    )
+    in_town = (np.abs(blocks) < 2.6).all(axis=0)
+    street = in_town & (np.abs(blocks - blocks.round()) > 0.44).any(axis=0)
     field = (np.floor(2 * blocks[0]) * 3 + np.floor(2 * blocks[1]) * 5).astype(np.int32) & 3
     paint = np.where(hits.surface == WATER, 5, np.where(street, 4, field))
     built = np.flatnonzero(hits.surface >= 0)

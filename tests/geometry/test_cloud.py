@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from rangefeed.geometry import cloud, geodesy
 from tests.support.cameras import LENS, camera_looking
 
-SHAPE = (300, 250)  # more than one block
+SHAPE = (300, 250)
 WARP = np.array([[0.7, 0.05, 3], [-0.04, 1.2, 9], [1e-4, -2e-4, 1]])
 
 
@@ -36,13 +36,6 @@ def test_points_project_back_to_their_pixels_at_their_ranges(lens, is_depth):
         assert found.points.dtype == np.float32
         assert found.origin == pytest.approx(origin or (48, 11, 0))
         assert_allclose(as_ecef(found), points, rtol=0, atol=2e-3)
-
-
-def test_depth_to_perspective_range():
-    camera = camera_looking()
-    along_ray = cloud.to_perspective(ranges(), WARP, camera.interior)
-    points = cloud.to_ecef(ranges(), WARP, camera, is_depth=True)
-    assert_allclose(np.linalg.norm(points - camera.position, axis=-1), along_ray, rtol=1e-6)
 
 
 def test_pixels_beyond_the_horizon_of_the_homography_have_no_point():

@@ -3,8 +3,9 @@ import dataclasses
 import numpy as np
 import pytest
 
-from rangefeed.geometry.line_scanner import LineScanner, Trajectory
+from rangefeed.geometry.line_scanner import LineScanner
 from rangefeed.geometry.rotation import from_angles
+from rangefeed.geometry.trajectory import Trajectory
 from tests.support.scanners import MOMS_HEIGHT, MOMS_TILT, SITE, airborne, ground, moms
 
 TILTS = [MOMS_TILT, 0.0, -MOMS_TILT]
