@@ -1,7 +1,13 @@
-"""How far to trust a located point: first-order propagation of range and pose errors.
+"""The accuracy of a located point, by first-order propagation of range and pose errors.
 
-A pose covariance is 6 × 6: the camera's position in metres, then a small rotation of the camera
-about its own centre in radians, both along the ECEF axes.
+A point P lies at an offset d from the camera. A range error moves it along its ray. An error δC in
+the camera's position and a small rotation δθ of the camera move it by
+
+    δP = δC + δθ × d
+
+The range and the pose are independent, so their covariances at P add. A pose covariance is 6 × 6,
+over δC in metres and then δθ in radians. Both are along the ECEF axes, and the rotation is about
+the camera's own centre.
 """
 
 import math
@@ -16,23 +22,28 @@ from rangefeed.geometry.frame_camera import FrameCamera
 from rangefeed.geometry.sensor import Floats
 
 _CONFIDENCE = 0.9
-LINEAR_FACTOR = NormalDist().inv_cdf((1 + _CONFIDENCE) / 2)
+LINEAR_FACTOR = NormalDist().inv_cdf((1 + _CONFIDENCE) / 2)  # 1.645 sigmas hold 90% in one axis
+# The midpoints of 64 equal sectors of a quadrant, over which `circular_error` integrates.
 _COSINES_SQUARED = np.cos((np.arange(64) + 0.5) * math.pi / 128) ** 2
 _NEWTON_STEPS = 6
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Accuracy:
+    """The error of one point: its covariance, and the usual summaries of that, in metres."""
+
     covariance: Floats  # 3 × 3: east, north and up at the point, in square metres
     semi_major: float  # of the horizontal one-sigma ellipse
     semi_minor: float
     azimuth: float  # of the major axis, in degrees clockwise from north, 0 to 180
-    ce90: float
-    le90: float
+    ce90: float  # circular error: the horizontal radius that holds 90% of the errors
+    le90: float  # linear error: the vertical distance, up or down, that holds 90%
 
     @classmethod
     def from_covariance(cls, covariance: Floats) -> "Accuracy":
+        """Summarises a 3 × 3 covariance over east, north and up."""
         (east, east_north, _), (_, north, _), (_, _, up) = covariance.tolist()
+        # The horizontal 2 × 2 block has the eigenvalues mean ± spread.
         mean, spread = (east + north) / 2, math.hypot((north - east) / 2, east_north)
         major, minor, vertical = (math.sqrt(max(v, 0)) for v in (mean + spread, mean - spread, up))
         azimuth = (math.degrees(math.atan2(2 * east_north, north - east) / 2) + 180) % 180
@@ -42,10 +53,17 @@ class Accuracy:
 
 @kernel("float64 float64")
 def circular_error(major: float, minor: float) -> float:
-    """The radius that holds 90% of a normal distribution with these one-sigma axes."""
+    """Returns the radius that holds 90% of a normal distribution with these one-sigma axes.
+
+    There is no closed form. With the radius r in units of `major`, the share outside it is the
+    mean, over all angles φ, of
+
+        exp(-r²·rate),    rate = 1 / (2·(cos²φ + (minor / major)²·sin²φ))
+
+    Newton's method finds the r² at which that share is 10%.
+    """
     if major == 0:
         return 0.0
-    # In polar form, the share outside radius r is the mean over all bearings of exp(-r² × rate).
     squared = LINEAR_FACTOR**2  # exact for a line, and too small for any ellipse
     for _ in range(_NEWTON_STEPS):
         excess = slope = 0.0
@@ -65,7 +83,11 @@ def propagate(
     *,
     is_depth: bool = False,
 ) -> Accuracy | None:
-    """The accuracy of an ECEF point from the terms that are known; None if neither is."""
+    """Returns the accuracy of an ECEF point, or None if neither error is known.
+
+    An unknown error counts as zero. `range_sigma` is in metres. With `is_depth` it is an error of
+    depth, which moves an off-axis point further along its ray.
+    """
     has_sigma = range_sigma is not None and math.isfinite(range_sigma)
     if pose_covariance is None and not has_sigma:
         return None
@@ -77,6 +99,7 @@ def propagate(
         covariance += along_ray[:, None] * along_ray
     if pose_covariance is not None:
         x, y, z = offset.tolist()
+        # ∂P/∂(δC, δθ), 3 × 6.
         partials = np.array([[1, 0, 0, 0, z, -y], [0, 1, 0, -z, 0, x], [0, 0, 1, y, -x, 0]])
         covariance += partials @ pose_covariance @ partials.T
     axes = geodesy.enu_at(point)

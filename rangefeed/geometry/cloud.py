@@ -1,7 +1,14 @@
-"""Range images to points in space.
+"""Back-projects range images to points in space.
 
-A perspective range is measured along the pixel's ray, and a depth along the camera's x axis.
-`child_to_parent` maps a range pixel's homogeneous (row, column, 1) to the camera's image.
+Each pixel takes three steps:
+
+1. `child_to_parent`, a homography, takes its centre (row, column, 1) into the camera's image.
+2. The camera's interior orientation turns that image point into a ray, in camera axes.
+3. The ray is scaled to the pixel's value, and moved to the ground by the camera's pose.
+
+ST 1002 has two kinds of value (ST 1002.1 section 5.1). A perspective range is the distance from the
+perspective centre, along the ray. A depth is the distance from a plane parallel to the focal plane.
+We put that plane through the perspective centre, so a depth is along the camera's x axis.
 """
 
 import math
@@ -17,24 +24,29 @@ from rangefeed.geometry import geodesy
 from rangefeed.geometry.frame_camera import FrameCamera, Interior
 from rangefeed.geometry.sensor import Floats, Image, Pixel
 
-_MAX_CACHED_BYTES = 24 * 2**20
+_MAX_CACHED_BYTES = 24 * 2**20  # for one image's rays through a distorting lens
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Cloud:
+    """A range image as points in a local Cartesian frame."""
+
     origin: tuple[float, float, float]  # latitude, longitude, height above the ellipsoid
     points: Image  # rows × columns × 3: metres east, north and up of the origin; NaN for no value
 
 
 def locate(camera: FrameCamera, pixel: Pixel, distance: float, *, is_depth: bool) -> Floats:
-    """The ECEF point at one pixel of the camera's own image."""
+    """Returns the ECEF point `distance` metres away through a point of the camera's own image."""
     down, right = camera.interior.direction(pixel)
     scale = distance if is_depth else distance / math.hypot(1, down, right)
     return np.add(camera.position, camera.rotation @ (scale, scale * right, scale * down))
 
 
 def parent_pixels(shape: tuple[int, ...], child_to_parent: Floats) -> Floats:
-    """rows × columns × 2: each pixel's centre in the parent image; NaN beyond its horizon."""
+    """Returns each pixel's centre in the parent image, as rows × columns × (row, column).
+
+    A pixel beyond the homography's horizon, where its weight changes sign, is NaN.
+    """
     rows, columns = np.arange(shape[0])[:, None] + 0.5, np.arange(shape[1]) + 0.5
     row, column, weight = (
         a * rows + (b * columns + c) for a, b, c in _normalised(shape, child_to_parent)
@@ -46,7 +58,7 @@ def parent_pixels(shape: tuple[int, ...], child_to_parent: Floats) -> Floats:
 def to_ecef(
     ranges: Image, child_to_parent: Floats, camera: FrameCamera, *, is_depth: bool
 ) -> Floats:
-    """rows × columns × 3, in double precision throughout."""
+    """Returns rows × columns × 3 ECEF metres, computed in double precision throughout."""
     pose = np.c_[camera.rotation, camera.position]
     return _points(ranges, child_to_parent, camera.interior, pose, is_depth, np.float64)
 
@@ -59,7 +71,11 @@ def to_enu(
     is_depth: bool,
     origin: tuple[float, float, float] | None = None,
 ) -> Cloud:
-    """Without an `origin`, it is the point of the ellipsoid below the camera."""
+    """Returns the points in metres east, north and up of `origin`, in single precision.
+
+    `origin` is a latitude, longitude and height. By default it is the point of the ellipsoid below
+    the camera. Offsets from a nearby origin fit a float32, which ECEF coordinates do not.
+    """
     if origin is None:
         latitude, longitude, height = geodesy.to_geodetic(camera.position).tolist()
         origin = (latitude, longitude, 0.0)
@@ -74,7 +90,10 @@ def to_enu(
 
 
 def _normalised(shape: tuple[int, ...], child_to_parent: Floats) -> Floats:
-    """The same map, scaled to a weight of one at the image's centre."""
+    """Returns the same homography, scaled to a weight of one at the image's centre.
+
+    A homography's sign is arbitrary. After this, a negative weight means beyond the horizon.
+    """
     weight = child_to_parent[2] @ (shape[0] / 2, shape[1] / 2, 1)
     return np.asarray(child_to_parent / (weight or np.nan))
 
@@ -87,7 +106,10 @@ def _points(
     is_depth: bool,
     dtype: type,
 ) -> NDArray[Any]:
-    """`pose` is 3 × 4: the rotation from the camera's axes, and then its position."""
+    """Returns rows × columns × 3 points of `dtype`, in the frame that `pose` leads to.
+
+    `pose` is 3 × 4: the rotation from the camera's axes, and then the camera's position.
+    """
     rows, columns = shape = ranges.shape
     points: NDArray[Any] = np.empty((rows, columns * 3), dtype)
     with np.errstate(all="ignore"):
@@ -115,6 +137,11 @@ def _points(
 def _lens_rays(
     shape: tuple[int, ...], homography: tuple[float, ...], interior: Interior, dtype: type
 ) -> NDArray[Any]:
+    """Returns every pixel's ray through a distorting lens, as rows × 3 × columns.
+
+    They are costly and seldom change between frames. The homography is a tuple so as to be
+    hashable.
+    """
     directions = interior.directions(parent_pixels(shape, np.reshape(homography, (3, 3))))
     return np.ascontiguousarray(directions.swapaxes(1, 2), dtype)
 
@@ -131,7 +158,12 @@ def _back_project(
     is_depth: bool,
     points: NDArray[Any],
 ) -> None:
-    """A ray is `by_row[i] + by_column[i, :, j]`. Rows that are all alike share `by_column[0]`."""
+    """Scales each pixel's ray to its range, applies `pose`, and writes rows × (columns·3) `points`.
+
+    The ray of pixel (i, j) is `by_row[i] + by_column[i, :, j]`, as (forward, right, down). If
+    `by_column` has only one row, all the image's rows share it. A ray that does not point forward
+    gives NaN.
+    """
     x = pose[0, 0], pose[0, 1], pose[0, 2], pose[0, 3]
     y = pose[1, 0], pose[1, 1], pose[1, 2], pose[1, 3]
     z = pose[2, 0], pose[2, 1], pose[2, 2], pose[2, 3]
@@ -142,6 +174,7 @@ def _back_project(
             length = forward if is_depth else np.sqrt(forward**2 + right**2 + down**2)
             scale = ranges[i, j] / (length if forward > 0 else np.float32(np.nan))
             forward, right, down = forward * scale, right * scale, down * scale
+            # An unsigned index spares Numba's test for a negative one.
             points[i, np.uint64(3 * j)] = x[0] * forward + x[1] * right + x[2] * down + x[3]
             points[i, np.uint64(3 * j + 1)] = y[0] * forward + y[1] * right + y[2] * down + y[3]
             points[i, np.uint64(3 * j + 2)] = z[0] * forward + z[1] * right + z[2] * down + z[3]

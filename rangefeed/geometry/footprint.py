@@ -1,4 +1,4 @@
-"""Where a camera's rays meet level ground, which curves with the Earth."""
+"""Intersects a camera's rays with level ground, which curves with the Earth."""
 
 import math
 
@@ -10,11 +10,15 @@ from rangefeed.geometry.frame_camera import FrameCamera
 from rangefeed.geometry.geodesy import SEMI_MAJOR, SEMI_MINOR
 from rangefeed.geometry.sensor import Floats
 
-Corner = tuple[float, float] | None  # latitude, longitude
+Corner = tuple[float, float] | None  # latitude and longitude in degrees; None for a miss
 
 
 def intersect_level(origin: Floats, directions: Floats, height: float) -> Floats:
-    """... × 3 ECEF points at `height` above the ellipsoid; NaN for a miss, or from below it."""
+    """Returns the ECEF points at which rays come down to `height` metres above the ellipsoid.
+
+    `origin` is one ECEF point. `directions` and the result are ... × 3. A ray that misses, or that
+    starts below that height, gives NaN.
+    """
     hits = np.empty(directions.shape)
     start, rays = np.ascontiguousarray(origin), np.ascontiguousarray(directions).ravel()
     _intersect_ellipsoid(start, rays, height, hits.ravel())
@@ -23,7 +27,12 @@ def intersect_level(origin: Floats, directions: Floats, height: float) -> Floats
 
 @kernel("float64[1] float64[1] float64 out:float64[1]")
 def _intersect_ellipsoid(origin: Floats, rays: Floats, height: float, hits: Floats) -> None:
-    # An ellipsoid with longer axes is that surface to within 1.5 mm for each kilometre of height.
+    """Writes each ray's first hit. `rays` and `hits` are N × 3, flattened.
+
+    Dividing by the ellipsoid's axes makes it the unit sphere, so |origin + distance·ray|² = 1 is a
+    quadratic. Its nearer root is written in the form that subtracts no two similar numbers.
+    """
+    # Lengthening both axes gives the level surface to within 1.5 mm for each kilometre of height.
     major, minor = SEMI_MAJOR + height, SEMI_MINOR + height
     x, y, z = origin[0] / major, origin[1] / major, origin[2] / minor
     for at in range(0, len(rays) - 2, 3):
@@ -37,7 +46,7 @@ def _intersect_ellipsoid(origin: Floats, rays: Floats, height: float, hits: Floa
 
 
 def footprint(camera: FrameCamera, height: float) -> tuple[Corner, ...]:
-    """The image's four corners on the ground, clockwise from its top left; None for a miss."""
+    """Returns the image's corners on level ground at `height`, clockwise from the top left."""
     directions = camera.interior.directions(camera.interior.corners) @ camera.rotation.T
     hits = intersect_level(camera.position, directions, height)
     corners = geodesy.to_geodetic(hits).tolist()

@@ -1,4 +1,13 @@
-"""A frame camera. Its axes are x along the line of sight, y right and z down in the image."""
+"""The frame camera: a pinhole that exposes its whole image at once, with optional lens distortion.
+
+Camera axes are x along the line of sight, y to the right and z down in the image. Without
+distortion, a point at (x, y, z) in those axes obeys the collinearity equations:
+
+    row    = principal[0] + focal[0]·z / x
+    column = principal[1] + focal[1]·y / x
+
+Hence the slice `[..., :0:-1]` below, which picks (z, y), the order of (row, column).
+"""
 
 import math
 from dataclasses import dataclass
@@ -11,25 +20,28 @@ from rangefeed.geometry.sensor import Floats, Pixel
 
 @dataclass(frozen=True, slots=True)
 class Interior:
-    """The inside of a camera. Every pair is (row, column), in pixels."""
+    """A camera's interior orientation. Every pair is (row, column), in pixels."""
 
     shape: tuple[int, int]
-    focal: tuple[float, float]
-    principal: tuple[float, float]
+    focal: tuple[float, float]  # the focal length in pixel heights, and in pixel widths
+    principal: tuple[float, float]  # where the line of sight meets the image
     distortion: Distortion | None = None
 
     @classmethod
     def from_field_of_view(
         cls, shape: tuple[int, int], horizontal_deg: float, vertical_deg: float | None = None
     ) -> "Interior":
-        """Angles span the image edge to edge. Without a vertical one, pixels are square."""
+        """Builds an undistorted, centred interior from angles that span the image edge to edge.
+
+        Without a vertical angle, pixels are square.
+        """
         rows, columns = shape
         across = columns / 2 / math.tan(math.radians(horizontal_deg) / 2)
         down = rows / 2 / math.tan(math.radians(vertical_deg) / 2) if vertical_deg else across
         return cls(shape, (down, across), (rows / 2, columns / 2))
 
     def directions(self, pixels: Floats) -> Floats:
-        """... × 2 pixels to ... × 3 directions in camera axes, scaled to x = 1."""
+        """Turns ... × 2 image points into ... × 3 directions in camera axes, with x = 1."""
         points = (pixels - self.principal) / self.focal
         if self.distortion:
             points = self.distortion.correct(points)
@@ -38,14 +50,17 @@ class Interior:
         return directions
 
     def direction(self, pixel: Pixel) -> tuple[float, float]:
-        """The same for one pixel, as (down, right). numpy's calls would cost ten times as much."""
+        """Returns one image point's direction as (down, right), at x = 1.
+
+        For a single point, the NumPy calls in `directions` would cost ten times as much.
+        """
         (row, column), (down, across) = self.principal, self.focal
         point = ((pixel[0] - row) / down, (pixel[1] - column) / across)
         lens = self.distortion
         return tuple(lens.correct(np.array(point)).tolist()) if lens else point
 
     def pixels(self, directions: Floats) -> Floats:
-        """The inverse of `directions`; NaN behind the camera."""
+        """Turns ... × 3 directions into ... × 2 image points; NaN behind the camera."""
         depth = np.where(directions[..., :1] > 0, directions[..., :1], np.nan)
         points = directions[..., :0:-1] / depth
         if self.distortion:
@@ -54,15 +69,17 @@ class Interior:
 
     @property
     def corners(self) -> Floats:
-        """The image's outer corners, clockwise from the top left."""
+        """The image's outer corners, clockwise from the top left, as 4 × 2."""
         rows, columns = self.shape
         return np.array([[0, 0], [0, columns], [rows, columns], [rows, 0]], float)
 
 
 @dataclass(frozen=True, slots=True)
 class FrameCamera:
-    position: Floats
-    rotation: Floats  # camera axes to ground axes
+    """The `SensorModel` of one exposure: the camera's pose, and its interior orientation."""
+
+    position: Floats  # the perspective centre: three ground coordinates, in metres
+    rotation: Floats  # 3 × 3, from camera axes to ground axes
     interior: Interior
 
     def ground_to_image(self, points: Floats) -> Floats:
@@ -77,6 +94,7 @@ class FrameCamera:
         local = (points - self.position) @ self.rotation
         depth = np.where(local[..., :1] > 0, local[..., :1], np.nan)
         forward, right, down = self.rotation.T
+        # The quotient rule on z / x and y / x. The chain rule then adds the lens and focal length.
         by_row = (down - forward * local[..., 2:] / depth) / depth
         by_column = (right - forward * local[..., 1:2] / depth) / depth
         partials = np.stack([by_row, by_column], axis=-2)

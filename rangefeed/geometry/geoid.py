@@ -1,7 +1,13 @@
 """The EGM96 geoid, which is what MISB means by mean sea level.
 
-`egm96.npz` holds NGA's public-domain model every 15 minutes of arc, from the south pole and the
-Greenwich meridian. `tools/make_geoid_grid.py` writes it.
+The undulation is the geoid's height above the WGS84 ellipsoid:
+
+    height above the ellipsoid = height above sea level + undulation
+
+`egm96.npz` holds NGA's public-domain model in centimetres, with a node every 15 minutes of arc.
+Rows run north from the south pole, and columns east from Greenwich. It is stored as differences
+along both axes, which compress better; `tools/make_geoid_grid.py` writes it. Between nodes, the
+undulation is bicubic.
 """
 
 import math
@@ -19,23 +25,24 @@ NODES_PER_DEGREE = 4
 
 @cache
 def _centimetres() -> NDArray[np.int16]:
-    """The grid with a margin, so that every cell has its sixteen nodes."""
+    """Loads the grid, and adds a margin so that every cell has 4 × 4 nodes around it."""
     with files(__package__).joinpath("egm96.npz").open("rb") as file:
         differences = np.load(file)["differences"]
     grid = differences.cumsum(0, dtype=np.int16).cumsum(1, dtype=np.int16)
-    far_side = np.roll(grid[[1, -2, -3]], grid.shape[1] // 2, axis=1)  # over each pole
+    # The rows beyond a pole are those before it, half a turn of longitude away.
+    far_side = np.roll(grid[[1, -2, -3]], grid.shape[1] // 2, axis=1)
     return np.pad(np.vstack([far_side[:1], grid, far_side[1:]]), ((0, 0), (1, 3)), mode="wrap")
 
 
 def undulation(latitude: float, longitude: float) -> float:
-    """Metres that the geoid lies above the ellipsoid: add it to a height above sea level."""
+    """Returns the geoid's height above the ellipsoid, in metres, at a place in degrees."""
     if not -90 <= latitude <= 90:
         raise ValueError(f"{latitude} is not a latitude")
     return _interpolate(_centimetres(), latitude, longitude)
 
 
 def undulations(latitudes: Floats, longitudes: Floats) -> Floats:
-    """The same for N places at once, and NaN for what is no place."""
+    """Returns the undulations of N places; NaN where the coordinates are invalid."""
     found = np.empty(len(latitudes))
     _interpolate_all(_centimetres(), latitudes, longitudes, found)
     return found
@@ -63,6 +70,7 @@ def _interpolate_all(
 
 @kernel_part
 def _weights(t: float) -> tuple[float, float, float, float]:
-    """Catmull-Rom's for four nodes, at a share `t` of the way from the second to the third."""
+    """Returns the Catmull-Rom weights of four nodes, at `t` from the second (0) to the third (1).
+    """
     u = 1 - t
     return -t * u * u / 2, 1 + t * t * (3 * t - 5) / 2, 1 + u * u * (3 * u - 5) / 2, -u * t * t / 2

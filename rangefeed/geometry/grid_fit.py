@@ -1,4 +1,16 @@
-"""Fitting an RSM grid to any sensor model."""
+"""Fits an RSM grid to any sensor model, to a stated tolerance.
+
+A grid's nodes are simply the sensor's own image points, so fitting means choosing how many to have
+along each axis. Starting from a coarse grid, each round does this:
+
+1. Project the nodes through the sensor. Extrapolate to those just beyond what it sees.
+2. Probe: compare the grid with the sensor at random ground points. Stop if that is good enough.
+3. Blame each axis for its part of the error, by probes that lie on nodes in the other two.
+4. Refine the axes to blame. Lagrange interpolation's error goes as step ** (order + 1).
+
+Probes are N × 3, in steps from the box's low corner. `known` is nx × ny × nz, and true at the nodes
+that the sensor sees. The grid starts one step outside the box, so a probe at u is at node u + 1.
+"""
 
 import itertools
 from dataclasses import dataclass
@@ -12,9 +24,11 @@ from rangefeed.geometry.rsm_grid import RsmGrid
 from rangefeed.geometry.rsm_sensor import RsmSensor
 from rangefeed.geometry.sensor import Floats, SensorModel
 
-_FIRST_CELLS = (4, 4, 1)
+_FIRST_CELLS = (4, 4, 1)  # along x, y and z
 _MARGIN_NODES = 3  # an axis has one node more than cells, and one beyond each end of the box
-_EXTRAPOLATION_PASSES = 8  # an edge that slants across all three axes leaves a stencil this far out
+# Each pass extrapolates at least one node further. An edge that slants across all three axes can
+# leave a stencil's far corner this many nodes out.
+_EXTRAPOLATION_PASSES = 8
 _PROBES = 2048
 _EDGE_PROBES = 2**18
 # Probes can miss the worst point, so refining goes on to this share of the tolerance.
@@ -23,9 +37,11 @@ _TARGET_SHARE = 0.5
 
 @dataclass(frozen=True, slots=True)
 class GridFit:
+    """A fitted grid, and how closely it follows the sensor."""
+
     grid: RsmGrid  # in the frame's coordinates
     sensor: RsmSensor  # the same grid on ECEF, NaN outside the box
-    error_px: float  # the largest found off the nodes; infinite if a seen point was left blank
+    error_px: float  # the largest found by a probe; infinite if a visible point was left blank
 
 
 def fit_grid(
@@ -38,10 +54,10 @@ def fit_grid(
     order: int = 3,
     max_nodes: int = 250_000,
 ) -> GridFit:
-    """A grid over the box from `low` to `high` in `frame`, refined axis by axis.
+    """Fits a grid over the box from `low` to `high`, which are (x, y, z) in `frame` or else ECEF.
 
-    It reaches a node beyond the box, so that every stencil inside is centred. If `max_nodes` stops
-    the refining, `error_px` may exceed the tolerance.
+    The grid reaches a node beyond the box, so that every stencil inside is centred. If `max_nodes`
+    stops the refining, `error_px` may exceed the tolerance.
     """
     corner, far = np.asarray(low, float), np.asarray(high, float)
     size = far - corner
@@ -61,7 +77,7 @@ def fit_grid(
         errors = np.hypot(*(grid.ground_to_image(local, order) - true).T)[~np.isnan(true[:, 0])]
         return float(np.where(np.isnan(errors), np.inf, errors).max(initial=0.0))
 
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(0)  # seeded, so that a fit can be repeated
     while True:
         step = size / cells
         nodes = np.moveaxis(np.indices(tuple(cells + _MARGIN_NODES)), 0, -1) - 1
@@ -91,7 +107,10 @@ def _node_count(cells: NDArray[np.int64]) -> int:
 
 
 def _on_node_lines(probes: Floats, known: NDArray[np.bool_], axis: int) -> Floats:
-    """Probes moved onto lines of known nodes along `axis`, where no other axis adds any error."""
+    """Moves probes onto the nearest lines of nodes along `axis`, where no other axis adds error.
+
+    A probe is dropped unless all four nodes of its stencil on that line are known.
+    """
     along = np.arange(3) == axis
     moved = np.where(along, probes, probes.round())
     whole = np.asarray(sliding_window_view(known, 4, axis=axis).all(axis=-1))
@@ -99,7 +118,7 @@ def _on_node_lines(probes: Floats, known: NDArray[np.bool_], axis: int) -> Float
 
 
 def _at_visibility_edge(known: NDArray[np.bool_], random: np.random.Generator) -> Floats:
-    """Probes in the cells that the sensor sees in part, where the error is largest by far."""
+    """Returns probes in the cells that the sensor sees only in part, where the error is worst."""
     corners = sliding_window_view(known[1:-1, 1:-1, 1:-1], (2, 2, 2)).sum(axis=(3, 4, 5))
     cells = np.argwhere((corners > 0) & (corners < 8))
     count = min(_EDGE_PROBES, 256 * len(cells))
@@ -109,7 +128,12 @@ def _at_visibility_edge(known: NDArray[np.bool_], random: np.random.Generator) -
 def _refined(
     cells: NDArray[np.int64], by_axis: Floats, excess: float, order: int, max_nodes: int
 ) -> NDArray[np.int64]:
-    """More cells along each axis whose share of the error is over a third of what is allowed."""
+    """Returns the next round's cell counts, which are unchanged if `max_nodes` allows no more.
+
+    `by_axis` is each axis's own error, and `excess` the whole error as a multiple of the target.
+    Each axis is allowed a third of the target, and one that is over it grows by 1.2 to 3 times. If
+    the error is infinite, or no axis is to blame, all three double.
+    """
     growth = np.full(3, 2.0)
     if np.isfinite(excess) and by_axis.any():
         growth = (3 * excess * by_axis / by_axis.sum()) ** (1 / (order + 1))
@@ -121,11 +145,16 @@ def _refined(
 
 
 def _extrapolated(image_points: Floats) -> Floats:
-    """Carries the grid past the edge of what the sensor sees, for the stencils of points inside."""
+    """Fills the blank nodes just past the edge of what the sensor sees.
+
+    Without them, visible points near the edge would have incomplete stencils. Each is the next
+    value of the cubic through the four nodes before it, along one axis and in one direction.
+    """
     if not np.isnan(image_points).any():
         return image_points
     nodes = image_points.copy()
-    # Extrapolating from extrapolated nodes multiplies errors, so each takes the least doubtful way.
+    # Extrapolating from extrapolated nodes multiplies errors. `error_gain` tracks by how much,
+    # and each node keeps the value from the direction in which that is least.
     error_gain = np.where(np.isnan(nodes[..., :1]), np.inf, 0.0)
     for _, axis, direction in itertools.product(range(_EXTRAPOLATION_PASSES), range(3), (1, -1)):
         line, old = (np.moveaxis(array, axis, 0)[::direction] for array in (nodes, error_gain))

@@ -1,4 +1,9 @@
-"""The coordinate systems in which an RSM grid may be laid out."""
+"""The ground coordinate systems in which an RSM grid may be laid out.
+
+RSMIDA names one with a letter: R is a `LocalFrame`, and G and H are `Geodetic`. Each converts
+... × 3 points between ECEF metres and its own (x, y, z), and gives the partial derivatives that
+carry a grid's own over to ECEF.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -11,9 +16,9 @@ from rangefeed.geometry.sensor import Floats
 
 @dataclass(frozen=True, slots=True)
 class LocalFrame:
-    """Cartesian metres about an origin. By default it is ECEF itself."""
+    """A Cartesian frame in metres about an origin. By default it is ECEF itself."""
 
-    origin: Floats = field(default_factory=lambda: np.zeros(3))
+    origin: Floats = field(default_factory=lambda: np.zeros(3))  # in ECEF
     rotation: Floats = field(default_factory=lambda: np.eye(3))  # local axes to ECEF
 
     @classmethod
@@ -30,13 +35,13 @@ class LocalFrame:
         return np.asarray(np.einsum("ij,...j->...i", self.rotation, local) + self.origin)
 
     def partials(self, points: Floats) -> Floats:
-        """Local coordinates by ECEF ones, N × 3 × 3."""
+        """Returns ∂(x, y, z)/∂ECEF at N × 3 ECEF points, as N × 3 × 3."""
         return np.broadcast_to(self.rotation.T, (*points.shape, 3))
 
 
 @dataclass(frozen=True, slots=True)
 class Geodetic:
-    """Longitude and latitude in radians, and height above the WGS84 ellipsoid in metres."""
+    """The system with x longitude and y latitude, in radians, and z metres above the ellipsoid."""
 
     lowest_longitude: float = -math.pi  # 0 for a scene across the antimeridian
 
@@ -50,9 +55,10 @@ class Geodetic:
         return geodesy.to_ecef(np.degrees(y), np.degrees(x), height)
 
     def partials(self, points: Floats) -> Floats:
-        """Geodetic coordinates by ECEF ones, N × 3 × 3."""
+        """Returns ∂(x, y, z)/∂ECEF at N × 3 ECEF points, as N × 3 × 3."""
         local = self.from_ecef(points)
-        # Along one coordinate the others are fixed, and the three directions are orthogonal.
+        # Central differences give the tangents ∂ECEF/∂x, ∂ECEF/∂y and ∂ECEF/∂z. They are
+        # orthogonal, so dividing each by its squared length inverts the matrix.
         differences = [
             (self.to_ecef(local + step) - self.to_ecef(local - step)) / (2 * step.sum())
             for step in np.diag([1e-5, 1e-5, 100.0])

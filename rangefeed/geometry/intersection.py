@@ -1,4 +1,13 @@
-"""Stereo intersection: the ground point that best explains a pixel in each of two images."""
+"""Stereo intersection: the ground point that best explains an image point in each of two images.
+
+The first guess is midway between the two rays where they pass closest. Gauss-Newton steps then
+minimise the four image residuals, each divided by its sigma. With A the 4 × 3 partials and v the
+residuals, both so weighted:
+
+    step = (AᵀA)⁻¹·Aᵀv        covariance = (AᵀA)⁻¹
+
+Four measurements fix three coordinates, and the one left over says how well the points match.
+"""
 
 from dataclasses import dataclass
 
@@ -6,21 +15,25 @@ import numpy as np
 
 from rangefeed.geometry.sensor import Floats, SensorModel
 
-_PARALLEL_SINE = 1e-6
+_PARALLEL_SINE = 1e-6  # rays that meet at a smaller angle count as parallel
 _MAX_ITERATIONS = 10
-_GOAL_PX = 1e-5
-# A tri-quadratic grid jumps a little between stencils, so the last step may never vanish.
+_GOAL_PX = 1e-5  # iteration ends when no step moves an image point further
+# A point fails if its last step was this large. It is looser than the goal because a tri-quadratic
+# grid is slightly discontinuous between stencils, so the steps may never vanish.
 _LIMIT_PX = 0.01
 
 
 @dataclass(frozen=True, slots=True)
 class Intersection:
-    """All NaN where the rays are parallel, or meet where a sensor cannot see."""
+    """The ground points of N pairs of image points, and how good each is.
 
-    points: Floats  # N × 3
-    covariance: Floats  # N × 3 × 3, from the pixels' errors alone
+    A pair is all NaN if its rays are parallel, or meet where a sensor cannot see.
+    """
+
+    points: Floats  # N × 3, in metres
+    covariance: Floats  # N × 3 × 3, in square metres, from the image points' errors alone
     residuals: Floats  # N × image × (row, column): measured less projected, in pixels
-    misfit: Floats  # N: the residuals' length in sigmas; for a true match, |a standard normal|
+    misfit: Floats  # N: the residuals' length in sigmas; half-normal for true matches
 
 
 def intersect(
@@ -30,7 +43,10 @@ def intersect(
     second_pixels: Floats,
     sigma_px: float | tuple[float, float] = 0.5,
 ) -> Intersection:
-    """Least squares in the images. `sigma_px` is one coordinate's error, in both or in each."""
+    """Intersects N × 2 image points of one sensor with their matches in another.
+
+    `sigma_px` is the standard deviation of one image coordinate: one for both images, or a pair.
+    """
     sigmas = np.repeat(np.broadcast_to(sigma_px, 2), 2)
     if not (sigmas > 0).all():
         raise ValueError("sigma_px must be positive")
@@ -60,6 +76,7 @@ def intersect(
 
 
 def _closest_approach(origin: Floats, ray: Floats, other_origin: Floats, other: Floats) -> Floats:
+    """Returns the midpoint of the shortest line between each pair of unit rays, as N × 3."""
     normal = np.cross(ray, other)
     sine_squared = (normal**2).sum(axis=1, keepdims=True)
     normal /= np.where(sine_squared > _PARALLEL_SINE**2, sine_squared, np.nan)
@@ -70,7 +87,7 @@ def _closest_approach(origin: Floats, ray: Floats, other_origin: Floats, other: 
 
 
 def _inverse(matrices: Floats) -> Floats:
-    """Of each 3 × 3 normal matrix; NaN for a singular one, where numpy would fail the batch."""
+    """Inverts N × 3 × 3 normal matrices. A singular one is NaN, where NumPy would fail them all."""
     scale = np.trace(matrices, axis1=1, axis2=2)
     valid = np.linalg.det(matrices) > 1e-15 * scale**3
     inverse = np.full_like(matrices, np.nan)

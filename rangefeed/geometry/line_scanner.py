@@ -1,7 +1,43 @@
-"""A push-broom line scanner (Hoch and Dorrer's model of MOMS-02).
+"""The sensor model of a push-broom line scanner.
 
-Its axes are x forward, y along the array and z along the line of sight, so that unrotated it looks
-down. A point is seen by the line at which its x is zero.
+It follows Hoch and Dorrer, "Real Time Processing of MOMS-02 Linear Array Imagery for Analytical
+Stereo Restitution", whose sections and equations are cited here.
+
+A scanner has one row of detectors, the array. The platform's motion sweeps it over the ground, so
+each line of the image has its own time and its own pose. Scanner axes are x forward, y along the
+array and z along the line of sight; unrotated, it looks down. At any instant it sees only its scan
+plane, x = 0.
+
+Image to ground is direct: the row gives the pose, and the column a ray in that scan plane. Ground
+to image is not, since the pose depends on the row that is sought. Let C be the perspective centre
+and X, Y and Z the scanner's axes, all functions of the row. For a ground point P, collinearity
+(section 2, Equations 1 and 3) requires
+
+    f(row) = X·(P - C) = 0
+    column = principal_column + focal·Y·(P - C) / Z·(P - C)
+
+So f is the point's distance ahead of the scan plane. Newton's method finds its zero (Equations 4
+and 5), with a prime for the rate per row:
+
+    step = -f / f' = X·(P - C) / (X·C' - X'·(P - C))
+
+Equation 5 is printed upside down; the step above is what follows from Equation 4. We depart from
+the paper in three ways:
+
+- Its f is divided by the depth Z·(P - C). Ours has the same zero and is more nearly linear.
+- It approximates f' by the forward speed alone (Equation 7). We keep X', since an aircraft's
+  pitching can sweep the plane as fast as its flight does.
+- It stops at the nearest whole line (section 3). We solve for a continuous row.
+
+Newton's method needs a start. A warm start takes a row from the caller, as the paper's real-time
+loop takes the previous answer (section 3). A cold start has three steps:
+
+1. `_cold_start` cuts the strip into segments, and finds those over which f changes sign.
+2. `_bracket` bisects one down to two neighbouring pose samples, and interpolates between them.
+3. `_newton` refines that row, usually in one or two steps, and stays within the bracket.
+
+Private methods hold points as 3 × N, so that each coordinate is contiguous, and in metres from
+`_origin`. Public ones take and return N × 3 ground coordinates, like every sensor model.
 """
 
 import math
@@ -17,32 +53,36 @@ from rangefeed.geometry.trajectory import Trajectory, interval_of
 
 Counts = NDArray[np.int32]
 
-_CHUNK = 8000  # points, to stay in the processor's cache; a power of two would collide in it
+_CHUNK = 8000  # points at a time, to fit the CPU cache; a power of two would collide in it
 _SEARCH_SEGMENTS = 16
 _MAX_ITERATIONS = 12
-# Newton's error after a step is of the order of the step's square.
+# A step this small is the last, since the error left after it is of the order of its square.
 _CONVERGED_LINES = 0.003
 _EDGE_PX = 1e-3  # rounding must not lose a point on the strip's very edge
 
 
 @dataclass(frozen=True, slots=True)
 class ScanSolution:
+    """The image points of N ground points, and the work that each took."""
+
     pixels: Floats  # N × 2; NaN if not converged or outside the strip
-    iterations: Counts  # Newton steps, the last and negligible one included
+    iterations: Counts  # N: Newton steps, the last and negligible one included
 
 
 @dataclass(frozen=True, eq=False)
 class LineScanner:
-    """Line k is exposed at `first_line_time + k * line_period` and has row k + 0.5.
+    """The `SensorModel` of one strip: a linear array, its mounting, and the path that it flew.
 
-    The strip is `columns` wide. It runs from row 0 to row `lines`, as far as the trajectory does.
+    Line k is exposed at `first_line_time + k * line_period`, in the trajectory's seconds, and has
+    row k + 0.5. The strip is `columns` wide. It runs from row 0 to row `lines`, as far as the
+    trajectory reaches.
     """
 
     trajectory: Trajectory
     first_line_time: float
     line_period: float
     columns: int
-    focal: float  # pixels
+    focal: float  # the focal length, in pixels
     lines: int | None = None
     principal_column: float | None = None  # the middle of the array by default
     tilt_deg: float = 0.0  # about the array; positive looks forward
@@ -57,7 +97,7 @@ class LineScanner:
 
     @cached_property
     def row_range(self) -> tuple[float, float]:
-        """The strip's rows that the trajectory covers; the first exceeds the last if none."""
+        """The first and last row that the trajectory covers. If it covers none, first > last."""
         first, last = self._sample_rows[[0, -1]].tolist()
         return max(first, 0.0), min(last, self.lines or math.inf)
 
@@ -65,10 +105,10 @@ class LineScanner:
         return self.locate(points).pixels
 
     def locate(self, points: Floats, start_rows: ArrayLike | None = None) -> ScanSolution:
-        """Finds the line that saw each point, by Newton's method.
+        """Finds the image point of each of ... × 3 ground points.
 
-        It starts from `start_rows`, such as the last answer for a moving point. Without them, or
-        where they lead nowhere, it starts between the two pose samples that straddle the point.
+        `start_rows` gives a warm start, such as the last answer for a moving point. Without them,
+        or where they lead to no answer, the start is cold.
         """
         shape = np.shape(points)[:-1]
         flat = np.asarray(points, float).reshape(-1, 3)
@@ -87,24 +127,31 @@ class LineScanner:
         return ScanSolution(pixels.reshape(*shape, 2), iterations.reshape(shape))
 
     def image_to_ray(self, pixels: Floats) -> tuple[Floats, Floats]:
-        """NaN for rows outside the strip."""
+        """Returns the origins and unit directions of the rays; NaN for rows outside the strip."""
         rows, columns = np.reshape(pixels, (-1, 2)).T
         first, last = self._row_limits
         with np.errstate(all="ignore"):
             rows = np.where((rows >= first) & (rows <= last), rows, np.nan)
             (position, x, y, z), _ = self._pose(rows)
             across = (columns - self._principal) / self.focal
-            # Where two planes meet: the exact inverse even if x, y and z are not quite orthonormal.
+            # The ray is where the scan plane meets the plane of this column. Found so, it is the
+            # exact inverse of `ground_to_image`, though the axes are not quite orthonormal.
             directions = np.cross(x, y - across * z, axis=0)
             directions /= np.linalg.norm(directions, axis=0)
         shape = (*np.shape(pixels)[:-1], 3)
         return (position.T + self._origin).reshape(shape), directions.T.reshape(shape)
 
     def partials(self, points: Floats) -> Floats:
+        """Returns ∂(row, column)/∂P, as ... × 2 × 3 pixels per metre.
+
+        f stays zero as P moves, so ∂row/∂P = -X / f'. The column changes both with P itself, and
+        with the pose of the new row.
+        """
         flat = np.asarray(points, float).reshape(-1, 3)
         with np.errstate(all="ignore"):
             pose, rate = self._pose(self.ground_to_image(flat)[:, 0])
             offset = self._from_origin(flat) - pose[0]
+            # The point in scanner axes, and the rates of that per row. So dx is f'.
             _, y, z = (pose[1:] * offset).sum(axis=1)
             dx, dy, dz = (rate[1:] * offset - pose[1:] * rate[0]).sum(axis=1)
             by_row = -pose[1] / dx
@@ -117,7 +164,7 @@ class LineScanner:
 
     @property
     def _origin(self) -> Floats:
-        """Sums are taken about the first sample, so that ECEF magnitudes cost no precision."""
+        """The first sample's position. Working from it saves the precision that ECEF would cost."""
         return np.asarray(self.trajectory.positions[0])
 
     @property
@@ -126,11 +173,16 @@ class LineScanner:
 
     @cached_property
     def _sample_rows(self) -> Floats:
+        """The row at which each of the trajectory's samples was taken."""
         return (self.trajectory.times - self.first_line_time) / self.line_period + 0.5
 
     @cached_property
     def _cubics(self) -> Floats:
-        """(position, x, y, z axis) × power of the lines since a sample × coordinate × interval."""
+        """The trajectory's cubics, carried to the scanner's own centre and axes, and to rows.
+
+        The shape is 4 vectors (C, X, Y, Z) × 4 powers × 3 coordinates × intervals. The powers are
+        of the rows since the interval began.
+        """
         body_axes, position = self.trajectory.cubics[..., :3], self.trajectory.cubics[..., 3].copy()
         position[:, 0] -= self._origin
         position += body_axes @ self.lever_arm
@@ -141,7 +193,11 @@ class LineScanner:
 
     @cached_property
     def _scan_planes(self) -> tuple[Floats, Floats]:
-        """The strip's end rows and the samples' rows between; the plane x = 0 at each, 4 × N."""
+        """The K rows at which a point can be bracketed, and the scan plane at each, as 4 × K.
+
+        The rows are the strip's two ends and the pose samples between. A plane is (X, -X·C), so
+        that its product with (P, 1) is f.
+        """
         first, last = self._row_limits
         inner = self._sample_rows[1:-1]
         rows = np.concatenate([[first], inner[(inner > first) & (inner < last)], [last]])
@@ -149,17 +205,23 @@ class LineScanner:
         return rows, np.vstack([normal, -(normal * position).sum(axis=0)])
 
     def _from_origin(self, points: Floats) -> Floats:
+        """Converts N × 3 ground points to the private form, 3 × N from `_origin`."""
         return np.subtract(points.T, self._origin[:, None], order="C")
 
     def _cubics_at(self, rows: Floats, vectors: int) -> tuple[Floats, Floats]:
+        """Returns a copy of each row's cubic, and how many rows into its interval that row is.
+
+        The copy holds the first `vectors` of (C, X, Y, Z), as 4 powers × vectors × 3 × N.
+        """
         interval = interval_of(rows, self._sample_rows)
         cubics = self._cubics[:vectors].take(interval, axis=-1, mode="clip")
         return cubics.swapaxes(0, 1), rows - self._sample_rows.take(interval)
 
     def _pose(self, rows: Floats, vectors: int = 4) -> tuple[Floats, Floats]:
-        """The first few of (position, x, y, z axis) and their rates a line, each ... × 3 × N."""
+        """Returns the first `vectors` of (C, X, Y, Z) and their rates per row: vectors × 3 × N."""
         (constant, linear, square, cube), lines = self._cubics_at(rows, vectors)
-        # Horner's rule twice, in place: fresh arrays would cost more than the arithmetic.
+        # Horner's rule twice over: the value builds up in `constant`, and the derivative in `cube`.
+        # It works in place, since fresh arrays would cost more than the arithmetic.
         cube *= lines
         square += cube
         cube += square
@@ -172,6 +234,7 @@ class LineScanner:
         return constant, cube
 
     def _warm_start(self, ground: Floats, start: Floats) -> tuple[Floats, Counts]:
+        """Solves from the rows in `start`, and starts cold for the points that fail."""
         first, last = (np.full(len(start), limit) for limit in self._row_limits)
         pixels, iterations = self._newton(ground, np.clip(start, first, last), first, last)
         failed = np.isnan(pixels[:, 0])
@@ -180,14 +243,17 @@ class LineScanner:
         return pixels, iterations
 
     def _cold_start(self, ground: Floats) -> tuple[Floats, Counts]:
-        """Tries each stretch of the strip in which the scan plane passes a point, latest first.
+        """Tries each segment of the strip in which the scan plane passes a point, latest first.
 
         In a turn there are several, and in all but one the point is usually off the array's end.
+        Returns N × 2 image points and N counts of steps.
         """
         rows, planes = self._scan_planes
         count = min(_SEARCH_SEGMENTS, len(rows) - 1)
         ends = np.linspace(0, len(rows) - 1, count + 1).round().astype(np.intp)
         ahead = planes[:3, ends].T @ ground > -planes[3, ends, None]
+        # Segments × N: the segment's number, from 1, where f changes sign over it, and else 0.
+        # A point with no such segment is given the empty segment 0, which yields NaN.
         untried = (ahead[1:] != ahead[:-1]) * np.arange(1, count + 1, dtype=np.uint8)[:, None]
 
         def attempt(points: Floats, segment: NDArray[np.uint8]) -> tuple[Floats, Counts]:
@@ -208,7 +274,11 @@ class LineScanner:
     def _bracket(
         self, ground: Floats, low: NDArray[np.intp], high: NDArray[np.intp]
     ) -> tuple[Floats, Floats, Floats]:
-        """Bisects to the scan planes either side of each point: a first guess, and their rows."""
+        """Bisects to the two neighbouring scan planes between which each point lies.
+
+        `low` and `high` index `_scan_planes`. Returns a first guess at the row, by linear
+        interpolation of f, and the rows of those two planes.
+        """
         rows, planes = self._scan_planes
 
         def distance(plane: NDArray[np.intp]) -> Floats:
@@ -226,7 +296,12 @@ class LineScanner:
     def _newton(
         self, points: Floats, rows: Floats, low: Floats, high: Floats
     ) -> tuple[Floats, Counts]:
-        """The pixels and the steps taken. A step that would leave (low, high) goes half way."""
+        """Solves f = 0 from `rows`, and returns N × 2 image points and N counts of steps.
+
+        A step that would leave the rows from `low` to `high` goes half way to that limit instead.
+        Points drop out of the arrays as they converge. One that never does, or that is off the
+        array, is NaN.
+        """
         ground, iterations = points, np.zeros(len(rows), np.int32)
         found = np.full(len(rows), np.nan)
         active: NDArray[np.intp] = np.arange(len(rows))
@@ -251,11 +326,13 @@ class LineScanner:
                 ahead = np.where(inside, ahead, (rows + np.where(step > 0, high, low)) / 2)
             rows = ahead
         columns = self._columns_of(points, found)
+        # Adding 0 * columns makes the row NaN wherever the column is.
         return np.column_stack([found + 0 * columns, columns]), iterations
 
     def _columns_of(self, ground: Floats, rows: Floats) -> Floats:
+        """Returns each point's column on its row; NaN behind the scanner or off the array."""
         (constant, linear, square, pose), lines = self._cubics_at(rows, 4)
-        for coefficient in (square, linear, constant):
+        for coefficient in (square, linear, constant):  # as `_pose` does, but without the rates
             pose *= lines
             pose += coefficient
         offset = ground - pose[0]
@@ -266,4 +343,5 @@ class LineScanner:
 
 
 def _dot(a: Floats, b: Floats) -> Floats:
+    """Returns the N dot products of two 3 × N arrays."""
     return np.asarray(np.einsum("in,in->n", a, b))

@@ -1,4 +1,4 @@
-"""All that it takes to put a range image's pixels on the ground."""
+"""Locates single pixels of a range frame on the ground, with their errors."""
 
 from dataclasses import dataclass
 
@@ -12,15 +12,21 @@ from rangefeed.geometry.sensor import Floats
 
 @dataclass(frozen=True, slots=True, eq=False)
 class RangeCamera:
-    camera: FrameCamera
-    to_camera: Floats  # 3 × 3, from range pixels to the camera's
-    to_video: Floats | None  # the same to the video's, if the two share an aperture
-    covariance: Floats | None = None  # of the pose, as `accuracy` takes it
-    unknown_errors: tuple[str, ...] = ()  # these count as zero in `covariance`
-    is_error_bounded: bool = True
+    """All that is needed to put one range frame's pixels on the ground.
+
+    It travels with the frame, in `RangeFrame.camera` and in the `range` and `packed` messages, so
+    that a subscriber can locate a pixel by itself.
+    """
+
+    camera: FrameCamera  # the camera whose pose the stream reports, in ECEF
+    to_camera: Floats  # the homography from range pixels to that camera's
+    to_video: Floats | None  # the homography to the video's pixels, if the two share an aperture
+    covariance: Floats | None = None  # of the pose, 6 × 6 as `accuracy.py` defines it
+    unknown_errors: tuple[str, ...] = ()  # the pose terms that count as zero in `covariance`
+    is_error_bounded: bool = True  # false if a sigma was above its maximum, so no error is stated
 
     def from_video(self, pixel: Floats) -> Floats | None:
-        """Where a video pixel falls in the range image."""
+        """Returns where a video pixel falls in the range image; None without `to_video`."""
         if self.to_video is None:
             return None
         with np.errstate(all="ignore"):
@@ -29,7 +35,7 @@ class RangeCamera:
     def sight(
         self, pixel: Floats, distance: float, sigma: float | None, is_depth: bool
     ) -> "LocatedPixel":
-        """What lies at this range through a point of the range image."""
+        """Locates a (row, column) of the range image, given its range and sigma in metres."""
         with np.errstate(all="ignore"):
             seen = projective.apply_to_one(self.to_camera, *pixel.tolist())
             ecef = cloud.locate(self.camera, seen, distance, is_depth=is_depth)
@@ -38,7 +44,7 @@ class RangeCamera:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class LocatedPixel:
-    """One point, and how it was seen."""
+    """A range pixel's point on the ground, with the camera and measurement that it came from."""
 
     seen_by: RangeCamera
     ecef: Floats
@@ -48,9 +54,11 @@ class LocatedPixel:
 
     @property
     def unknown_errors(self) -> tuple[str, ...]:
+        """The names of the error terms that `errors` counts as zero."""
         return ("range",) * (self.sigma is None) + self.seen_by.unknown_errors
 
     def errors(self, with_pose: bool = True) -> Accuracy | None:
+        """Returns the point's accuracy; None if no error is known, or if one has no bound."""
         if not self.seen_by.is_error_bounded:
             return None
         pose = self.seen_by.covariance if with_pose else None

@@ -1,4 +1,4 @@
-"""Rotation matrices: to and from angles in degrees, and the way from one to another."""
+"""Conversions between 3 × 3 rotation matrices, Euler angles and rotation vectors; and slerp."""
 
 import math
 
@@ -8,7 +8,11 @@ from rangefeed.geometry.sensor import Floats
 
 
 def from_angles(heading: float, pitch: float, roll: float) -> Floats:
-    """Rz(heading) · Ry(pitch) · Rx(roll): body axes (forward, right, down) to their parent's."""
+    """Returns Rz(heading)·Ry(pitch)·Rx(roll), for angles in degrees.
+
+    It takes a body's axes (forward, right, down) to its parent's: an aircraft's to north-east-down,
+    or a gimbal's to the aircraft's.
+    """
     angles = [math.radians(angle) for angle in (heading, pitch, roll)]
     sh, sp, sr = map(math.sin, angles)
     ch, cp, cr = map(math.cos, angles)
@@ -22,7 +26,10 @@ def from_angles(heading: float, pitch: float, roll: float) -> Floats:
 
 
 def to_angles(rotation: Floats) -> tuple[float, float, float]:
-    """(heading, pitch, roll), heading in [0, 360). Straight up or down, the roll is zero."""
+    """Returns the (heading, pitch, roll) of a rotation, in degrees, with heading in [0, 360).
+
+    Straight up or down, heading and roll turn about the same axis, and the roll is taken as zero.
+    """
     level = math.hypot(rotation[0, 0], rotation[1, 0])
     pitch = math.atan2(-rotation[2, 0], level)
     if level < 1e-9:
@@ -34,22 +41,23 @@ def to_angles(rotation: Floats) -> tuple[float, float, float]:
 
 
 def cross_matrix(vector: Floats) -> Floats:
-    """The matrix that takes the cross product with `vector` from the left."""
+    """Returns the matrix M for which M @ v is the cross product `vector` × v."""
     x, y, z = vector
     return np.array([[0.0, -z, y], [z, 0.0, -x], [-y, x, 0.0]])
 
 
 def from_vector(vector: Floats) -> Floats:
-    """The rotation about `vector` by its length in radians."""
+    """Returns the rotation about `vector` by its length in radians (Rodrigues' formula)."""
     angle = math.hypot(*vector)
     cross = cross_matrix(vector / (angle or 1.0))
     return np.eye(3) + math.sin(angle) * cross + (1 - math.cos(angle)) * (cross @ cross)
 
 
 def to_vector(rotation: Floats) -> Floats:
-    """The inverse of `from_vector`, by the shorter way round."""
+    """Returns a rotation's axis times its angle in radians, by the shorter way round."""
     (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = rotation.tolist()
-    # Each row is the quaternion times one of its own components. The largest is the most exact.
+    # Each row is the rotation's quaternion, scaled by four times one of its own components.
+    # The row with the largest scale, which is on the diagonal, loses least to rounding.
     rows = (
         (1 + xx + yy + zz, zy - yz, xz - zx, yx - xy),
         (zy - yz, 1 + xx - yy - zz, xy + yx, xz + zx),
@@ -63,5 +71,5 @@ def to_vector(rotation: Floats) -> Floats:
 
 
 def slerp(start: Floats, end: Floats, share: float) -> Floats:
-    """Turns steadily from `start` (share 0) to `end` (share 1), and on beyond either."""
+    """Interpolates at a steady rate from `start` (share 0) to `end` (1), or extrapolates."""
     return start @ from_vector(share * to_vector(start.T @ end))

@@ -1,4 +1,26 @@
-"""The ground-to-image grid of the Replacement Sensor Model (RSM)."""
+"""The ground-to-image grid of the Replacement Sensor Model (RSM), and its interpolation.
+
+An RSM stands in for a sensor's physical model, so that a user needs to know nothing about the
+sensor. Its grid form tabulates the image point of every node of an evenly spaced lattice of ground
+points. Equations are cited from Appendix A, "RSM Grid Interpolation", of the RSM Tagged Record
+Extensions Specification for NITF 2.1 (draft of 23 July 2004).
+
+Between nodes, row and column are each a polynomial in x, y and z (Equation A-1) through the nearest
+3 × 3 × 3 nodes (order 2, tri-quadratic) or 4 × 4 × 4 (order 3, tri-cubic). Its coefficients are
+never needed, because the interpolation is separable. Each axis gives a few nodes, its stencil, and
+a Lagrange weight for each of them. Then
+
+    (row, column) = Σ wx[i]·wy[j]·wz[k]·image_points[i, j, k]
+
+The appendix does this as a chain of one-dimensional interpolations, along x, then y, then z, which
+is the same sum. For a partial derivative, one axis's weights give way to their derivatives
+(Equations A-3 and A-5). `Stencil` has the weights.
+
+At the grid's boundary, where a centred stencil does not fit, the appendix calls for linear
+interpolation. We apply that to each axis by itself, so the other two keep their order.
+
+The grid has no inverse formula. Image to ground is Newton's method in x and y at a given z.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -9,17 +31,31 @@ from numpy.typing import ArrayLike, NDArray
 
 from rangefeed.geometry.sensor import Floats
 
-_CHUNK = 6000  # points, to stay in the processor's cache; a power of two would collide in it
-# In steps. Rounding must not push a point on a stencil's very edge into the linear zone.
+_CHUNK = 6000  # points at a time, to fit the CPU cache; a power of two would collide in it
+# A margin, in steps, so that rounding does not make a point on a stencil's very edge linear.
 _EDGE = 1e-9
 _INVERSE_ITERATIONS = 30
 _INVERSE_GOAL_PX = 1e-8
-# Tri-quadratic interpolation jumps a little where stencils change, so the goal may not exist.
+# An answer is accepted within this. Tri-quadratic interpolation is slightly discontinuous where
+# the stencil changes, so there may be no point that meets the goal.
 _INVERSE_LIMIT_PX = 0.01
 
 
 class Stencil:
-    """The `order + 1` nodes and their weights for each position, counted in steps from node 0."""
+    """The `order + 1` nodes along one axis, and their Lagrange weights, for each of N positions.
+
+    Positions are in steps from the first of the axis's `count` nodes. Each has a base node, whose
+    value is s[0], and lies t steps past it. The base is the nearest node for order 2, and otherwise
+    the one before the position. Equations A-2 and A-4 are rearranged here into linear interpolation
+    plus multiples of the second differences D[k] = s[k-1] - 2·s[k] + s[k+1]:
+
+        order 1    s = (1 - t)·s[0] + t·s[1]
+        order 2    s = (1 - t)·s[0] + t·s[1] + t(t - 1)/2·D[0]
+        order 3    s = (1 - t)·s[0] + t·s[1] + t(t - 1)(2 - t)/6·D[0] + t(t - 1)(t + 1)/6·D[1]
+
+    So the boundary needs no branch. Where a stencil cannot be centred, the base is the first of the
+    two nearest nodes, and the multiples are set to zero.
+    """
 
     def __init__(self, positions: Floats, count: int, order: int) -> None:
         middle, reach = (count - 1) / 2, (order - 1) / 2
@@ -31,11 +67,11 @@ class Stencil:
             inner = np.rint(positions) if order == 2 else node
             node = np.where(self._centred, np.clip(inner, 1, count - order), node)
         self._offset = positions - node
-        # The stencil starts one node before this one, or at it for order 1.
+        # The base node. The stencil starts one node before it, or at it for order 1.
         self.node: NDArray[np.intp] = node.astype(np.intp)
 
     def weights(self) -> Floats:
-        """(order + 1) × N."""
+        """Returns the weights of the stencil's nodes, as (order + 1) × N."""
         t = self._offset
         bend = t * self._centred * (t - 1)
         if self._order == 3:
@@ -43,8 +79,8 @@ class Stencil:
         return _quadratic(1 - t, t, bend / 2) if self._order == 2 else np.stack([1 - t, t])
 
     def derivatives(self) -> Floats:
-        """The derivatives of `weights` by position."""
-        one = 1 + 0 * self._offset
+        """Returns the derivatives of `weights` by t, in the same shape (Equations A-3 and A-5)."""
+        one = 1 + 0 * self._offset  # NaN where the position is not finite
         t = self._offset * self._centred
         if self._order == 3:
             before, after = t - t * t / 2 - 1 / 3, t * t / 2 - 1 / 6
@@ -55,17 +91,21 @@ class Stencil:
 
 
 def _quadratic(here: Floats, ahead: Floats, bend: Floats) -> Floats:
+    """Returns the weights of s[-1] to s[1] in here·s[0] + ahead·s[1] + bend·D[0]."""
     return np.stack([bend, here - 2 * bend, ahead + bend])
 
 
 def _cubic(here: Floats, ahead: Floats, before: Floats, after: Floats) -> Floats:
+    """Returns the weights of s[-1] to s[2] in here·s[0] + ahead·s[1] + before·D[0] + after·D[1]."""
     return np.stack([before, here - 2 * before + after, ahead + before - 2 * after, after])
 
 
 class RsmGrid:
     """Image points at evenly spaced ground points, and separable interpolation between them.
 
-    `image_points[i, j, k]` is the (row, column) of `origin + (i, j, k) * step`, or NaN if unknown.
+    `image_points` is nx × ny × nz × 2. Its element [i, j, k] is the (row, column), in pixels, of
+    the ground point `origin + (i, j, k) * step`, or NaN if that is unknown. Ground points may be in
+    any units, so long as they are those of `origin` and `step`.
 
     Each axis is treated by itself. With n nodes, and position u in steps from the first node:
 
@@ -90,18 +130,18 @@ class RsmGrid:
         if len(shape) != 4 or shape[3] != 2 or min(shape) < 2:
             raise ValueError(f"image_points must be nx × ny × nz × 2, each at least 2, not {shape}")
         self._has_blanks = not np.isfinite(self.image_points).all()
-        self._runs: dict[int, Floats] = {}
+        self._runs: dict[int, Floats] = {}  # `_runs_along_z` for each order used so far
 
     def ground_to_image(self, points: ArrayLike, order: int = 3) -> Floats:
-        """N × 3 ground points to N × 2 (row, column)."""
+        """Interpolates the N × 2 (row, column) of N × 3 ground points."""
         return self._evaluate(self._values, points, order, (2,))
 
     def partials(self, points: ArrayLike, order: int = 3) -> Floats:
-        """N × 3 ground points to N × 2 × 3: (row, column) by (x, y, z)."""
+        """Returns ∂(row, column)/∂(x, y, z) at N × 3 ground points, as N × 2 × 3."""
         return self._evaluate(self._derivatives, points, order, (2, 3))
 
     def image_to_ground(self, pixels: ArrayLike, height: ArrayLike, order: int = 3) -> Floats:
-        """N × 2 pixels to the N × 3 points seen there with z = `height`; NaN if none is found."""
+        """Finds the N × 3 points at z = `height` that map to N × 2 `pixels`; NaN if none does."""
         wanted = _vectors(pixels, 2, "pixels")
         heights = np.broadcast_to(np.asarray(height, float), wanted.shape[:-1]).ravel()
         with np.errstate(all="ignore"):
@@ -115,6 +155,11 @@ class RsmGrid:
         order: int,
         shape: tuple[int, ...],
     ) -> Floats:
+        """Runs `interpolate` over the points in chunks. `shape` is that of one point's result.
+
+        A blank node makes NaN of every stencil that holds it, so those points are tried again at
+        order 1, which needs only the corners of their own cell.
+        """
         if order not in (1, 2, 3):
             raise ValueError(f"order must be 1, 2 or 3, not {order!r}")
         ground = _vectors(points, 3, "points")
@@ -130,7 +175,11 @@ class RsmGrid:
         return result.reshape(*ground.shape[:-1], *shape)
 
     def _gather(self, points: Floats, order: int) -> tuple[list[Stencil], Floats]:
-        """Each axis's stencil, and its nodes' values as N × (x, y) × (coordinate, z)."""
+        """Returns each axis's stencil, and the image points at each ground point's nodes.
+
+        With w = order + 1, those are N × w² × 2w. The second axis runs over the stencil's (x, y)
+        nodes. The last holds the rows at its w heights, and then the columns.
+        """
         width = order + 1
         if order not in self._runs:
             self._runs[order] = _runs_along_z(self.image_points, order)
@@ -140,6 +189,7 @@ class RsmGrid:
             for axis, count in enumerate(self.image_points.shape[:3])
         ]
         _, ny, nz, _ = runs.shape
+        # The padding shifts indices by one, so a base node's index is that of its stencil's start.
         corner = (x.node * ny + y.node) * nz + z.node
         offsets = (np.arange(width)[:, None] * ny + np.arange(width)).ravel() * nz
         flat = runs.reshape(-1, 2 * width)
@@ -150,6 +200,7 @@ class RsmGrid:
         return _weighted_sum(nodes, *(stencil.weights() for stencil in stencils))
 
     def _derivatives(self, points: Floats, order: int) -> Floats:
+        """Returns N × 2 × 3 partials. Dividing by `step` turns them from per step to per unit."""
         stencils, nodes = self._gather(points, order)
         x, y, z = (stencil.weights() for stencil in stencils)
         dx, dy, dz = (stencil.derivatives() for stencil in stencils)
@@ -158,7 +209,10 @@ class RsmGrid:
 
     @cached_property
     def _first_guess(self) -> Floats:
-        """The (x, y) nearest the middle of the known cells that is itself in one."""
+        """The (x, y) from which `_invert` starts: the centre of a cell amid the known nodes.
+
+        The middle of the whole grid would not do, since it may be blank.
+        """
         known = np.isfinite(self.image_points).all(axis=-1)
         whole = sliding_window_view(known, (2, 2, 2)).all(axis=(3, 4, 5)).sum(axis=2)
         cells = np.argwhere(whole == whole.max())
@@ -166,7 +220,11 @@ class RsmGrid:
         return np.asarray(self.origin[:2] + (middle + 0.5) * self.step[:2])
 
     def _invert(self, pixels: Floats, heights: Floats, order: int) -> Floats:
-        """Newton's method in x and y. A step that does not help, or meets a blank, is halved."""
+        """Solves for x and y by Newton's method, and returns N × 3 ground points.
+
+        Each move is J⁻¹·residual, where J = [[a, b], [c, d]] is ∂(row, column)/∂(x, y). A move that
+        does not reduce the error, or that lands on a blank, is halved and tried again.
+        """
         best = np.column_stack([np.tile(self._first_guess, (len(pixels), 1)), heights])
         best_error = np.full(len(pixels), np.inf)
         moves = np.zeros_like(best)
@@ -196,6 +254,7 @@ def _read_only(values: ArrayLike) -> Floats:
 
 
 def _vectors(values: ArrayLike, length: int, name: str) -> Floats:
+    """Returns `values` as floats, after checking that their last axis has `length` coordinates."""
     array = np.asarray(values, float)
     if array.shape[-1:] != (length,):
         raise ValueError(f"{name} must be N × {length}, not {array.shape}")
@@ -203,7 +262,10 @@ def _vectors(values: ArrayLike, length: int, name: str) -> Floats:
 
 
 def _runs_along_z(image_points: Floats, order: int) -> Floats:
-    """Each stencil's run of nodes along z as one row, so that one copy fetches it.
+    """Lays the grid out so that one copy fetches a stencil's whole run of nodes along z.
+
+    The result is x × y × first z × (the run's rows, then its columns). Above order 1, each axis is
+    first padded by a node at both ends, so that a stencil at the boundary stays inside the array.
 
     That costs `order + 1` times the grid's memory. Whole stencils would cost 64 times as much.
     """
@@ -217,7 +279,9 @@ def _runs_along_z(image_points: Floats, order: int) -> Floats:
 
 
 def _weighted_sum(nodes: Floats, x: Floats, y: Floats, z: Floats) -> Floats:
+    """Sums the nodes from `_gather` under each axis's w × N weights, and returns N × 2."""
     width, count = z.shape
     across = (x[:, None] * y).reshape(width * width, count).T
-    columns = (across[:, None] @ nodes).reshape(count, 2, width)
-    return np.asarray(np.einsum("nck,kn->nc", columns, z))
+    # First within each z plane, and then along z, as in Figures A-2 and A-1.
+    in_planes = (across[:, None] @ nodes).reshape(count, 2, width)
+    return np.asarray(np.einsum("nck,kn->nc", in_planes, z))

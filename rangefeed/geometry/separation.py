@@ -1,4 +1,4 @@
-"""From one located point to another: how far, which way and how much higher, and how surely."""
+"""The distance, bearing and height difference between two located points, with their errors."""
 
 import math
 from dataclasses import dataclass
@@ -11,31 +11,40 @@ from rangefeed.geometry.range_camera import LocatedPixel
 from rangefeed.geometry.rotation import cross_matrix
 from rangefeed.geometry.sensor import Floats
 
-_SAME_PLACE_M = 1e-3
+_SAME_PLACE_M = 1e-3  # closer points have no direction between them
 
 
 @dataclass(frozen=True, slots=True)
 class Estimate:
+    """A measured quantity and its error, in the same unit."""
+
     value: float
     error90: float | None  # holds 90% of the errors, either way; None if no error is known
 
 
 @dataclass(frozen=True, slots=True)
 class Separation:
+    """The way from one point to another, as the page's measuring tool reports it."""
+
     distance: Estimate  # metres, in a straight line
-    level_distance: Estimate
+    level_distance: Estimate  # metres, in the horizontal plane at the midpoint
     bearing: Estimate | None  # degrees from true north; None straight up or down
-    height_difference: Estimate  # the second less the first
+    height_difference: Estimate  # metres: the second point's height less the first's
     shares_pose: bool
-    unknown_errors: tuple[str, ...]
+    unknown_errors: tuple[str, ...]  # the terms that count as zero in each `error90`
 
 
 def between(first: LocatedPixel, second: LocatedPixel, shares_pose: bool) -> Separation:
-    """`shares_pose` is for two points of one frame. Otherwise their errors count as independent."""
+    """Measures from `first` to `second`.
+
+    Set `shares_pose` for two points of one frame, whose pose errors mostly cancel. Otherwise the
+    points' errors count as independent.
+    """
     step = second.ecef - first.ecef
     covariance = _covariance(first, second, shares_pose)
 
     def estimate(value: float, gradient: Floats) -> Estimate:
+        """Propagates the error to a value whose derivative by `step` is `gradient`."""
         if covariance is None:
             return Estimate(value, None)
         variance = float(gradient @ covariance @ gradient)
@@ -62,7 +71,7 @@ def between(first: LocatedPixel, second: LocatedPixel, shares_pose: bool) -> Sep
 
 
 def _covariance(first: LocatedPixel, second: LocatedPixel, shares_pose: bool) -> Floats | None:
-    """Of the step from one to the other, in ECEF."""
+    """Returns the 3 × 3 ECEF covariance of the step between the points; None if not known."""
     if not (first.seen_by.is_error_bounded and second.seen_by.is_error_bounded):
         return None
     terms = []
@@ -71,7 +80,7 @@ def _covariance(first: LocatedPixel, second: LocatedPixel, shares_pose: bool) ->
             axes = geodesy.enu_at(sight.ecef)
             terms.append(axes @ errors.covariance @ axes.T)
     if shares_pose and (pose := first.seen_by.covariance) is not None:
-        # A misplaced camera moves both points alike. A misaimed one turns the step between them.
+        # A position error moves both points alike, and cancels. An attitude error turns the step.
         lever = cross_matrix(second.ecef - first.ecef)
         terms.append(lever @ pose[3:, 3:] @ lever.T)
     return np.asarray(np.sum(terms, axis=0)) if terms else None
