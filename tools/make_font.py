@@ -1,6 +1,7 @@
-"""Writes the previews' letters, from the Aileron typeface (CC0) that comes with Pillow.
+"""Writes the previews' glyphs, from the Aileron typeface (CC0) that comes with Pillow.
 
-Pillow is over 20 MB, too much to install for a few labels.
+Pillow is over 20 MB, too much to install for a few labels. In the file, `greys` holds the printable
+ASCII characters side by side, in 16 shades, and `ends` the column at which each one ends.
 """
 
 from pathlib import Path

@@ -61,11 +61,11 @@ MAX_RECORD_BYTES = 99_985
 MAX_SECTIONS = 256
 # Plane offsets can spread a few points over a huge box, which we would fill with blanks.
 MAX_GRID_NODES = 2**20
-_REAL_BYTES = 21
+_REAL = 21  # bytes
 _TOO_LARGE = 1e100  # beyond an exponent of two digits; products of such numbers could overflow
 _IID_BYTES, _EDITION_BYTES = 80, 40
 _ISID_TO_TCG_BYTES = 199
-_IE0_TO_SAZ_BYTES = 21 * _REAL_BYTES
+_IE0_TO_SAZ_BYTES = 21 * _REAL
 _DECIMALS = 3  # of a pixel, in the grids that we write
 
 
@@ -123,9 +123,7 @@ class _FieldReader:
             raise self.error(f"ends before {name} does")
         return self._data[self._at - width : self._at]
 
-    def reals(
-        self, name: str, count: int, width: int = _REAL_BYTES, *, optional: bool = False
-    ) -> Floats:
+    def reals(self, name: str, count: int, width: int = _REAL, *, optional: bool = False) -> Floats:
         """Reads `count` numbers. A blank one is NaN if `optional`, and otherwise an error."""
         texts = [self.take(name, width).decode("latin-1").strip() for _ in range(count)]
         try:
@@ -165,7 +163,7 @@ def decode_identification(data: bytes) -> Identification:
     domain = fields.reals("V1X to V8Z", 24).reshape(8, 3)
     if not np.ptp(domain, axis=0).all():
         raise fields.error("V1X to V8Z enclose no ground")
-    fields.take("GRPZ", 3 * _REAL_BYTES)
+    fields.take("GRPZ", 3 * _REAL)
     rows, columns = fields.reals("FULLR or FULLC", 2, 8, optional=True)
     shape = (int(rows), int(columns)) if rows > 0 and columns > 0 else None
     top, bottom, left, right = (fields.integer(n, 8, 0) for n in ("MINR", "MAXR", "MINC", "MAXC"))
@@ -249,7 +247,7 @@ def encode_identification(record: Identification) -> bytes:
         " " * _ISID_TO_TCG_BYTES,
         record.ground_system,
         *map(_reals, (record.origin, record.axes.T, record.domain)),
-        " " * 3 * _REAL_BYTES,
+        " " * 3 * _REAL,
         "".join(f"{size:08}" for size in record.full_shape) if record.full_shape else " " * 16,
         f"{top:08}{bottom:08}{left:08}{right:08}",
         " " * _IE0_TO_SAZ_BYTES,
@@ -315,13 +313,10 @@ def _reals(values: ArrayLike) -> str:
     """Formats numbers as 21-byte reals, with a blank field for one that is not finite."""
     # The exponent has room for two digits.
     numbers = [0.0 if abs(value) < 1e-99 else value for value in np.ravel(values).tolist()]
-    return "".join(
-        f"{value:+.14E}" if math.isfinite(value) else " " * _REAL_BYTES for value in numbers
-    )
+    return "".join(f"{value:+.14E}" if math.isfinite(value) else " " * _REAL for value in numbers)
 
 
 def _record(edition: str, *fields: str) -> bytes:
     """Joins a record's fields, after a blank IID and the EDITION."""
-    return "".join(
-        [" " * _IID_BYTES, edition[:_EDITION_BYTES].ljust(_EDITION_BYTES), *fields]
-    ).encode("ascii")
+    opening = " " * _IID_BYTES + edition[:_EDITION_BYTES].ljust(_EDITION_BYTES)
+    return "".join([opening, *fields]).encode("ascii")

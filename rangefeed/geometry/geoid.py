@@ -70,7 +70,6 @@ def _interpolate_all(
 
 @kernel_part
 def _weights(t: float) -> tuple[float, float, float, float]:
-    """Returns the Catmull-Rom weights of four nodes, at `t` from the second (0) to the third (1).
-    """
+    """Returns four nodes' Catmull-Rom weights, at `t` from the second (0) to the third (1)."""
     u = 1 - t
     return -t * u * u / 2, 1 + t * t * (3 * t - 5) / 2, 1 + u * u * (3 * u - 5) / 2, -u * t * t / 2

@@ -109,8 +109,7 @@ def apply_to_one(homography: Floats, row: float, column: float) -> Pixel:
 
 
 def inverse(homography: Floats) -> Floats:
-    """Returns the adjugate, which is the inverse up to scale and cannot fail.
-    """
+    """Returns the adjugate, which is the inverse up to scale and cannot fail."""
     (a, b, c), (d, e, f), (g, h, i) = homography.tolist()
     return np.array(
         [

@@ -15,9 +15,11 @@ FRAME_OUTCOMES = ("complete", "incomplete", "dropped")
 
 @dataclass(slots=True)
 class EventCounts:
-    frames: Counter[str] = field(default_factory=Counter)
+    """Running totals of what one source's pipeline has yielded."""
+
+    frames: Counter[str] = field(default_factory=Counter)  # by `FRAME_OUTCOMES`
     faults: Counter[Reason] = field(default_factory=Counter)
-    first_faults: dict[Reason, str] = field(default_factory=dict)
+    first_faults: dict[Reason, str] = field(default_factory=dict)  # each reason's first detail
     warnings: Counter[WarningCode] = field(default_factory=Counter)
     first_warnings: dict[WarningCode, str] = field(default_factory=dict)
     points: int = 0
@@ -26,6 +28,7 @@ class EventCounts:
 
     @property
     def frames_out(self) -> int:
+        """The number of frames that were delivered, complete or not."""
         return self.frames["complete"] + self.frames["incomplete"]
 
     def add(self, event: Event) -> None:

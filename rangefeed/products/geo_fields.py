@@ -1,4 +1,8 @@
-"""Fills in the message fields that come from video matches, poses and registrations."""
+"""Fills in the message fields that come from video matches, poses and registrations.
+
+Each function turns one of the pipeline's records into a model, or into keyword arguments for one.
+`messages.py` and `geo_messages.py` say what the fields mean.
+"""
 
 import itertools
 import math
@@ -13,10 +17,11 @@ from rangefeed.pipeline.events import GroundPoint, GroundView, RegistrationEvent
 from rangefeed.pipeline.pose import NoPose, Platform, Pose, Position
 from rangefeed.products import geo_messages, messages
 
-Fields = dict[str, Any]
+Fields = dict[str, Any]  # keyword arguments for a message's model
 
 
 def video_used(match: VideoMatch | None) -> messages.VideoUsed | None:
+    """Returns a message's `video`: the video frame that its measurement was matched to."""
     if match is None:
         return None
     rows, columns = match.frame.shape or (None, None)
@@ -33,6 +38,7 @@ def video_used(match: VideoMatch | None) -> messages.VideoUsed | None:
 
 
 def pose_used(pose: Pose) -> messages.PoseUsed:
+    """Returns a message's `pose`: which pose was used, and how it was found."""
     return messages.PoseUsed(
         used="amended" if pose.amendment else "base",
         amend_index=pose.amendment.index if pose.amendment else None,
@@ -45,12 +51,14 @@ def pose_used(pose: Pose) -> messages.PoseUsed:
 
 
 def pose_fields(placed: GroundView | GroundPoint | NoPose) -> Fields:
+    """Returns `pose` and `no_geolocation_reason`, of which exactly one is None."""
     if isinstance(placed, NoPose):
         return {"pose": None, "no_geolocation_reason": placed.reason}
     return {"pose": pose_used(placed.pose), "no_geolocation_reason": None}
 
 
 def ground_point_fields(fix: GroundPoint | NoPose, has_sigma: bool) -> Fields:
+    """Returns a `point` message's location and errors, or nothing if it was not located."""
     if isinstance(fix, NoPose):
         return {}
     latitude, longitude, height = geodesy.to_geodetic(fix.ecef).tolist()
@@ -72,6 +80,7 @@ def ground_point_fields(fix: GroundPoint | NoPose, has_sigma: bool) -> Fields:
 
 
 def _place_fields(place: Position | None) -> Fields:
+    """Returns the fields of a `Place`, or nothing if the position is not known."""
     if place is None:
         return {}
     return {
@@ -88,14 +97,17 @@ def _attitude_fields(platform: Platform) -> Fields:
 
 
 def _polygon(corners: tuple[Corner, ...] | None) -> geo_messages.Polygon | None:
+    """Returns a footprint as GeoJSON, or None unless all four corners are on the ground."""
     known = [corner for corner in corners or () if corner]
     if len(known) < 4:
         return None
+    # Keep longitudes within 180° of the first, so that the antimeridian does not cut the ring.
     start = known[0][1]
     ring = [
         (start + math.remainder(longitude - start, 360), latitude) for latitude, longitude in known
     ]
     ring.append(ring[0])
+    # GeoJSON's outer rings run anticlockwise, which is when the shoelace formula is positive.
     twice_area = sum(
         (x1 - start) * y2 - (x2 - start) * y1 for (x1, y1), (x2, y2) in itertools.pairwise(ring)
     )
@@ -103,6 +115,7 @@ def _polygon(corners: tuple[Corner, ...] | None) -> geo_messages.Polygon | None:
 
 
 def platform_fields(platform: Platform) -> Fields:
+    """Returns the fields of a `platform` message, but for the envelope."""
     return _attitude_fields(platform) | {
         "time_us": platform.time_us,
         "standard": platform.standard.value,
@@ -123,8 +136,10 @@ def _column(table: Floats | None, index: int) -> Floats | None:
 
 
 def registration_fields(event: RegistrationEvent) -> Fields:
+    """Returns the fields of a `registration` message, but for the envelope."""
     registration, result = event.registration, event.registration.result
     residuals = registration.residuals(event.video_shape)
+    # ST 1601 has an array for each quantity, and the message has an object for each tie point.
     columns = {
         "row": _column(result.pixels, 0),
         "column": _column(result.pixels, 1),

@@ -1,4 +1,18 @@
-"""Which products each event gives, and what goes in them."""
+"""Makes the products that each of a source's events gives.
+
+    Frame               frame, range, packed, preview; aligned, by the ST 1202 homography
+    LocatedFrame        cloud; projection and aligned, by a collaborative sensor's own model
+    Point               point
+    Platform            platform
+    RegistrationEvent   registration
+
+A `Frame` comes as soon as it is matched to the video. The same frame comes again as a
+`LocatedFrame` once the pose after its time is known, so only the products that need the best pose
+wait for it. The service makes `status` itself, on a timer.
+
+Only wanted products are computed, and lazily: `make` is a generator, and a `Product` is not encoded
+until someone asks. A product that cannot be made becomes a `Fault`, and the others still go out.
+"""
 
 import itertools
 import zlib
@@ -48,18 +62,23 @@ NAMES: tuple[Name, ...] = get_args(Name)
 DEFAULT_NAMES = frozenset(NAMES) - {"cloud", "packed"}
 CBOR_NAMES: tuple[Name, ...] = ("range", "packed", "aligned", "cloud", "projection")
 RETAINED_NAMES: tuple[Name, ...] = ("preview", "status")
+# The time between previews, and how much longer it is while the source has a backlog.
 _PREVIEW_INTERVAL_S, _BACKLOG_PREVIEW_DELAY_S = 1.0, 9.0
 
 
 class Product(NamedTuple):
-    name: Name
+    """One message to publish: a model, or the bytes of a preview's PNG."""
+
+    name: Name  # the last level of its topic
     content: messages.Message | bytes
-    arrived: float | None = None  # when the last of its input did
+    arrived: float | None = None  # when the last of its input arrived
 
     def encode(self) -> bytes:
+        """Returns the payload as one run of bytes."""
         return bytes(self.payload())
 
     def payload(self) -> Payload:
+        """Encodes the content: as CBOR if it holds arrays, and otherwise as JSON."""
         if isinstance(self.content, bytes):
             return self.content
         if self.name in CBOR_NAMES:
@@ -71,11 +90,18 @@ _Outputs = Iterator[Product | Fault | DeferredTask[Any]]
 
 
 def needs_located_frames(wanted: Collection[Name], options: Options) -> bool:
+    """Whether any wanted product is made from a `LocatedFrame`."""
     projects = options.collaborative and ("projection" in wanted or "aligned" in wanted)
     return "cloud" in wanted or bool(projects)
 
 
 class ProductMaker:
+    """Makes the products of one source, numbers its messages and paces its previews.
+
+    `run` opens every message id, to keep them apart from those of other runs. `rsm` is the model of
+    the collaborative sensor, if that is an RSM grid.
+    """
+
     def __init__(
         self,
         pipeline: Pipeline,
@@ -83,8 +109,7 @@ class ProductMaker:
         run: str = "0",
         rsm: RsmSensor | None = None,
     ) -> None:
-        """`run` keeps message ids apart from those of other runs."""
-        self.is_hurried = False  # input is queueing up, so previews give way to frames
+        self.is_hurried = False  # set while input is queueing up, so that previews give way
         self._pipeline = pipeline
         self._options = pipeline.options
         self._wanted = frozenset(wanted)
@@ -93,17 +118,18 @@ class ProductMaker:
         self._next_preview: float | None = None
 
     def envelope(self, time_us: int | None = None) -> Fields:
-        """The fields of every message."""
+        """Returns the fields of every `Message`: a new id, and the marking as of `time_us`."""
         source, marking = self._pipeline.source, self._pipeline.sensors.marking(time_us)
         return {"source": source, "id": f"{self._run}-{next(self._numbers)}", "security": marking}
 
     def is_heavy(self, event: Event) -> bool:
-        """Whether `make` will take long over it."""
+        """Whether making this event's products takes long enough to need a worker thread."""
         if isinstance(event, LocatedFrame):
             return bool(self._options.collaborative) or event.frame.image.range.size > HEAVY_PIXELS
         return isinstance(event, Frame) and event.image.range.size > HEAVY_PIXELS
 
     def make(self, event: Event) -> _Outputs:
+        """Yields an event's wanted products, any faults, and tasks that a thread may run."""
         if isinstance(event, Frame):
             common = self._common_fields(event)
             yield from self._frame_products(event, common)
@@ -120,7 +146,7 @@ class ProductMaker:
             yield Product("registration", geo_messages.RegistrationMessage(**fields))
 
     def _common_fields(self, event: Frame | Point) -> Fields:
-        """What all the messages of one measurement share."""
+        """Returns the fields that all the messages of one measurement share."""
         content = event.content
         pid, service, substream = content.stream
         return {
@@ -138,6 +164,7 @@ class ProductMaker:
         return self.envelope(common["time_us"]) | common
 
     def _frame_products(self, frame: Frame, common: Fields) -> _Outputs:
+        """Yields `frame`, `range` and `packed`. The last two add to the fields of the first."""
         if self._wanted.isdisjoint(("frame", "range", "packed")):
             return
         image, summary = frame.image, summarise(frame.image.range)
@@ -167,6 +194,7 @@ class ProductMaker:
             yield Product("packed", message, frame.content.arrived)
 
     def _aligned_and_preview(self, frame: Frame, common: Fields) -> _Outputs:
+        """Yields `aligned` for a boresighted sensor, and `preview` if one is due."""
         image, options = frame.image, self._options
         if "aligned" in self._wanted and image.transform is not None and not options.collaborative:
             limits = (frame.parent_shape, options.aligned_scale, self._pipeline.limits.pixels)
@@ -180,7 +208,11 @@ class ProductMaker:
             yield Product("preview", preview.render(image.range, image.security))
 
     def _is_preview_due(self, now: float) -> bool:
-        """The first wait differs by source, or sources that start together would draw together."""
+        """Whether to draw a preview now. If so, it also schedules the next.
+
+        The first wait is a half to a whole interval, by a hash of the source's name. Otherwise
+        sources that start together would all draw at the same moment.
+        """
         if self._next_preview is None:
             share = 0.5 + zlib.crc32(self._pipeline.source.encode(errors="replace")) / 2**33
         elif now >= self._next_preview + self.is_hurried * _BACKLOG_PREVIEW_DELAY_S:
@@ -193,6 +225,7 @@ class ProductMaker:
     def _aligned(
         self, frame: Frame, common: Fields, aligned: alignment.Aligned, first_row: int = 0
     ) -> Product:
+        """Builds an `aligned` product. `first_row` is the image row of the sensor model's row 0."""
         top, left = aligned.grid.offset
         view = frame.view if self._options.collaborative else None
         message = messages.AlignedMessage(
@@ -219,6 +252,7 @@ class ProductMaker:
         return Product("point", message, point.content.arrived)
 
     def _ground_products(self, frame: Frame) -> _Outputs:
+        """Yields the products that need a pose, or nothing if the frame has none."""
         image, view = frame.image, frame.view
         if isinstance(view, NoPose):
             return
@@ -238,6 +272,10 @@ class ProductMaker:
             yield from self._projection_products(frame, common, view)
 
     def _projection_products(self, frame: Frame, common: Fields, view: GroundView) -> _Outputs:
+        """Yields `projection` and `aligned` for a collaborative sensor that is not boresighted.
+
+        Each range pixel is located on the ground, and then projected through that sensor's model.
+        """
         options = self._options
         poses = self._pipeline.sensors.poses(frame.content.stream, frame.content.program)
         if options.collaborative is None:

@@ -10,6 +10,8 @@ _LARGE_BYTES = 2**18  # under this, a copy costs less than a write for each piec
 
 @dataclass(frozen=True, slots=True)
 class Pieces:
+    """A large payload, as buffers that are to be written one after another."""
+
     parts: Sequence[Buffer]  # none empty
     size: int
 
@@ -24,6 +26,7 @@ Payload = bytes | Pieces
 
 
 def gather(parts: Sequence[Buffer]) -> Payload:
+    """Makes a payload of `parts`: joined if it is small, and otherwise left in pieces."""
     if (size := sum(map(len, parts))) < _LARGE_BYTES:
         return b"".join(parts)
     return Pieces([part for part in parts if part], size)

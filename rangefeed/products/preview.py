@@ -1,7 +1,8 @@
-"""A range frame as a picture: near is yellow, far is violet, no value is black.
+"""Draws a range frame as a PNG: near is yellow, far is violet, and no value is black.
 
-It is drawn in palette indices, a third of the bytes to compress. `font.npz` holds its letters,
-and `tools/make_font.py` writes that.
+From top to bottom, it has the security marking, the image, a colour bar and the bar's labels. It is
+drawn in palette indices, which are a third as many bytes to compress as RGB. `font.npz` holds the
+glyphs, and `tools/make_font.py` writes that.
 """
 
 import struct
@@ -17,13 +18,13 @@ from numpy.typing import NDArray
 from rangefeed.compiled import kernel
 from rangefeed.geometry.sensor import Image
 
-Picture = NDArray[np.uint8]
+Picture = NDArray[np.uint8]  # rows × columns of palette indices
 
 _MIN_WIDTH, _MAX_SIDE = 256, 512
-_CHARACTER_WIDTH = 10  # more than capitals take on average
+_CHARACTER_WIDTH = 10  # pixels, for wrapping; more than capitals take on average
 _MAX_MARKING_LINES = 8
-_SAMPLE_SIDE = 64
-_OUTLIER_SHARE = 0.005  # a few stray returns would otherwise flatten all the rest to one colour
+_SAMPLE_SIDE = 64  # at most this many rows and columns set the colour scale
+_OUTLIER_SHARE = 0.005  # left off each end of the scale, or a few would flatten all the rest
 
 # The palette: greys from black, for text and gaps, and then the colours from near to far.
 _GREYS, _COLOURS = 16, 240
@@ -34,6 +35,7 @@ _PALETTE = np.c_[[range(0, 256, 17)] * 3, _SHADES].T.round().astype(np.uint8).to
 
 @cache
 def _glyphs() -> dict[str, Picture]:
+    """Loads each printable ASCII character's picture, in the palette's greys."""
     with files(__package__).joinpath("font.npz").open("rb") as file:
         font = np.load(file)
         glyphs = np.hsplit(font["greys"], font["ends"][:-1])
@@ -42,7 +44,10 @@ def _glyphs() -> dict[str, Picture]:
 
 @lru_cache(maxsize=256)
 def _text_line(width: int, *texts: tuple[str, float]) -> Picture:
-    """Each text at its share of the way across, and narrowed if it would not fit."""
+    """Draws one line of text, `width` pixels wide. A text that would not fit is narrowed.
+
+    Each text comes with its alignment: 0 is left, 0.5 centred and 1 right.
+    """
     glyphs = _glyphs()
     line, room = np.zeros((len(glyphs[" "]), width), np.uint8), (width - 6) // len(texts)
     for text, share in texts:
@@ -55,6 +60,10 @@ def _text_line(width: int, *texts: tuple[str, float]) -> Picture:
 
 
 def _scale_ends(ranges: Image) -> tuple[float, float] | None:
+    """Returns the near and far ends of the colour scale, or None if no pixel has a value.
+
+    It looks at a sample, and at the whole image only if the sample has no value.
+    """
     rows, columns = (side // _SAMPLE_SIDE + 1 for side in ranges.shape)
     for sample in (ranges[::rows, ::columns], ranges):
         if len(known := np.sort(sample[np.isfinite(sample)])):
@@ -64,6 +73,7 @@ def _scale_ends(ranges: Image) -> tuple[float, float] | None:
 
 
 def _coloured(ranges: Image, near: float, far: float) -> Picture:
+    """Returns the palette index of each range, on a scale from `near` to `far`."""
     picture = np.empty(ranges.shape, np.uint8)
     per_metre = (_COLOURS - 1) / (far - near or 1)
     _colour(np.ascontiguousarray(ranges, np.float32).ravel(), near, per_metre, picture.ravel())
@@ -78,8 +88,14 @@ def _colour(ranges: Image, near: float, per_metre: float, picture: Picture) -> N
 
 
 def _png(picture: Picture) -> bytes:
+    """Encodes a picture as a PNG with a palette.
+
+    After the signature come the chunks, each a length, a type, its data and a CRC-32 of the last
+    two. IHDR gives the size, 8 bits a pixel and colour type 3, which is indexed. In IDAT, each row
+    opens with filter type 2, "Up", and holds its difference from the row above.
+    """
     height, width = picture.shape
-    filtered = np.full((height, 1 + width), 2, np.uint8)  # each row as its change from the last
+    filtered = np.full((height, 1 + width), 2, np.uint8)
     filtered[:, 1:] = picture
     filtered[1:, 1:] -= picture[:-1]
     chunks = (
@@ -93,7 +109,8 @@ def _png(picture: Picture) -> bytes:
 
 
 def render(ranges: Image, marking: str | None, max_side: int = _MAX_SIDE) -> bytes:
-    """A PNG with a colour scale in metres, under the security marking."""
+    """Returns the PNG of a rows × columns image of metres, under its security `marking`."""
+    # A large image is thinned and a small one magnified, by whole factors. -(-a // b) rounds up.
     stride = -(-max(ranges.shape) // max_side)
     shown = ranges[::stride, ::stride]
     zoom = max(1, min(-(-_MIN_WIDTH // max(shown.shape)), max_side // max(shown.shape)))

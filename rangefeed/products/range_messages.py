@@ -1,4 +1,7 @@
-"""A range frame's own fields in `range` and `packed`, and the frame again from either."""
+"""Converts a `RangeFrame` to the fields of the `range` and `packed` messages, and back again.
+
+The publisher uses `camera_message` and `packed_fields`, and `rangefeed.subscribe` uses `frame_of`.
+"""
 
 import dataclasses
 from collections.abc import Generator
@@ -15,10 +18,11 @@ from rangefeed.pipeline.frames.range_frame import RangeFrame
 from rangefeed.products import cbor, messages, packed
 
 _FIELDS = [field.name for field in dataclasses.fields(RangeFrame)]
-_DEFERRED_PIXELS = 2**17  # fewer take less time than a change of thread
+_DEFERRED_PIXELS = 2**17  # packing fewer takes less time than handing them to a thread
 
 
 def camera_message(sent: RangeCamera | None) -> messages.Camera | None:
+    """Returns a message's `camera`, from which a subscriber can locate any pixel."""
     if sent is None:
         return None
     interior = sent.camera.interior
@@ -41,7 +45,11 @@ def camera_message(sent: RangeCamera | None) -> messages.Camera | None:
 def packed_fields(
     frame: RangeFrame, steps: tuple[float | None, float | None]
 ) -> Generator[DeferredTask[Any], None, dict[str, Any]]:
-    """`range` and `sigma`. It offers most of a large frame's work as a deferred task."""
+    """Compresses a frame, and returns a `packed` message's `range` and `sigma`.
+
+    `steps` are the producer's precisions for those two, in metres. For a large frame, most of the
+    work is first yielded as a deferred task, so call this with `yield from`.
+    """
     images = zip((frame.range, frame.sigma), steps, strict=True)
     jobs = [packed.Packer(image, step) for image, step in images if image is not None]
     begun = DeferredTask(lambda: [job.begin() for job in jobs], is_heavy=False)
@@ -58,7 +66,10 @@ def _packed_image(found: packed.Packed) -> messages.PackedImage:
 
 
 def frame_of(payload: bytes) -> tuple[RangeFrame, tuple[object, ...]]:
-    """The frame, and what tells it from every other. Raises on a payload that holds none."""
+    """Decodes a `range` or `packed` message, and raises if the payload is neither.
+
+    Returns the frame, and a key that tells it from every other frame.
+    """
     fields = cbor.decode(payload)
     for name in ("range", "sigma"):
         if isinstance(image := fields[name], dict):
@@ -66,7 +77,7 @@ def frame_of(payload: bytes) -> tuple[RangeFrame, tuple[object, ...]]:
             fields[name] = packed.unpack(packed.Packed(fields["rows"], fields["columns"], *parts))
     if fields.get("camera"):
         fields["camera"] = _camera(messages.Camera.model_validate(fields["camera"]))
-    # What an older daemon did not send takes its default. CBOR has no tuples.
+    # A field that an older daemon did not send takes its default. CBOR made lists of the tuples.
     sent = {name: fields[name] for name in _FIELDS if name in fields}
     sent |= {name: tuple(value) for name, value in sent.items() if isinstance(value, list)}
     identity = ("source", "pid", "service", "substream", "time_us")
@@ -74,6 +85,8 @@ def frame_of(payload: bytes) -> tuple[RangeFrame, tuple[object, ...]]:
 
 
 def _camera(sent: messages.Camera) -> RangeCamera:
+    """Rebuilds the camera that `camera_message` described."""
+
     def matrix(values: Any, side: int = 3) -> Floats:
         return np.array(values, float).reshape(side, side)
 

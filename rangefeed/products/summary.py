@@ -1,7 +1,12 @@
-"""The least, middle and greatest range of a frame, exactly.
+"""Finds the exact minimum, median and maximum of a range image, without sorting it.
 
-A sample says between which two values the median nearly always lies. One pass then counts what is
-below them and gathers what is between, so that only a tenth of the frame is left to be searched.
+1. A sample of about a thousand pixels gives two values that nearly always bracket the median.
+2. One pass counts the pixels below the bracket, and gathers those inside it, about a tenth. It
+   finds the minimum and maximum too.
+3. The median is selected from those gathered. If the bracket missed it, the pass is repeated with
+   one that holds every value.
+
+All this is done on sort keys: integers that order as their floats do, and are quicker to compare.
 """
 
 from typing import Any, NamedTuple
@@ -12,22 +17,26 @@ from numpy.typing import NDArray
 from rangefeed.compiled import kernel, kernel_part
 from rangefeed.geometry.sensor import Image
 
-Keys = NDArray[np.int32]  # integers that sort as their floats do, and are quicker to compare
+Keys = NDArray[np.int32]  # sort keys, or the bits of float32 values
 
 _MAGNITUDE = 0x7FFFFFFF  # a float32's bits without its sign
 _INFINITY = 0x7F800000  # a greater magnitude is NaN. The key of -infinity is `-_INFINITY - 1`.
-_SAMPLES, _MARGIN = 1024, 0.05  # three standard deviations of the sample's median
+# The bracket is the sample's quantiles 0.5 ± _MARGIN: three standard deviations of its median.
+_SAMPLES, _MARGIN = 1024, 0.05
 _BLOCK = 128
 
 
 class Summary(NamedTuple):
+    """The statistics of a range image, in metres. They are None if no pixel has a value."""
+
     minimum: float | None
     median: float | None
     maximum: float | None
-    valid_share: float
+    valid_share: float  # of the pixels that have a value, from 0 to 1
 
 
 def summarise(ranges: Image) -> Summary:
+    """Returns the statistics of an image's values, leaving out NaN."""
     bits = np.ascontiguousarray(ranges, np.float32).ravel().view(np.int32)
     keys = np.empty(4, np.int32)
     if not (count := _order_statistics(bits, keys)):
@@ -38,7 +47,11 @@ def summarise(ranges: Image) -> Summary:
 
 @kernel("int32[1] out:int32[1]")
 def _order_statistics(bits: Keys, found: Keys) -> int:
-    """Counts the numbers, and gives the bits of the least, the middle two and the greatest."""
+    """Returns how many of the floats in `bits` are not NaN.
+
+    If there are any, it writes the bits of four to `found`: the least, the two middle ones (which
+    are the same for an odd count) and the greatest.
+    """
     every, between = len(bits) // _SAMPLES | 1, np.empty(len(bits), np.int32)
     known = 0
     for at in range(0, len(bits), every):
@@ -55,6 +68,7 @@ def _order_statistics(bits: Keys, found: Keys) -> int:
             break
         low, high = np.int32(least), np.int32(greatest)
     if count:
+        # The upper middle value is the lower one again, or else the next greater key.
         middle, following, reached = _select(between[:gathered], lower), high, 0
         for at in range(gathered):
             reached += between[at] <= middle
@@ -66,7 +80,11 @@ def _order_statistics(bits: Keys, found: Keys) -> int:
 
 @kernel_part
 def _select(keys: Keys, rank: int) -> np.int32:
-    """What would be at `rank` if they were sorted. Each round keeps one of 256 buckets."""
+    """Returns the key that would be at index `rank` if `keys` were sorted.
+
+    It is a radix selection. Each round divides the keys' span into 256 buckets, and keeps only the
+    bucket that holds that rank.
+    """
     kept, size = np.empty(len(keys) + 1, np.int32), len(keys)
     for at in range(size):
         kept[at] = keys[at]
@@ -91,7 +109,11 @@ def _select(keys: Keys, rank: int) -> np.int32:
 
 @kernel_part
 def _sort_key(bits: Any) -> np.int32:
-    """And the bits again, of a key."""
+    """Turns a float32's bits into its sort key, or a sort key back into the bits.
+
+    A negative float grows in magnitude as it falls, so its magnitude bits are inverted. The keys of
+    NaNs lie beyond those of the infinities.
+    """
     return np.int32(bits ^ (bits >> 31 & _MAGNITUDE))
 
 
@@ -99,7 +121,11 @@ def _sort_key(bits: Any) -> np.int32:
 def _partition(
     bits: Keys, low: np.int32, high: np.int32, between: Keys
 ) -> tuple[int, int, int, int, int]:
-    """The least and greatest key, and how many are numbers, below `low`, and put in `between`."""
+    """Copies the keys from `low` to `high` into `between`, in one pass over `bits`.
+
+    Returns the least and greatest key, and then three counts: the values that are not NaN, those
+    below `low`, and those copied.
+    """
     least, greatest = np.int32(_INFINITY), np.int32(-_INFINITY - 1)
     count = below = gathered = 0
     for start in range(0, len(bits), _BLOCK):
@@ -113,6 +139,7 @@ def _partition(
             under = np.int32(under + (is_number & (key < low)))
             inside = np.int32(inside + ((key >= low) & (key <= high)))
         count, below = count + int(numbers), below + int(under)
+        # Every key is stored, and only a wanted one advances the index, which avoids a branch.
         for at in range(len(block) if inside else 0):
             between[np.uint64(gathered)] = key = _sort_key(block[at])
             gathered += int((key >= low) & (key <= high))

@@ -1,4 +1,7 @@
-"""An aircraft that circles or passes the town, and what its camera and range sensor see."""
+"""An aircraft that circles or passes the town, and what its camera and range sensor see.
+
+Everything is a function of the seconds since the start, so frames can be made in any order.
+"""
 
 import math
 from dataclasses import dataclass
@@ -14,27 +17,34 @@ from rangefeed.geometry.sensor import Floats, Image, SensorModel
 from rangefeed.simulator import terrain
 
 _RADIUS_M, _HEIGHT_M, _SPEED_M_S = 450.0, 550.0, 35.0
-_RUN_IN_M, _STAND_OFF_M = 175.0, 100.0
+_RUN_IN_M, _STAND_OFF_M = 175.0, 100.0  # a survey's start, west and south of the origin
 _FIELD_OF_VIEW_DEG = 30.0
-_RANGE_COVER, _RANGE_TWIST_DEG = 0.86, 3.0  # of the video's field of view, and about its axis
+# The range image spans this share of the video's width and height, and is turned by this angle.
+_RANGE_COVER, _RANGE_TWIST_DEG = 0.86, 3.0
 
 Pose = dict[str, float]  # by the names of `st0601.FIELDS`
 
 
 @dataclass(frozen=True, slots=True)
 class Flight:
+    """The aircraft's path and its sensors' geometry.
+
+    By default it circles the town, with a range sensor that shares the video camera's aperture. A
+    survey is a straight pass, with a range sensor that has an aperture of its own. The pose is then
+    that sensor's, and there is no ST 1202 transform.
+    """
+
     range_shape: Shape = (192, 256)
     video_shape: Shape = (360, 480)
-    # A straight pass, for a range sensor with an aperture of its own: the pose is then that
-    # sensor's, and there is no transform.
     is_survey: bool = False
 
     @property
     def camera_shape(self) -> Shape:
+        """The image size of the camera whose pose is reported."""
         return self.range_shape if self.is_survey else self.video_shape
 
     def motion(self, seconds: float) -> tuple[Floats, tuple[float, float, float], Floats]:
-        """The position; heading, pitch and roll; and the point that the gimbal looks at."""
+        """Returns the ECEF position, (heading, pitch, roll) in degrees, and the ECEF aim point."""
         height, pitch = _HEIGHT_M + 6 * math.sin(seconds / 5), 2 * math.sin(seconds)
         flown, wobble = seconds * _SPEED_M_S, math.sin(1.7 * seconds)
         if self.is_survey:
@@ -48,7 +58,10 @@ class Flight:
         return terrain.to_ecef(np.array(position)), attitude, terrain.to_ecef(np.array(target))
 
     def pose(self, seconds: float) -> Pose:
-        """As ST 0601 carries it, rounding and all, so that the stream tells the exact truth."""
+        """Returns the pose as ST 0601 carries it, after a round trip through that encoding.
+
+        The images are rendered from these rounded values, so the stream tells the exact truth.
+        """
         position, attitude, target = self.motion(seconds)
         latitude, longitude, height = geodesy.to_geodetic(position).tolist()
         body = geodesy.ned_to_ecef(latitude, longitude) @ rotation.from_angles(*attitude)
@@ -72,6 +85,7 @@ class Flight:
         return {name: float(carried[name] or 0) for name in values}
 
     def camera(self, pose: Pose) -> FrameCamera:
+        """Returns the camera, in ECEF, that a pose describes."""
         place = (pose["sensor_latitude"], pose["sensor_longitude"])
         attitude = (pose[f"platform_{name}"] for name in ("heading", "pitch_full", "roll_full"))
         gimbal = (pose[f"sensor_{name}"] for name in ("azimuth", "elevation", "roll"))
@@ -87,7 +101,10 @@ class Flight:
 
     @property
     def transform(self) -> Floats | None:
-        """From range pixels to video pixels."""
+        """The homography from range pixels to video pixels, or None for a survey.
+
+        It has a scale, a rotation and a slight perspective, so that every coefficient is exercised.
+        """
         if self.is_survey:
             return None
         child, parent = np.array(self.range_shape), np.array(self.video_shape)
@@ -100,7 +117,7 @@ class Flight:
         return matrix / float(matrix[2, 2])
 
     def range_image(self, camera: SensorModel) -> tuple[Image, Image]:
-        """True perspective ranges, and a sigma that grows with them. Water returns nothing."""
+        """Returns the true perspective ranges and their sigmas, in metres. Water gives NaN."""
         hits = _cast_image(camera, self.range_shape, self.transform)
         ranges = np.where(hits.surface == terrain.WATER, np.nan, hits.distance)
         sigma = 0.05 + 4e-7 * ranges**2 + 0.1 * (hits.surface == terrain.GROUND)
@@ -108,13 +125,18 @@ class Flight:
 
 
 def render(sensor: SensorModel, shape: Shape) -> NDArray[np.uint8]:
+    """Returns what a sensor sees of the scene, as rows × columns × (red, green, blue)."""
     return terrain.colours(_cast_image(sensor, shape)).reshape(*shape, 3)
 
 
 def _cast_image(
     sensor: SensorModel, shape: Shape, homography: Floats | None = None
 ) -> terrain.Hits:
-    """What each pixel of an image sees. A camera takes a shorter way, to keep up in real time."""
+    """Casts the ray of every pixel of an image of `shape`, row by row.
+
+    `homography` takes that image's pixels to the sensor's, if they differ. A frame camera, which
+    must have no lens distortion, takes a faster way, to keep up in real time.
+    """
     to_sensor = np.eye(3) if homography is None else homography
     if not isinstance(sensor, FrameCamera):
         return look(sensor, projective.apply(to_sensor, projective.pixel_centres(shape)))
@@ -132,5 +154,6 @@ def _cast_image(
 
 
 def look(sensor: SensorModel, pixels: Floats) -> terrain.Hits:
+    """Casts the rays of a sensor's ... × 2 image points into the scene."""
     origins, directions = sensor.image_to_ray(pixels.reshape(-1, 2))
     return terrain.cast(terrain.to_local(origins), directions @ terrain.TO_ECEF)

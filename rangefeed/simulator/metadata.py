@@ -1,4 +1,4 @@
-"""The simulated flight's ST 0601 packets."""
+"""Encodes the simulated flight's ST 0601 packets, with a security marking and a covariance."""
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from rangefeed.simulator.flight import Pose
 
 ALGORITHM = "roof-match"
 _MARKING = st0102.Marking("UNCLASSIFIED", "CHE", caveats="SIMULATED")
+# What is added to a pose to make it wrong. These and the sigmas are in degrees, or metres for the
+# height.
 _POSE_ERROR = {"sensor_latitude": -1e-4, "sensor_hae_extended": 4.0, "sensor_elevation": 0.5}
 _SIGMAS = {
     "sensor_latitude": 1e-5,
@@ -31,7 +33,11 @@ _TIE_POINTS = 6
 def pose_packet(
     time_us: int, pose: Pose, camera: FrameCamera, slant_range: float, has_error: bool
 ) -> bytes:
-    """With `has_error`, the pose is wrong and an amend set holds the true one."""
+    """Encodes one ST 0601 packet.
+
+    With `has_error`, the base pose is wrong. An amend set then holds the true values, and an
+    ST 1601 geo-registration with the tie points that would have found them.
+    """
     items = b""
     if has_error:
         amendment = st0601.encode_items({name: pose[name] for name in _POSE_ERROR})
@@ -47,7 +53,7 @@ def pose_packet(
 
 
 def _tie_points(camera: FrameCamera) -> st1601.GeoRegistration:
-    """The roof corners nearest the middle of the image."""
+    """Returns a geo-registration on the roof corners nearest the middle of the image."""
     corners = terrain.to_ecef(np.array([(b.east, b.north, b.roof) for b in terrain.BUILDINGS]))
     pixels = camera.ground_to_image(corners)
     chosen = np.linalg.norm(pixels - camera.interior.principal, axis=1).argsort()[:_TIE_POINTS]
@@ -55,7 +61,7 @@ def _tie_points(camera: FrameCamera) -> st1601.GeoRegistration:
     return st1601.GeoRegistration(
         ALGORITHM,
         "1.0",
-        pixels=pixels[chosen] - 0.5,
+        pixels=pixels[chosen] - 0.5,  # tie points count pixels from 0
         ground=ground[:, :2],
         heights=ground[:, 2],
         pixel_errors=np.tile([0.5, 0.5, 0.0], (_TIE_POINTS, 1)),

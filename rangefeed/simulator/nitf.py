@@ -1,4 +1,12 @@
-"""A NITF 2.1 file with a blank image and an RSM grid fitted to a sensor model."""
+"""Writes a NITF 2.1 file with a blank image and an RSM grid that is fitted to a sensor model.
+
+    file header
+    image subheader     ends with as many of the RSM records as fit, in its IXSHD field
+    image data          only a block mask, which marks every block as absent
+    TRE_OVERFLOW DES    a data extension segment with the other records, if there are any
+
+Header fields are text of fixed widths. `codecs/rsm.py` has the layouts of the records.
+"""
 
 import itertools
 import math
@@ -19,11 +27,11 @@ from rangefeed.geometry.sensor import Floats, SensorModel
 
 _EDITION = "rangefeed simulator"
 _ROUNDING_PX = 0.0015  # what keeping three decimals can add
-_UNCLASSIFIED = "U".ljust(167)
+_UNCLASSIFIED = "U".ljust(167)  # a header's security fields: the class, and the rest blank
 _DATE = "20240101000000"
-_BLOCK = 1024
-_SPLITS = (1, 2, 3, 4, 6, 8, 12, 16)
-_MAX_HEADER_RECORD_BYTES = 99_996
+_BLOCK = 1024  # pixels along each side of an image block
+_SPLITS = (1, 2, 3, 4, 6, 8, 12, 16)  # the numbers of sections to try along each axis
+_MAX_HEADER_RECORD_BYTES = 99_996  # IXSHDL has five digits, and counts three bytes of IXSOFL
 
 
 def write_rsm(
@@ -36,9 +44,10 @@ def write_rsm(
     tolerance_px: float = 0.01,
     write: Callable[[Path, bytes], object] = Path.write_bytes,
 ) -> float:
-    """Fits the box from `low` to `high` in `frame`, and returns the error reached, in pixels.
+    """Writes a file whose grid covers the box from `low` to `high` in `frame`.
 
-    `shape` is the image's rows and columns. A grid too large for one record becomes sections.
+    `shape` is the image's rows and columns. A grid too large for one record is cut into sections.
+    Returns the grid's error, in pixels.
     """
     fit = fit_grid(sensor, low, high, frame, tolerance_px=tolerance_px)
     error = fit.error_px + _ROUNDING_PX
@@ -68,6 +77,7 @@ def write_rsm(
 
 
 def _system_fields(frame: GroundSystem) -> tuple[str, Floats, Floats]:
+    """Returns RSMIDA's ground system: its letter, its origin and its axes."""
     if isinstance(frame, LocalFrame):
         return "R", frame.origin, frame.rotation.T
     return "G" if frame.lowest_longitude else "H", np.full(3, np.nan), np.full((3, 3), np.nan)
@@ -76,11 +86,17 @@ def _system_fields(frame: GroundSystem) -> tuple[str, Floats, Floats]:
 def _split(
     grid: RsmGrid, corner: tuple[int, int], extent: tuple[int, int]
 ) -> tuple[Sections, list[RsmGrid]]:
-    """Few sections, each with a part of the grid that one record can hold."""
+    """Cuts the image into the fewest sections whose parts of the grid each fit one record.
+
+    `corner` and `extent` are the image domain, in pixels. A reader picks a section by a quadratic
+    polynomial, so that is fitted first. Each section then gets every cell that the polynomial may
+    send to it, judging by the cell's eight corners.
+    """
     shape = grid.image_points.shape[:3]
     terms = quadratic_terms(grid.origin + np.indices(shape).reshape(3, -1).T * grid.step)
     pixels = grid.image_points.reshape(-1, 2)
     known, scale = ~np.isnan(pixels[:, 0]), np.abs(terms).max(axis=0)
+    # The terms differ by many orders of magnitude, so they are scaled for the solver.
     polynomial = np.linalg.lstsq(terms[known] / scale, pixels[known], rcond=1e-12)[0].T / scale
     rough = terms @ polynomial.T
     for counts in sorted(itertools.product(_SPLITS, _SPLITS), key=math.prod):
@@ -101,7 +117,7 @@ def _split(
 
 
 def _part(grid: RsmGrid, cells: ArrayLike) -> RsmGrid:
-    """The nodes that these cells' stencils reach."""
+    """Returns the part of the grid that the stencils of N × 3 `cells` reach; blank for none."""
     indices = np.asarray(cells)
     if not indices.size:
         return RsmGrid(grid.origin, grid.step, np.full((2, 2, 2, 2), np.nan))
@@ -111,14 +127,17 @@ def _part(grid: RsmGrid, cells: ArrayLike) -> RsmGrid:
 
 
 def nitf_bytes(shape: tuple[int, int], records: list[tuple[str, bytes]]) -> bytes:
-    """One image with these tagged records; those past the header's room go in an overflow DES."""
+    """Returns a NITF file of one blank image of `shape`, with these (tag, data) records."""
     tagged = [f"{tag:6}{len(data):05}".encode() + data for tag, data in records]
     room = sum(end <= _MAX_HEADER_RECORD_BYTES for end in itertools.accumulate(map(len, tagged)))
     held, overflow = b"".join(tagged[:room]), b"".join(tagged[room:])
     down, across = (math.ceil(size / _BLOCK) for size in shape)
     image_header = (
+        # IM to NCOLS: identifiers, date, security and size.
         f"IM{'RSM':10}{_DATE}{'':97}{_UNCLASSIFIED}0{'':42}{shape[0]:08}{shape[1]:08}"
+        # PVTYPE to NLUTS: one band of 8 bits, uncompressed and masked (NM).
         f"INT{'MONO':8}{'VIS':8}08R 0NM1{'M':8}N   0"
+        # ISYNC to UDIDL: the blocks. Then IXSHDL, and IXSOFL, the number of the overflow DES.
         f"0B{across:04}{down:04}{_BLOCK:04}{_BLOCK:04}08001000{0:010}1.0 00000"
         + (f"{len(held) + 3:05}{bool(overflow):03}" if tagged else "00000")
     ).encode() + held
@@ -133,10 +152,11 @@ def nitf_bytes(shape: tuple[int, int], records: list[tuple[str, bytes]]) -> byte
         f"NITF02.10{level:02}BF01{'rangefeed':10}{_DATE}{'Simulated RSM grid':80}{_UNCLASSIFIED}"
         f"{0:011}\0\0\0{'':42}"
     )
+    # The counts and lengths of the segments: one image, and perhaps one DES.
     segments = (
         f"001{len(image_header):06}{len(image):010}{0:09}"
         + (f"001{len(overflow_header):04}{len(overflow):09}" if overflow else "000")
         + f"{0:013}"
     )
-    header_size = len(start) + 18 + len(segments)
+    header_size = len(start) + 18 + len(segments)  # 18 for the file's and the header's lengths
     return f"{start}{header_size + len(body):012}{header_size:06}{segments}".encode() + body

@@ -1,4 +1,9 @@
-"""Collaborative sensors that are not boresighted: their true models, configs and pictures."""
+"""Simulates collaborative sensors that are not boresighted with the range sensor.
+
+There is one of each kind: a frame camera, a line scanner, and a satellite described by an RSM grid.
+Each has a true model, the configuration that describes it to rangefeed, and a picture of what it
+saw, against which a projection can be checked.
+"""
 
 import math
 from collections.abc import Callable
@@ -21,11 +26,12 @@ from rangefeed.simulator.nitf import write_rsm
 
 LONGEST_PASS_S = 120
 
+# Lever arms are metres forward, right and down. Angles are heading, pitch and roll in degrees.
 _CAMERA_ARM, _CAMERA_ANGLES, _CAMERA_FIELD_DEG = [0.2, 1.5, -0.4], [1.5, -0.8, 2.0], 36.0
 _SCANNER_ARM, _SCANNER_ANGLES = [-1.2, 0.3, 0.5], [0.5, 0.0, 10.0]
 _LINE_PERIOD_S, _COLUMNS, _FOCAL_PX, _TILT_DEG = 0.04, 320, 400.0, 8.0
 _SATELLITE_SHAPE = (500, 500)
-_RSM_BOX = ([-500, -400, -30], [500, 400, 80])
+_RSM_BOX = ([-500, -400, -30], [500, 400, 80])  # metres east, north and up of the origin
 
 _CAMERA_CONFIG = f"""kind = "frame"
 horizontal_fov_deg = {_CAMERA_FIELD_DEG}
@@ -45,7 +51,7 @@ _RSM_CONFIG = 'kind = "rsm"\nfile = "image.ntf"\n'
 
 
 def offset_camera(range_sensor: FrameCamera, shape: Shape) -> FrameCamera:
-    """A video camera beside the range sensor, on the same gimbal."""
+    """Returns a video camera that sits beside the range sensor, on the same gimbal."""
     return FrameCamera(
         range_sensor.position + range_sensor.rotation @ _CAMERA_ARM,
         range_sensor.rotation @ from_angles(*_CAMERA_ANGLES),
@@ -54,7 +60,7 @@ def offset_camera(range_sensor: FrameCamera, shape: Shape) -> FrameCamera:
 
 
 def scanner(flight: Flight, seconds: float) -> LineScanner:
-    """A line scanner fixed to the airframe, on the exact path rather than the reported one."""
+    """Returns a line scanner fixed to the airframe, on the exact path, not the reported one."""
     times = np.arange(-1, math.ceil(seconds / _LINE_PERIOD_S) + 2) * _LINE_PERIOD_S
     motions = [flight.motion(when) for when in times]
     rotations = [
@@ -75,7 +81,7 @@ def scanner(flight: Flight, seconds: float) -> LineScanner:
 
 
 def satellite() -> FrameCamera:
-    """An oblique view from the north, so that it and the aircraft see different walls."""
+    """Returns an oblique camera to the north, which sees other walls than the aircraft does."""
     position = terrain.to_ecef(np.array([0.0, 2000, 4000]))
     north_east_down = geodesy.ned_to_ecef(*terrain.ORIGIN[:2])
     rotation = north_east_down @ from_angles(180, -math.degrees(math.atan2(4000, 2000)), 0)
@@ -90,7 +96,11 @@ def write_files(
     folder: Path,
     write: Callable[[Path, bytes], object] = Path.write_bytes,
 ) -> None:
-    """`rangefeed.toml`, and `image.png` of what the sensor saw (a frame camera, at the start)."""
+    """Writes the files of a sensor of `kind`: "frame", "line_scanner" or "rsm".
+
+    They are `rangefeed.toml`, `image.png` and, for an RSM, `image.ntf`. The picture is what the
+    sensor saw; for a frame camera, at the start of the flight.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     sensor: SensorModel
     if kind == "frame":

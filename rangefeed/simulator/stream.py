@@ -18,14 +18,16 @@ from rangefeed.simulator.flight import Flight, look, render
 
 @dataclass(frozen=True, slots=True)
 class Simulation:
+    """A flight and the way it is sent. It makes the stream's bytes, frame by frame."""
+
     flight: Flight = field(default_factory=Flight)
     encoding: Encoding = field(default_factory=Encoding)
     start_us: int = 1_800_000_000_000_000
     frame_rate: float = 10.0
     has_video: bool = True
     b_frames: int = 0
-    video_time_stamps: bool = True
-    has_pose_error: bool = False
+    video_time_stamps: bool = True  # whether pictures carry ST 0604 time stamps
+    has_pose_error: bool = False  # whether the pose is wrong, and corrected by an amend set
     first_pts: int = FIRST_PTS
 
     def time_us(self, frame: int) -> int:
@@ -35,6 +37,7 @@ class Simulation:
         return self.first_pts + round(frame / self.frame_rate * pes.CLOCK_HZ)
 
     def klv_packets(self, frame: int) -> list[bytes]:
+        """Returns one frame time's KLV: the pose, the range frame's sets, and a single point."""
         flight, time_us = self.flight, self.time_us(frame)
         pose = flight.pose(frame / self.frame_rate)
         camera = flight.camera(pose)
@@ -54,7 +57,7 @@ class Simulation:
         return render(camera, self.flight.video_shape)
 
     def chunks(self, frames: int | None) -> Iterator[Timed]:
-        """The bytes of each frame time, for ever if `frames` is None."""
+        """Yields each frame time's seconds and transport packets, for ever if `frames` is None."""
         muxer = ProgramMuxer(self.has_video)
         encoder = video.VideoEncoder(self.flight.video_shape, self.frame_rate, self.b_frames)
         for frame in itertools.count() if frames is None else range(frames):
@@ -68,6 +71,7 @@ class Simulation:
             yield frame / self.frame_rate, data
 
     def datagrams(self, frames: int | None) -> Iterator[Timed]:
+        """Yields the same stream cut into datagrams, each with its seconds from the start."""
         for seconds, data in self.chunks(frames):
             yield from cut(data, seconds)
 

@@ -1,4 +1,8 @@
-"""Rolling ground with a town on it, in east-north-up metres about a fixed origin."""
+"""The simulated scene, rolling ground with a town and a pond, and a ray caster for it.
+
+Local coordinates are metres east, north and up of `ORIGIN`. The ground is a sum of two sine waves.
+The town is 5 × 5 blocks, each with one box for a building, but for the block that has the pond.
+"""
 
 from typing import Any, NamedTuple
 
@@ -10,7 +14,7 @@ from rangefeed.geometry.sensor import Floats
 
 ORIGIN = (46.8, 7.4, 600.0)  # latitude, longitude, height above the ellipsoid
 ORIGIN_ECEF = geodesy.to_ecef(*ORIGIN)
-TO_ECEF = geodesy.enu_to_ecef(*ORIGIN[:2])
+TO_ECEF = geodesy.enu_to_ecef(*ORIGIN[:2])  # the rotation from local axes
 
 GROUND, WATER = -1, -2
 _BLOCK_M = 70.0
@@ -21,6 +25,8 @@ Numbers = NDArray[Any]
 
 
 class Building(NamedTuple):
+    """A box with upright walls, given by the local coordinates of its sides and its roof."""
+
     west: float
     south: float
     east: float
@@ -29,9 +35,11 @@ class Building(NamedTuple):
 
 
 class Hits(NamedTuple):
-    distance: Numbers
-    points: Numbers
-    surface: Numbers  # a building's index, GROUND or WATER
+    """The first thing that each of N rays meets."""
+
+    distance: Numbers  # N, in metres along the ray
+    points: Numbers  # N × 3, in local coordinates
+    surface: Numbers  # N: a building's index, GROUND or WATER
 
 
 def to_local(ecef: Floats) -> Floats:
@@ -47,6 +55,7 @@ def ground_height(east: Numbers, north: Numbers) -> Numbers:
 
 
 def _town() -> list[Building]:
+    """Returns the buildings. Their sizes are random, but the same on every run."""
     random, buildings = np.random.default_rng(1002), []
     for east, north in (np.indices((5, 5)).reshape(2, -1).T - 2) * _BLOCK_M:
         half_width, half_depth, height = random.uniform((9, 9, 8), (21, 21, 38)).round()
@@ -61,7 +70,11 @@ BUILDINGS = _town()
 
 
 def cast(origins: Floats, directions: Floats) -> Hits:
-    """Where rays that point well below the horizon first meet the scene. Local axes, N × 3."""
+    """Finds where N × 3 rays first meet the scene. They are in local axes, with unit directions.
+
+    The rays must point well below the horizon. Each meets the ground by Newton's method, starting
+    from the plane at height zero, and is then tested against the buildings.
+    """
     start, step = (np.ascontiguousarray(rays.T, np.float32) for rays in (origins, directions))
     distance = -start[2] / step[2]
     for _ in range(_NEWTON_STEPS):
@@ -72,7 +85,8 @@ def cast(origins: Floats, directions: Floats) -> Hits:
     in_pond = (east - _POND[0]) ** 2 + (north - _POND[1]) ** 2 < _POND[2] ** 2
     surface = np.where(in_pond, WATER, GROUND)
 
-    # A ray can meet a building only if it reaches the ground within that building's shadow.
+    # Test a building only against the rays that land near enough to have passed through it.
+    # `drift` is how far a ray goes east and north for each metre that it falls.
     drift = step[:2] / -step[2]
     least, most = np.fmin.reduce(drift, axis=1, initial=0), np.fmax.reduce(drift, axis=1, initial=0)
     lowest = np.fmin.reduce(up)
@@ -89,21 +103,24 @@ def cast(origins: Floats, directions: Floats) -> Hits:
 
 
 def _enter_box(building: Building, start: Numbers, step: Numbers) -> Numbers:
+    """Returns the distance at which each of 3 × N rays enters a building; infinite for a miss."""
     low = np.array([[building.west], [building.south], [-1000]], np.float32)
     high = np.array([[building.east], [building.north], [building.roof]], np.float32)
     with np.errstate(divide="ignore", invalid="ignore"):
         to_low, to_high = (low - start) / step, (high - start) / step
+    # The slab method: a ray is in the box while it is between the faces of all three axes.
     entry, leave = np.minimum(to_low, to_high).max(axis=0), np.maximum(to_low, to_high).min(axis=0)
     return np.where(entry <= leave, entry, np.inf)
 
 
 def colours(hits: Hits) -> NDArray[np.uint8]:
-    """What a camera sees at each hit, N × (red, green, blue)."""
+    """Returns the colour at each hit, as N × (red, green, blue)."""
     east, _, up = hits.points.T
     blocks = hits.points.T[:2] / _BLOCK_M
     in_town = (np.abs(blocks) < 2.6).all(axis=0)
     street = in_town & (np.abs(blocks - blocks.round()) > 0.44).any(axis=0)
     field = (np.floor(2 * blocks[0]) * 3 + np.floor(2 * blocks[1]) * 5).astype(np.int32) & 3
+    # `paint` indexes `_PALETTE`.
     paint = np.where(hits.surface == WATER, 5, np.where(street, 4, field))
     built = np.flatnonzero(hits.surface >= 0)
     index = hits.surface[built]
@@ -115,10 +132,10 @@ def colours(hits: Hits) -> NDArray[np.uint8]:
 
 _PALETTE = np.array(
     [
-        *[(96, 128, 72), (110, 138, 78), (124, 140, 84), (88, 118, 70)],  # fields
-        *[(92, 92, 96), (52, 92, 132)],  # street, water
-        *[(206, 198, 182), (150, 144, 134)],  # walls
-        *[(168, 84, 64), (120, 124, 132), (190, 150, 110)],  # roofs
+        *[(96, 128, 72), (110, 138, 78), (124, 140, 84), (88, 118, 70)],  # 0 to 3: fields
+        *[(92, 92, 96), (52, 92, 132)],  # 4: street; 5: water
+        *[(206, 198, 182), (150, 144, 134)],  # 6: north and south walls; 7: east and west
+        *[(168, 84, 64), (120, 124, 132), (190, 150, 110)],  # 8 to 10: roofs
     ],
     np.uint8,
 )
