@@ -59,7 +59,7 @@ def between(first: LocatedPixel, second: LocatedPixel, shares_pose: bool) -> Sep
         x, y = float(step @ east), float(step @ north)
         bearing_gradient = np.degrees((y * east - x * north) / level_distance**2)
         bearing = estimate(math.degrees(math.atan2(x, y)) % 360, bearing_gradient)
-    low, high = (float(geodesy.to_geodetic(sight.ecef)[2]) for sight in (first, second))
+    low, high = (float(geodesy.to_geodetic(point.ecef)[2]) for point in (first, second))
     return Separation(
         estimate(distance, step / max(distance, _SAME_PLACE_M)),
         estimate(level_distance, level / max(level_distance, _SAME_PLACE_M)),
@@ -75,9 +75,9 @@ def _covariance(first: LocatedPixel, second: LocatedPixel, shares_pose: bool) ->
     if not (first.seen_by.is_error_bounded and second.seen_by.is_error_bounded):
         return None
     terms = []
-    for sight in (first, second):
-        if errors := sight.errors(with_pose=not shares_pose):
-            axes = geodesy.enu_at(sight.ecef)
+    for point in (first, second):
+        if errors := point.errors(with_pose=not shares_pose):
+            axes = geodesy.enu_at(point.ecef)
             terms.append(axes @ errors.covariance @ axes.T)
     if shares_pose and (pose := first.seen_by.covariance) is not None:
         # A position error moves both points alike, and cancels. An attitude error turns the step.

@@ -1,6 +1,6 @@
 """Converts a `RangeFrame` to the fields of the `range` and `packed` messages, and back again.
 
-The publisher uses `camera_message` and `packed_fields`, and `rangefeed.subscribe` uses `frame_of`.
+The publisher uses `camera_message` and `packed_fields`. A subscriber uses `frame_of`.
 """
 
 import dataclasses
