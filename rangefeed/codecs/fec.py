@@ -22,10 +22,10 @@ _EXTENDED, _IS_ROW = 0x80, 0x40
 
 class FecPacket(NamedTuple):
     base: int  # the first sequence number that it covers
-    step: int
+    offset: int
     size: int  # how many it covers
     is_row: bool
-    length: int  # the XOR of their lengths
+    length_recovery: int  # the XOR of their lengths
     payload: bytes
 
     @property
@@ -34,15 +34,18 @@ class FecPacket(NamedTuple):
 
     @property
     def members(self) -> list[int]:
-        return [(self.base + index * self.step) % 2**16 for index in range(self.size)]
+        return [(self.base + index * self.offset) % 2**16 for index in range(self.size)]
 
-    def remainder(self, payloads: Sequence[bytes]) -> bytes | None:
+    def recover(self, payloads: Sequence[bytes]) -> bytes | None:
         """Given all members but one, that one; given all, nothing. None if they do not fit."""
-        length = _xor([self.length, *map(len, payloads)])
+        length_recovery = _xor([self.length_recovery, *map(len, payloads)])
         value = _xor_bytes([self.payload, *payloads])
-        if max(length, *map(len, payloads), 0) > len(self.payload) or value >> 8 * length:
+        if (
+            max(length_recovery, *map(len, payloads), 0) > len(self.payload)
+            or value >> 8 * length_recovery
+        ):
             return None
-        return value.to_bytes(length, "little")
+        return value.to_bytes(length_recovery, "little")
 
 
 def _xor(values: Iterable[int]) -> int:
@@ -60,10 +63,10 @@ def parse(datagram: bytes) -> FecPacket | None:
     """None if this is no parity packet. The sender picks the payload type, so other fields tell."""
     if len(datagram) <= _HEADER.size or datagram[0] >> 6 != 2 or datagram[1] & 0x7F == rtp.MPEG_TS:
         return None
-    base, length, kind, mask, _, flags, step, size, _ = _HEADER.unpack_from(datagram)
-    if not kind & _EXTENDED or any(mask) or flags & ~_IS_ROW or not step or not size:
+    base, length_recovery, kind, mask, _, flags, offset, size, _ = _HEADER.unpack_from(datagram)
+    if not kind & _EXTENDED or any(mask) or flags & ~_IS_ROW or not offset or not size:
         return None
-    return FecPacket(base, step, size, bool(flags), length, datagram[_HEADER.size :])
+    return FecPacket(base, offset, size, bool(flags), length_recovery, datagram[_HEADER.size :])
 
 
 def check_matrix(columns: int, rows: int) -> None:

@@ -22,9 +22,9 @@ class Datagram(NamedTuple):
     is_cut: bool = False  # the capture kept only its start
 
 
-class _Piece(NamedTuple):
+class _Fragment(NamedTuple):
     addresses: bytes  # source, then destination
-    identity: bytes
+    identification: bytes
     offset: int
     is_last: bool
     data: bytes
@@ -42,33 +42,35 @@ def _ip_packet(link_type: int, frame: bytes) -> bytes:
     return frame[_LINK_HEADERS[link_type] :]
 
 
-def _ipv4(packet: bytes) -> _Piece | None:
+def _ipv4(packet: bytes) -> _Fragment | None:
     if packet[9] != _UDP:
         return None
     fragment = int.from_bytes(packet[6:8])
     size = int.from_bytes(packet[2:4])
     data = packet[4 * (packet[0] & 0x0F) : size or None]
     offset, is_last = 8 * (fragment & 0x1FFF), not fragment & 0x2000
-    return _Piece(packet[12:20], packet[4:6], offset, is_last, data, len(packet) < size)
+    return _Fragment(packet[12:20], packet[4:6], offset, is_last, data, len(packet) < size)
 
 
-def _ipv6(packet: bytes) -> _Piece | None:
+def _ipv6(packet: bytes) -> _Fragment | None:
     size = 40 + int.from_bytes(packet[4:6])
     packet, is_cut = packet[:size], len(packet) < size
-    protocol, at, identity, fragment = packet[6], 40, b"", 0
+    protocol, at, identification, fragment = packet[6], 40, b"", 0
     while protocol in _IPV6_OPTIONS and at + 8 <= len(packet):
         protocol, at = packet[at], at + 8 + 8 * packet[at + 1]
     if protocol == _IPV6_FRAGMENT and at + 8 <= len(packet):
-        fragment, identity = int.from_bytes(packet[at + 2 : at + 4]), packet[at + 4 : at + 8]
+        fragment, identification = int.from_bytes(packet[at + 2 : at + 4]), packet[at + 4 : at + 8]
         protocol, at = packet[at], at + 8
     if protocol != _UDP:
         return None
-    return _Piece(packet[8:40], identity, fragment & ~7, not fragment & 1, packet[at:], is_cut)
+    return _Fragment(
+        packet[8:40], identification, fragment & ~7, not fragment & 1, packet[at:], is_cut
+    )
 
 
 class UdpReader:
     def __init__(self) -> None:
-        self._unfinished = BoundedDict[bytes, dict[int, _Piece]](_MAX_UNFINISHED)
+        self._unfinished = BoundedDict[bytes, dict[int, _Fragment]](_MAX_UNFINISHED)
 
     def feed(self, link_type: int, frame: bytes) -> Datagram | None:
         packet = _ip_packet(link_type, frame)
@@ -77,17 +79,17 @@ class UdpReader:
         if piece is None:
             return None
         is_all_there_is = not piece.offset and (piece.is_last or piece.is_cut)
-        udp = piece.data if is_all_there_is else self._rejoin(piece)
+        udp = piece.data if is_all_there_is else self._reassemble(piece)
         if len(udp) < 8:
             return None
         address = piece.addresses[len(piece.addresses) // 2 :]
         payload = udp[8 : int.from_bytes(udp[4:6]) or None]
         return Datagram((address, int.from_bytes(udp[2:4])), payload, piece.is_cut)
 
-    def _rejoin(self, piece: _Piece) -> bytes:
+    def _reassemble(self, piece: _Fragment) -> bytes:
         if piece.is_cut:
             return b""
-        key = piece.addresses + piece.identity
+        key = piece.addresses + piece.identification
         pieces = self._unfinished.pop(key, {})
         pieces[piece.offset] = piece
         ordered, size = [], 0

@@ -57,7 +57,7 @@ def test_both_formats_in_both_byte_orders(tmp_path, order):
 
 
 @pytest.mark.parametrize("version", [4, 6])
-def test_fragments_are_rejoined_in_any_order(tmp_path, version):
+def test_fragments_are_reassembled_in_any_order(tmp_path, version):
     pieces = cut(udp_over_ipv4(flight(1)[0])[20:], 800)
     frames = [
         ipv4(piece, 100 * n | (n + 1 < len(pieces)) << 13)

@@ -18,7 +18,7 @@ from rangefeed.compiled import kernel, kernel_part
 
 Table = NDArray[np.int64]
 
-_REMEMBERED = 15  # one fewer than the counter's period, so a repeat is never the next packet
+_HISTORY = 15  # one fewer than the counter's period, so a repeat is never the next packet
 _UNKNOWN = -1
 
 # The columns of a PID's state: packets seen, the last counter, packets accepted since a silence,
@@ -26,7 +26,7 @@ _UNKNOWN = -1
 _PACKETS, _COUNTER, _ACCEPTED, _OPEN = range(4)
 # The columns of an event: its last packet, its kind, its PID, and its place in the joined bytes.
 _LAST, _KIND, _PID, _START, _SIZE = range(5)
-_CONTINUES, _STARTS_UNIT, _DAMAGED, _DUPLICATE, _MISSING, _JUMP = range(6)
+_CONTINUES, _STARTS_UNIT, _DAMAGED, _DUPLICATE, _MISSING, _DISCONTINUITY = range(6)
 _LAST_OF = itemgetter(_LAST)
 _FAULTS = {
     _DAMAGED: (Reason.TS_DAMAGED, "a packet on PID {} is damaged or scrambled"),
@@ -51,7 +51,7 @@ class Demuxer:
     def __init__(self) -> None:
         self._slots = np.full(NULL_PID + 1, _UNKNOWN, np.int16)  # each PID's row in the next two
         self._states = np.zeros((0, 4), np.int64)
-        self._recent = np.zeros((0, _REMEMBERED, PACKET_BYTES), np.uint8)
+        self._recent = np.zeros((0, _HISTORY, PACKET_BYTES), np.uint8)
         self._used = 0
 
     @property
@@ -70,7 +70,7 @@ class Demuxer:
         if packets.shape[1] != PACKET_BYTES:
             raise ValueError(f"a TS packet has {PACKET_BYTES} bytes")
         packets, joined = np.ascontiguousarray(packets), np.empty(packets.size, np.uint8)
-        self._used = _give_slots(packets, self._slots, self._used)
+        self._used = _assign_slots(packets, self._slots, self._used)
         if self._used > len(self._states):
             more = min(2 * self._used, len(self._slots)) - len(self._states)
             self._states = np.vstack([self._states, np.full((more, 4), (0, _UNKNOWN, 0, 0))])
@@ -100,7 +100,7 @@ def _payload_start(packets: Packets, at: int) -> int:
 
 
 @kernel("uint8[2] out:int16[1] int64")
-def _give_slots(packets: Packets, slots: NDArray[np.int16], used: int) -> int:
+def _assign_slots(packets: Packets, slots: NDArray[np.int16], used: int) -> int:
     for at in range(len(packets)):
         if slots[_pid(packets, at)] == _UNKNOWN:
             slots[_pid(packets, at)] = used
@@ -109,9 +109,9 @@ def _give_slots(packets: Packets, slots: NDArray[np.int16], used: int) -> int:
 
 
 @kernel_part
-def _is_repeat(packet: Octets, start: int, recent: Octets, accepted: int, counter: int) -> bool:
-    for age in range(min(accepted, _REMEMBERED)):
-        earlier = recent[(accepted - 1 - age) % _REMEMBERED]
+def _is_duplicate(packet: Octets, start: int, recent: Octets, accepted: int, counter: int) -> bool:
+    for age in range(min(accepted, _HISTORY)):
+        earlier = recent[(accepted - 1 - age) % _HISTORY]
         # A repeat of the last packet may carry a newer clock reference.
         at = start if age == 0 and packet[3] & 0x0F == counter else 0
         while at < PACKET_BYTES and packet[at] == earlier[at]:
@@ -122,25 +122,25 @@ def _is_repeat(packet: Octets, start: int, recent: Octets, accepted: int, counte
 
 
 @kernel_part
-def _open(events: Table, count: int, at: int, kind: int, pid: int) -> int:
+def _add_event(events: Table, count: int, at: int, kind: int, pid: int) -> int:
     events[count, _LAST], events[count, _KIND], events[count, _PID] = at, kind, pid
     events[count, _SIZE] = 0
     return count + 1
 
 
 @kernel_part
-def _sort(
+def _classify(
     packets: Packets,
     slots: NDArray[np.int16],
     states: Table,
     recent: Octets,
     events: Table,
-    places: Table,
+    event_of: Table,
 ) -> int:
-    """Writes at most two events a packet, and counts them. `places` gets each payload's event."""
+    """Writes at most two events a packet, and counts them. `event_of` gets each payload's event."""
     count = 0
     for at in range(len(packets)):
-        states[slots[_pid(packets, at)], _OPEN] = places[at] = _UNKNOWN
+        states[slots[_pid(packets, at)], _OPEN] = event_of[at] = _UNKNOWN
     for at in range(len(packets)):
         pid, flags, start = _pid(packets, at), packets[at, 3], _payload_start(packets, at)
         slot, counter = slots[pid], flags & 0x0F
@@ -148,48 +148,50 @@ def _sort(
         if pid == NULL_PID:
             continue
         if packets[at, 1] & 0x80 or flags & 0xC0 or not flags & 0x30 or start > PACKET_BYTES:
-            count = _open(events, count, at, _DAMAGED, pid)
+            count = _add_event(events, count, at, _DAMAGED, pid)
             continue
-        announced_jump = start > 5 and packets[at, 5] >= 0x80
+        is_discontinuity = start > 5 and packets[at, 5] >= 0x80
         if not flags & 0x10:
-            if announced_jump:
+            if is_discontinuity:
                 states[slot, _COUNTER] = _UNKNOWN
             continue
         previous, accepted = states[slot, _COUNTER], states[slot, _ACCEPTED]
         event = states[slot, _OPEN]
         if previous != _UNKNOWN and counter != (previous + 1) & 0x0F:
-            if _is_repeat(packets[at], start, recent[slot], accepted, previous):
-                count = _open(events, count, at, _DUPLICATE, pid)
+            if _is_duplicate(packets[at], start, recent[slot], accepted, previous):
+                count = _add_event(events, count, at, _DUPLICATE, pid)
                 continue
-            count = _open(events, count, at, _JUMP if announced_jump else _MISSING, pid)
+            count = _add_event(
+                events, count, at, _DISCONTINUITY if is_discontinuity else _MISSING, pid
+            )
             event = _UNKNOWN
         states[slot, _COUNTER], states[slot, _ACCEPTED] = counter, accepted + 1
         for byte in range(PACKET_BYTES):
-            recent[slot, accepted % _REMEMBERED, byte] = packets[at, byte]
+            recent[slot, accepted % _HISTORY, byte] = packets[at, byte]
 
         kind = _STARTS_UNIT if packets[at, 1] & 0x40 else _CONTINUES
         joins = kind == _CONTINUES and event != _UNKNOWN
         if not joins or (events[event, _KIND] == _STARTS_UNIT and events[event, _LAST] < at - 1):
-            event, count = count, _open(events, count, at, kind, pid)
-        states[slot, _OPEN] = places[at] = event
+            event, count = count, _add_event(events, count, at, kind, pid)
+        states[slot, _OPEN] = event_of[at] = event
         events[event, _LAST] = at
         events[event, _SIZE] += PACKET_BYTES - start
     return count
 
 
 @kernel_part
-def _join(packets: Packets, events: Table, places: Table, joined: Octets) -> None:
+def _join(packets: Packets, events: Table, event_of: Table, joined: Octets) -> None:
     """Each event's bytes are filled in from their end, which leaves `_START` at their start."""
     end = 0
     for event in range(len(events)):
         end += events[event, _SIZE]
         events[event, _START] = end
     for at in range(len(packets) - 1, -1, -1):
-        if places[at] == _UNKNOWN:
+        if event_of[at] == _UNKNOWN:
             continue
         start = _payload_start(packets, at)
-        events[places[at], _START] -= PACKET_BYTES - start
-        to = events[places[at], _START]
+        events[event_of[at], _START] -= PACKET_BYTES - start
+        to = events[event_of[at], _START]
         # Unsigned indices, and a length known beforehand, let the usual copy be a few moves.
         if start == 4:
             for byte in range(PACKET_BYTES - 4):
@@ -203,7 +205,7 @@ def _join(packets: Packets, events: Table, places: Table, joined: Octets) -> Non
 def _demux(
     packets: Packets, slots: NDArray[np.int16], states: Table, recent: Octets, joined: Octets
 ) -> Table:
-    events, places = np.empty((2 * len(packets), 5), np.int64), np.empty(len(packets), np.int64)
-    events = events[: _sort(packets, slots, states, recent, events, places)]
-    _join(packets, events, places, joined)
+    events, event_of = np.empty((2 * len(packets), 5), np.int64), np.empty(len(packets), np.int64)
+    events = events[: _classify(packets, slots, states, recent, events, event_of)]
+    _join(packets, events, event_of, joined)
     return events

@@ -19,10 +19,10 @@ _STRIDES = (188, 192, 204)
 _CONFIRMATIONS = 4
 _SPAN = _CONFIRMATIONS * max(_STRIDES)
 LOOKAHEAD = _SPAN + max(_STRIDES)  # bytes past a candidate that decide on it
-_MAX_RIVALS = 48  # so that frequent losses of sync stay cheap
+_MAX_CANDIDATES = 48  # so that frequent losses of sync stay cheap
 
 
-class Lock(NamedTuple):
+class SyncLock(NamedTuple):
     at: int
     stride: int
     evidence: int  # signs beyond the sync bytes, which flat data can mimic
@@ -41,11 +41,13 @@ def _evidence(data: bytes, at: int, stride: int) -> int:
 
 
 @kernel("uint8[1] int64 int64 out:int64[2]")
-def _find_rivals(octets: NDArray[np.uint8], start: int, end: int, rivals: NDArray[np.int64]) -> int:
+def _find_candidates(
+    octets: NDArray[np.uint8], start: int, end: int, candidates: NDArray[np.int64]
+) -> int:
     """Counts the (place, stride) pairs that sync bytes bear out, within a packet of the first."""
     count = 0
     for at in range(max(start, 0), len(octets) - PACKET_BYTES + 1):
-        if at >= (rivals[0, 0] + PACKET_BYTES if count else end):
+        if at >= (candidates[0, 0] + PACKET_BYTES if count else end):
             break
         for stride in _STRIDES:
             # Places past the end count as confirmed; they are reached only when no more will come.
@@ -53,20 +55,21 @@ def _find_rivals(octets: NDArray[np.uint8], start: int, end: int, rivals: NDArra
                 if octets[place] != SYNC or not octets[place + 3] & 0x30:
                     break
             else:
-                if count < len(rivals):
-                    rivals[count, 0], rivals[count, 1] = at, stride
+                if count < len(candidates):
+                    candidates[count, 0], candidates[count, 1] = at, stride
                     count += 1
     return count
 
 
-def find_lock(data: bytes, start: int, final: bool) -> Lock | int:
+def find_lock(data: bytes, start: int, final: bool) -> SyncLock | int:
     """The first run of packets from `start`, or else the place to go on searching from."""
     end = len(data) - (PACKET_BYTES - 1 if final else LOOKAHEAD)
-    rivals = np.empty((_MAX_RIVALS, 2), np.int64)
-    count = _find_rivals(np.frombuffer(data, np.uint8), start, end, rivals)
+    candidates = np.empty((_MAX_CANDIDATES, 2), np.int64)
+    count = _find_candidates(np.frombuffer(data, np.uint8), start, end, candidates)
     # A time code or a PID may hold 0x47 too: of the rivals for one packet, take the best founded.
     locks = [
-        Lock(at, stride, _evidence(data, at, stride)) for at, stride in rivals[:count].tolist()
+        SyncLock(at, stride, _evidence(data, at, stride))
+        for at, stride in candidates[:count].tolist()
     ]
     return max(locks, key=lambda lock: lock.evidence) if locks else max(start, end)
 
@@ -95,9 +98,9 @@ class Framer:
         while True:
             if not self.locked:
                 found = find_lock(data, at, final)
-                resume = found.at if isinstance(found, Lock) else found
+                resume = found.at if isinstance(found, SyncLock) else found
                 self._skipped, at = self._skipped + resume - at, resume
-                if not isinstance(found, Lock):
+                if not isinstance(found, SyncLock):
                     break
                 self.locked, self.stride = True, found.stride
                 yield from self._report_skipped(beyond=self.stride - PACKET_BYTES)

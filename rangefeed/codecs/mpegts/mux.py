@@ -43,7 +43,7 @@ class Muxer:
 
     def clock(self, pid: int, pcr: int) -> bytes:
         """A clock reference alone, for a program without video."""
-        return self._adapted_packet(pid, b"", False, pcr)
+        return self._packet(pid, b"", False, pcr)
 
     def klv(
         self, pid: int, data: bytes, pts: int | None, synchronous: bool, service: int = 0
@@ -63,7 +63,7 @@ class Muxer:
     def unit(self, pid: int, data: bytes, pcr: int | None = None) -> bytes:
         """One PES packet or table as TS packets."""
         room = _PAYLOAD_BYTES - (0 if pcr is None else 8)
-        first, rest = self._adapted_packet(pid, data[:room], True, pcr), data[room:]
+        first, rest = self._packet(pid, data[:room], True, pcr), data[room:]
         count = len(rest) // _PAYLOAD_BYTES
         whole = np.empty((count, PACKET_BYTES), np.uint8)
         whole[:, :3] = SYNC, pid >> 8, pid & 0xFF
@@ -71,9 +71,9 @@ class Muxer:
         whole[:, 4:] = np.frombuffer(rest, np.uint8, count * _PAYLOAD_BYTES).reshape(-1, 184)
         self._counters[pid] += count
         tail = rest[count * _PAYLOAD_BYTES :]
-        return first + whole.tobytes() + (self._adapted_packet(pid, tail, False) if tail else b"")
+        return first + whole.tobytes() + (self._packet(pid, tail, False) if tail else b"")
 
-    def _adapted_packet(self, pid: int, data: bytes, starts: bool, pcr: int | None = None) -> bytes:
+    def _packet(self, pid: int, data: bytes, starts: bool, pcr: int | None = None) -> bytes:
         self._counters[pid] += bool(data)
         field = b""
         if (room := _PAYLOAD_BYTES - len(data)) > 0:

@@ -14,7 +14,7 @@ CELL_HEADER_BYTES = 5
 _PEEK = CELL_HEADER_BYTES + len(KEY_PREFIX)  # payload that comes with a header, to tell its kind
 _NO_OPTIONAL_HEADER = (0xBC, 0xBE, 0xBF, 0xF0, 0xF1, 0xF2, 0xF8, 0xFF)
 _FIXED = struct.Struct(">3xBHxBB")  # stream, length, flags, and the length of the optional fields
-_STAMP = struct.Struct(">BHH")
+_TIMESTAMP = struct.Struct(">BHH")
 _CELL = struct.Struct(">B2xH")  # service and length
 
 
@@ -34,8 +34,8 @@ def ticks_between(earlier: int, later: int) -> int:
     return (later - earlier + CLOCK_PERIOD // 2) % CLOCK_PERIOD - CLOCK_PERIOD // 2
 
 
-def _read_stamp(data: Buffer, at: int) -> int:
-    high, middle, low = _STAMP.unpack_from(data, at)
+def _read_timestamp(data: Buffer, at: int) -> int:
+    high, middle, low = _TIMESTAMP.unpack_from(data, at)
     return int((high >> 1 & 7) << 30 | middle >> 1 << 15 | low >> 1)
 
 
@@ -48,8 +48,8 @@ def _read_header(data: Buffer) -> tuple[PesHeader, int] | None:
     payload_bytes = length + 6 - size if length + 6 >= size and length else None
     if len(data) - size < _PEEK and (payload_bytes is None or len(data) - size < payload_bytes):
         return None
-    pts = _read_stamp(data, 9) if flags & 0x80 and size >= 14 else None
-    dts = _read_stamp(data, 14) if flags & 0x40 and size >= 19 else None
+    pts = _read_timestamp(data, 9) if flags & 0x80 and size >= 14 else None
+    dts = _read_timestamp(data, 14) if flags & 0x40 and size >= 19 else None
     return PesHeader(stream_id, payload_bytes, pts, dts), size
 
 
@@ -60,7 +60,7 @@ class PesReader:
         self._head: bytes | None = None
         self._left: int | None = None
 
-    def lose_place(self) -> None:
+    def reset(self) -> None:
         self._head = self._left = None
 
     def feed(self, data: Buffer, starts_unit: bool) -> tuple[PesHeader | None, Buffer]:
@@ -68,7 +68,7 @@ class PesReader:
         header = None
         if starts_unit or self._head is not None:
             data = data if starts_unit or self._head is None else self._head + data
-            self.lose_place()
+            self.reset()
             if not START_CODE.startswith(data[:3]):
                 return None, data
             if (parsed := _read_header(data)) is None:
@@ -116,7 +116,7 @@ class CellReader:
         if shows_cell or not (self._left or self._head):
             self._head, self._left = b"", 0
 
-    def lose_place(self) -> None:
+    def reset(self) -> None:
         self._head, self._left = b"", None
 
     def feed(self, data: Buffer) -> Iterator[tuple[int, Buffer, bool]]:
@@ -138,10 +138,10 @@ class CellReader:
             yield self.service, piece, starts_cell
 
 
-def _encode_stamp(prefix: int, stamp: int) -> bytes:
+def _encode_timestamp(prefix: int, stamp: int) -> bytes:
     stamp %= CLOCK_PERIOD
     high, middle, low = stamp >> 30, stamp >> 15 & 0x7FFF, stamp & 0x7FFF
-    return _STAMP.pack(prefix << 4 | high << 1 | 1, middle << 1 | 1, low << 1 | 1)
+    return _TIMESTAMP.pack(prefix << 4 | high << 1 | 1, middle << 1 | 1, low << 1 | 1)
 
 
 def encode(
@@ -153,9 +153,9 @@ def encode(
 ) -> bytes:
     flags, fields = 0, b""
     if pts is not None and dts is not None:
-        flags, fields = 3, _encode_stamp(3, pts) + _encode_stamp(1, dts)
+        flags, fields = 3, _encode_timestamp(3, pts) + _encode_timestamp(1, dts)
     elif pts is not None:
-        flags, fields = 2, _encode_stamp(2, pts)
+        flags, fields = 2, _encode_timestamp(2, pts)
     length = 0 if stream_id == VIDEO_STREAM else 3 + len(fields) + len(payload)
     header = struct.pack(">BHBBB", stream_id, length, 0x80 | aligned << 2, flags << 6, len(fields))
     return START_CODE + header + fields + payload

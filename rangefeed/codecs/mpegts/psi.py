@@ -58,15 +58,15 @@ class ProgramTables:
         if starts_unit and data:
             start = 1 + data[0]
             if self._partial[pid]:
-                yield from self._take(pid, self._partial[pid] + data[1:start])
-            yield from self._take(pid, data[start:])
+                yield from self._read_sections(pid, self._partial[pid] + data[1:start])
+            yield from self._read_sections(pid, data[start:])
         elif self._partial[pid]:
-            yield from self._take(pid, self._partial[pid] + data)
+            yield from self._read_sections(pid, self._partial[pid] + data)
 
     def drop_partial(self, pid: int) -> None:
         self._partial[pid] = b""
 
-    def _take(self, pid: int, data: bytes) -> Iterator[Program | Fault]:
+    def _read_sections(self, pid: int, data: bytes) -> Iterator[Program | Fault]:
         at = 0
         while at < len(data) and data[at] != 0xFF:
             end = at + 3 + (int.from_bytes(data[at + 1 : at + 3]) & 0x0FFF)

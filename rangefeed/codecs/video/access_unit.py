@@ -30,7 +30,7 @@ class PictureHeader(NamedTuple):
     reached_slice: bool = False
 
 
-class _Unit(Enum):
+class _NalKind(Enum):
     SLICE = auto()
     KEY_SLICE = auto()
     SPS = auto()
@@ -40,22 +40,28 @@ class _Unit(Enum):
     USER_DATA = auto()
 
 
-_H264_UNITS = {1: _Unit.SLICE, 2: _Unit.SLICE, 5: _Unit.KEY_SLICE, 6: _Unit.SEI, 7: _Unit.SPS}
+_H264_UNITS = {
+    1: _NalKind.SLICE,
+    2: _NalKind.SLICE,
+    5: _NalKind.KEY_SLICE,
+    6: _NalKind.SEI,
+    7: _NalKind.SPS,
+}
 _H265_UNITS = {
-    **dict.fromkeys(range(10), _Unit.SLICE),
-    **dict.fromkeys(range(16, 22), _Unit.KEY_SLICE),
-    33: _Unit.SPS,
-    39: _Unit.SEI,
+    **dict.fromkeys(range(10), _NalKind.SLICE),
+    **dict.fromkeys(range(16, 22), _NalKind.KEY_SLICE),
+    33: _NalKind.SPS,
+    39: _NalKind.SEI,
 }
 # By the first byte after a start code.
-_UNITS: dict[Codec, dict[int, _Unit]] = {
+_UNITS: dict[Codec, dict[int, _NalKind]] = {
     Codec.H264: {ref << 5 | code: unit for code, unit in _H264_UNITS.items() for ref in range(4)},
     Codec.H265: {code << 1: unit for code, unit in _H265_UNITS.items()},
     Codec.MPEG2: {
-        0x00: _Unit.PICTURE_HEADER,
-        **dict.fromkeys(range(0x01, 0xB0), _Unit.SLICE),
-        0xB2: _Unit.USER_DATA,
-        0xB3: _Unit.SEQUENCE_HEADER,
+        0x00: _NalKind.PICTURE_HEADER,
+        **dict.fromkeys(range(0x01, 0xB0), _NalKind.SLICE),
+        0xB2: _NalKind.USER_DATA,
+        0xB3: _NalKind.SEQUENCE_HEADER,
     },
 }
 
@@ -67,22 +73,22 @@ def scan(codec: Codec, head: bytes) -> PictureHeader:
         unit, start = units.get(head[at]), at + header_bytes
         if unit is None:
             continue
-        if unit is _Unit.SLICE or unit is _Unit.KEY_SLICE:
-            return PictureHeader(shape, time_us, is_key or unit is _Unit.KEY_SLICE, True)
-        if unit is _Unit.SEI:
+        if unit is _NalKind.SLICE or unit is _NalKind.KEY_SLICE:
+            return PictureHeader(shape, time_us, is_key or unit is _NalKind.KEY_SLICE, True)
+        if unit is _NalKind.SEI:
             for kind, message in _sei_messages(_payload(head, start, _MAX_SEI_BYTES)):
                 if kind == st0604.USER_DATA_SEI and time_us is None:
                     time_us = st0604.read_time(message)
                 # Open-GOP and intra-refresh H.264 has no IDR picture after its first.
                 is_key |= kind == _RECOVERY_POINT_SEI and codec is Codec.H264
-        elif unit is _Unit.SPS:
+        elif unit is _NalKind.SPS:
             shape = shape or sps.image_shape(codec, _payload(head, start, sps.MAX_BYTES))
-        elif unit is _Unit.USER_DATA and time_us is None:
+        elif unit is _NalKind.USER_DATA and time_us is None:
             time_us = st0604.read_time(head[start : start + 28])
-        elif unit is _Unit.SEQUENCE_HEADER and start + 3 <= len(head):
+        elif unit is _NalKind.SEQUENCE_HEADER and start + 3 <= len(head):
             columns, rows = divmod(int.from_bytes(head[start : start + 3]), 4096)
             shape = (rows, columns) if rows and columns else None
-        elif unit is _Unit.PICTURE_HEADER and start + 2 <= len(head):
+        elif unit is _NalKind.PICTURE_HEADER and start + 2 <= len(head):
             is_key = head[start + 1] >> 3 & 7 == _MPEG2_INTRA
     return PictureHeader(shape, time_us, is_key, False)
 

@@ -33,7 +33,7 @@ class BitReader:
         self._bits = int.from_bytes(payload)
         self._left = 8 * len(payload)
 
-    def take(self, count: int) -> int:
+    def u(self, count: int) -> int:
         if count > self._left:
             raise DecodeError("a parameter set is cut short")
         self._left -= count
@@ -41,13 +41,13 @@ class BitReader:
         self._bits -= value << self._left
         return value
 
-    def unsigned(self, maximum: int = 2**32) -> int:
+    def ue(self, maximum: int = 2**32) -> int:
         zeros = self._left - self._bits.bit_length()
-        value = self.take(2 * zeros + 1) - 1
+        value = self.u(2 * zeros + 1) - 1
         if value > maximum:
             raise DecodeError("a number in a parameter set is out of range")
         return value
 
-    def signed(self) -> int:
-        code = self.unsigned()
+    def se(self) -> int:
+        code = self.ue()
         return (code + 1) // 2 if code % 2 else -code // 2

@@ -19,8 +19,8 @@ _WAIVABLE: dict[bytes, Callable[[Buffer], bool]] = {
 _CHECKSUM_TAGS = {st0601.KEY: st0601.CHECKSUM_TAG, st1107.KEY: st1107.CRC_TAG}
 _MAX_ITEMS = 8192
 # A link seldom spoils three sets running and leaves every tag and length of theirs in place.
-_HABIT = 3
-_MEMORY = 8  # sets; a wrong sum that is right by chance does not end the habit
+_PRODUCER_BALANCE = 3
+_MAX_BALANCE = 8  # sets; a wrong sum that is right by chance does not end the habit
 
 
 def _check(key: bytes, is_valid: Callable[[Buffer], bool], packet: Buffer) -> Fault | None:
@@ -42,7 +42,7 @@ def is_wrong(packet: Buffer) -> bool:
     return is_valid is not None and not is_valid(packet)
 
 
-def _items(packet: Buffer) -> list[tuple[int, Buffer]]:
+def _intact_items(packet: Buffer) -> list[tuple[int, Buffer]]:
     """None at all unless they fill the set exactly, as they do not when bytes were lost."""
     if bytes(packet[: klv.KEY_BYTES]) in bytes(packet[1:]):
         return []
@@ -68,7 +68,7 @@ def _ranges_are_valid(items: list[tuple[int, Buffer]]) -> bool:
         elif tag == st0601.RANGE_TAG and value:
             has_key = value[: klv.KEY_BYTES] == st1002.KEY
             packet = value if has_key else st1002.KEY + klv.encode_value(bytes(value))
-            if not _items(packet) or st1002.check_crc(packet, accept_value_crc=True):
+            if not _intact_items(packet) or st1002.check_crc(packet, accept_value_crc=True):
                 return False
     return False
 
@@ -85,19 +85,19 @@ class ChecksumPolicy:
 
     def judge(self, key: bytes, packet: Buffer, fault: Fault | None) -> tuple[bool, list[Fault]]:
         """Whether to keep a packet, given what its check found, and what to report."""
-        items = _items(packet) if fault and fault.reason is Reason.CRC else []
+        items = _intact_items(packet) if fault and fault.reason is Reason.CRC else []
         if not (fault and items):
             if key in NAMES:
-                self._failure_balance[key] = max(self._failure_balance[key] - 1, -_MEMORY)
+                self._failure_balance[key] = max(self._failure_balance[key] - 1, -_MAX_BALANCE)
             return fault is None, list(filter(None, [self._undecided.pop(key, None), fault]))
         if self._accepts and key in _WAIVABLE and self._ends_as_usual(key, items):
             if key != st0601.KEY or _ranges_are_valid(items):
                 return True, []
             fault = replace(fault, detail=f"{fault.detail}, and holds ranges without a sound CRC")
-        balance = self._failure_balance[key] = min(self._failure_balance[key] + 1, _MEMORY)
+        balance = self._failure_balance[key] = min(self._failure_balance[key] + 1, _MAX_BALANCE)
         if earlier := self._undecided.pop(key, None):
             fault = replace(earlier, count=earlier.count + 1)
-        if 0 < balance < _HABIT:
+        if 0 < balance < _PRODUCER_BALANCE:
             self._undecided[key] = fault
             return False, []
         return False, [replace(fault, reason=Reason.PRODUCER_CHECKSUM) if balance > 0 else fault]

@@ -17,7 +17,7 @@ _MEDIA_STARTS = (bytes([framing.SYNC]), KEY_PREFIX)
 _PLAIN_RTP = bytes([0x80, rtp.MPEG_TS])
 _FOUR_SYNCS = re.compile(rb"G(?:(?:.{187}G){3}|(?:.{191}G){3}|(?:.{203}G){3})", re.S)
 _MAX_STEP = 2048  # in sequence numbers, from one batch to the next
-_MAX_STRANGERS = 2  # datagrams in a row that are not RTP
+_MAX_NON_RTP_RUN = 2  # datagrams in a row that are not RTP
 
 
 class Encapsulation(StrEnum):
@@ -31,7 +31,7 @@ def sniff(data: bytes, keys: Iterable[bytes], final: bool) -> Encapsulation | No
     key_at = min((at for at in found if at >= 0), default=None)
     window = data if key_at is None else data[: key_at + PROBE_BYTES]
     at = 0
-    while isinstance(lock := framing.find_lock(window, at, final), framing.Lock):
+    while isinstance(lock := framing.find_lock(window, at, final), framing.SyncLock):
         if lock.evidence:
             return Encapsulation.TS
         at = lock.at + framing.LOOKAHEAD
@@ -57,7 +57,7 @@ def without_cut_packet(datagram: bytes) -> bytes:
     return datagram[: len(datagram) - len(payload) % framing.PACKET_BYTES]
 
 
-def _is_companion(datagram: bytes) -> bool:
+def _is_rtcp_or_fec(datagram: bytes) -> bool:
     return rtp.is_rtcp(datagram) or fec.parse(datagram) is not None
 
 
@@ -71,7 +71,7 @@ def _carries_media(packet: rtp.RtpPacket | None) -> bool:
 
 def could_be_media(datagram: bytes) -> bool:
     """Whether a flow in a capture deserves a closer look."""
-    return not _is_companion(datagram) and (
+    return not _is_rtcp_or_fec(datagram) and (
         datagram.startswith(_MEDIA_STARTS)
         or KEY_PREFIX in datagram
         or sniff(datagram, (), final=True) is not None
@@ -87,7 +87,7 @@ class RtpDepacketizer:
         self.jitter_buffer = JitterBuffer(window, wait_s, self.fec_decoder)
         self.active = False
         self._previous: rtp.RtpPacket | None = None
-        self._strangers = 0
+        self._non_rtp_run = 0
 
     def media(self, datagrams: Sequence[bytes], plain_works: bool, now: float) -> Sequence[bytes]:
         """Takes out RTCP and FEC. Amid a plain stream that works, what looks like them is data."""
@@ -121,14 +121,14 @@ class RtpDepacketizer:
     def feed(self, datagrams: Sequence[bytes], now: float) -> Iterator[bytes | Fault]:
         for index, datagram in enumerate(datagrams):
             packet = rtp.parse(datagram)
-            self._strangers = 0 if packet else self._strangers + 1
+            self._non_rtp_run = 0 if packet else self._non_rtp_run + 1
             if packet:
                 yield from self.jitter_buffer.add(packet, now)
-            elif datagram.startswith(_MEDIA_STARTS) or self._strangers > _MAX_STRANGERS:
+            elif datagram.startswith(_MEDIA_STARTS) or self._non_rtp_run > _MAX_NON_RTP_RUN:
                 self.active = False
                 yield from self.jitter_buffer.restart()
                 yield from datagrams[index:]
                 return
             else:
                 yield Fault(Reason.UNRECOGNISED, "a datagram in an RTP stream is not RTP")
-        yield from self.jitter_buffer.settle(now)
+        yield from self.jitter_buffer.end_batch(now)

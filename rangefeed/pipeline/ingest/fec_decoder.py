@@ -14,7 +14,7 @@ from rangefeed.codecs import fec
 from rangefeed.codecs.fec import FecPacket
 from rangefeed.codecs.rtp import distance
 from rangefeed.pipeline.ingest.jitter_buffer import (
-    MAX_KEPT_BYTES,
+    MAX_PAYLOAD_BYTES,
     MAX_REPAIR_WAIT_S,
     MAX_SPAN,
     Lookup,
@@ -22,7 +22,7 @@ from rangefeed.pipeline.ingest.jitter_buffer import (
 
 _MAX_PARITIES = 1024  # of each direction
 _MAX_ROWS = 20
-_MAX_TRIALS = 64  # parity packets that wait for their media, to be tried against it
+_MAX_UNVERIFIED = 64  # parity packets that wait for their media, to be tried against it
 
 
 class FecMatrix(NamedTuple):
@@ -35,41 +35,41 @@ class _FecStream:
     """The parity of one direction, since it last started anew."""
 
     newest: FecPacket
-    heard: float = 0.0
+    last_arrival: float = 0.0
     count: int = 0
     by_base: dict[int, FecPacket] = field(default_factory=lambda: BoundedDict(_MAX_PARITIES))
-    untried: list[FecPacket] = field(default_factory=list)
+    unverified: list[FecPacket] = field(default_factory=list)
     matches: bool | None = None  # the media; None until that could be tried
 
     def is_continued_by(self, parity: FecPacket) -> bool:
         newest, ahead = self.newest, distance(parity.base, self.newest.base)
         return (
-            (parity.step, parity.size) == (newest.step, newest.size)
-            and -4 * parity.step * parity.size <= ahead <= MAX_SPAN
-            and not (parity.step == 1 and ahead % parity.size)
+            (parity.offset, parity.size) == (newest.offset, newest.size)
+            and -4 * parity.offset * parity.size <= ahead <= MAX_SPAN
+            and not (parity.offset == 1 and ahead % parity.size)
             and self.by_base.get(parity.base, parity) == parity
         )
 
     def add(self, parity: FecPacket, now: float) -> None:
-        self.by_base[parity.base], self.heard = parity, now
+        self.by_base[parity.base], self.last_arrival = parity, now
         self.count += 1
         if distance(parity.base, self.newest.base) > 0:
             self.newest = parity
-        if not self.matches and len(self.untried) < _MAX_TRIALS:
-            self.untried.append(parity)
+        if not self.matches and len(self.unverified) < _MAX_UNVERIFIED:
+            self.unverified.append(parity)
         while distance(self.newest.base, oldest := next(iter(self.by_base))) > MAX_SPAN:
             del self.by_base[oldest]
 
     def covering(self, sequence: int) -> list[FecPacket]:
-        step, size = self.newest.step, self.newest.size
-        bases = ((sequence - index * step) % 2**16 for index in range(size))
+        offset, size = self.newest.offset, self.newest.size
+        bases = ((sequence - index * offset) % 2**16 for index in range(size))
         return [self.by_base[base] for base in bases if base in self.by_base]
 
-    def is_in_place(self, parity: FecPacket) -> bool:
+    def is_base_confirmed(self, parity: FecPacket) -> bool:
         """Whether its neighbours bear out its base. Rows are held to that as they come."""
         if any(len(self.covering(end)) > 1 for end in (parity.base, parity.members[-1])):
             return False
-        columns, matrix = parity.step, parity.step * parity.size
+        columns, matrix = parity.offset, parity.offset * parity.size
         same_column = [(n * matrix,) for n in (-2, -1, 1, 2)]
         same_matrix = [(-1, 1), (1, columns - 1), (-1, 1 - columns)]
         return columns == 1 or any(
@@ -77,17 +77,17 @@ class _FecStream:
             for offsets in same_column + same_matrix
         )
 
-    def try_out(self, lookup: Lookup, newest_media: int) -> None:
-        untried, self.untried = self.untried, []
-        for parity in untried:
+    def verify(self, lookup: Lookup, newest_media: int) -> None:
+        unverified, self.unverified = self.unverified, []
+        for parity in unverified:
             payloads = [payload for n in parity.members if (payload := lookup(n)) is not None]
             if len(payloads) == parity.size:
-                self.matches = parity.remainder(payloads) == b""
+                self.matches = parity.recover(payloads) == b""
                 if self.matches:
-                    self.untried = []
+                    self.unverified = []
                     return
             elif 0 < distance(parity.members[-1], newest_media) <= MAX_SPAN:
-                self.untried.append(parity)
+                self.unverified.append(parity)
 
 
 class FecDecoder:
@@ -95,55 +95,55 @@ class FecDecoder:
 
     def __init__(self) -> None:
         self.packets = 0
-        self._series: dict[bool, _FecStream] = {}  # by `is_row`
+        self._streams: dict[bool, _FecStream] = {}  # by `is_row`
 
     @property
     def matrix(self) -> FecMatrix | None:
         """None while no parity is coming."""
-        if columns := self._series.get(False):
-            return FecMatrix(columns.newest.step, columns.newest.size)
-        return FecMatrix(rows.newest.size, None) if (rows := self._series.get(True)) else None
+        if columns := self._streams.get(False):
+            return FecMatrix(columns.newest.offset, columns.newest.size)
+        return FecMatrix(rows.newest.size, None) if (rows := self._streams.get(True)) else None
 
     @property
     def matches(self) -> bool | None:
         """Whether the parity is that of the media; None until that could be tried."""
         return max(
-            (s.matches for s in self._series.values() if s.matches is not None), default=None
+            (s.matches for s in self._streams.values() if s.matches is not None), default=None
         )
 
     @property
     def reach(self) -> int:
-        return max((s.newest.step * s.newest.size for s in self._series.values()), default=0)
+        return max((s.newest.offset * s.newest.size for s in self._streams.values()), default=0)
 
     def add(self, parity: FecPacket, now: float) -> None:
         self.packets += 1
-        if parity.step * parity.size > fec.MAX_MATRIX or len(parity.payload) > MAX_KEPT_BYTES:
+        if parity.offset * parity.size > fec.MAX_MATRIX or len(parity.payload) > MAX_PAYLOAD_BYTES:
             return
-        series = self._series.get(parity.is_row)
-        if series is None or not series.is_continued_by(parity):
-            series = self._series[parity.is_row] = _FecStream(parity)
-        series.add(parity, now)
+        stream = self._streams.get(parity.is_row)
+        if stream is None or not stream.is_continued_by(parity):
+            stream = self._streams[parity.is_row] = _FecStream(parity)
+        stream.add(parity, now)
 
-    def distrust(self) -> None:
-        for series in self._series.values():
+    def reset_verification(self) -> None:
+        for stream in self._streams.values():
             # From all of it, as the newest may be far ahead of the media that have been read.
-            stored = list(series.by_base.values())
-            series.matches, series.untried = None, stored[:: 1 + len(stored) // _MAX_TRIALS]
+            stored = list(stream.by_base.values())
+            stream.matches, stream.unverified = None, stored[:: 1 + len(stored) // _MAX_UNVERIFIED]
 
-    def review(self, lookup: Lookup, newest: int, now: float) -> None:
-        for is_row, series in list(self._series.items()):
-            is_left_behind = distance(newest, series.newest.base) > MAX_SPAN
-            if now - series.heard > MAX_REPAIR_WAIT_S or (series.matches and is_left_behind):
-                del self._series[is_row]
-            elif series.untried:
-                series.try_out(lookup, newest)
+    def update(self, lookup: Lookup, newest: int, now: float) -> None:
+        for is_row, stream in list(self._streams.items()):
+            is_left_behind = distance(newest, stream.newest.base) > MAX_SPAN
+            if now - stream.last_arrival > MAX_REPAIR_WAIT_S or (stream.matches and is_left_behind):
+                del self._streams[is_row]
+            elif stream.unverified:
+                stream.verify(lookup, newest)
 
     def may_yet_recover(self, missing: int, newest: int) -> bool:
         """Judged by how far the parity has got, as it may be read before or after the media."""
-        if self.matches is False or not self._series:
+        if self.matches is False or not self._streams:
             return False
-        rows, columns, reach = self._series.get(True), self._series.get(False), self.reach
-        if columns and distance(columns.newest.base, missing) < columns.newest.step:
+        rows, columns, reach = self._streams.get(True), self._streams.get(False), self.reach
+        if columns and distance(columns.newest.base, missing) < columns.newest.offset:
             return True
         if rows and distance(rows.newest.base + rows.newest.size, missing) < reach:
             return True
@@ -154,28 +154,28 @@ class FecDecoder:
     def recover(self, missing: list[int], lookup: Lookup) -> Iterator[tuple[int, bytes]]:
         # A burst can spoil every column of the first matrix, so the rows may vouch for them.
         usable = [
-            series
-            for series in self._series.values()
-            if series.matches or (self.matches and series.matches is None and series.count > 1)
+            stream
+            for stream in self._streams.values()
+            if stream.matches or (self.matches and stream.matches is None and stream.count > 1)
         ]
         before = None
         while usable and missing != before:
             before, missing = missing, []
             for sequence in before:
-                if payload := _rebuilt(sequence, usable, lookup):
+                if payload := _rebuild(sequence, usable, lookup):
                     yield sequence, payload
                 else:
                     missing.append(sequence)
 
 
-def _rebuilt(sequence: int, usable: list[_FecStream], lookup: Lookup) -> bytes | None:
+def _rebuild(sequence: int, usable: list[_FecStream], lookup: Lookup) -> bytes | None:
     """Where both its row and its column give an answer, they must agree."""
     answers = set()
-    for series in usable:
-        for parity in series.covering(sequence):
+    for stream in usable:
+        for parity in stream.covering(sequence):
             others = [lookup(member) for member in parity.members if member != sequence]
             payloads = [payload for payload in others if payload is not None]
-            if len(payloads) == len(others) and series.is_in_place(parity):
-                answers.add(parity.remainder(payloads))
+            if len(payloads) == len(others) and stream.is_base_confirmed(parity):
+                answers.add(parity.recover(payloads))
     answers.discard(None)
     return answers.pop() if len(answers) == 1 else None

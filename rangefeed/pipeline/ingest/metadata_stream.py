@@ -10,32 +10,32 @@ from rangefeed.codecs.splitter import KlvSplitter
 from rangefeed.pipeline.ingest.ingested import DiscardedSet, KlvPacket, StreamId
 
 
-class Timing(NamedTuple):
+class PesTiming(NamedTuple):
     """Of a PES packet."""
 
     pts: int | None = None
     is_own: bool = False  # otherwise it is borrowed from the video
 
 
-_UNTIMED = Timing()
+_UNTIMED = PesTiming()
 
 
 class KlvReader:
     """One run of KLV bytes: a bare stream, a PID, or one metadata service of a PID."""
 
-    def __init__(self, stream: StreamId, splitter: KlvSplitter, expected: bool) -> None:
+    def __init__(self, stream: StreamId, splitter: KlvSplitter, expects_klv: bool) -> None:
         self.stream = stream
         self.splitter = splitter
         self.program: int | None = None
         self.after_break = False
-        self.expected = expected  # private data may be audio or subtitles, which is no fault
+        self.expects_klv = expects_klv  # private data may be audio or subtitles, which is no fault
         self._timing = _UNTIMED
         self._losses = 0
         self._earliest_pts: int | None = None
         self._last_pts: int | None = None
 
     def feed(
-        self, data: Buffer, starts_unit: bool, timing: Timing = _UNTIMED
+        self, data: Buffer, starts_unit: bool, timing: PesTiming = _UNTIMED
     ) -> Iterable[KlvPacket | Fault]:
         if not self.splitter.buffered:
             self._timing = timing
@@ -47,7 +47,9 @@ class KlvReader:
         self.after_break = True
         self._losses += 1
 
-    def _label(self, items: Iterable[Buffer | Fault], unit: Timing) -> Iterator[KlvPacket | Fault]:
+    def _label(
+        self, items: Iterable[Buffer | Fault], unit: PesTiming
+    ) -> Iterator[KlvPacket | Fault]:
         for item in items:
             if not isinstance(item, Fault):
                 pts, is_own = self._timing
@@ -56,12 +58,12 @@ class KlvReader:
                     self.stream,
                     self.program,
                     pts,
-                    self._starts_over(pts) or self.after_break,
+                    self._has_looped(pts) or self.after_break,
                     has_own_pts=is_own,
                     losses=self._losses,
                 )
-                self.expected, self.after_break = True, False
-            elif self.expected or item.reason is not Reason.KLV_SYNC:
+                self.expects_klv, self.after_break = True, False
+            elif self.expects_klv or item.reason is not Reason.KLV_SYNC:
                 yield self._placed(item) if item.head else item
                 self._losses += 1
             self._timing = unit
@@ -70,7 +72,7 @@ class KlvReader:
         reason, detail, count, head = fault.reason, fault.detail, fault.count, fault.head
         return DiscardedSet(reason, detail, count, head, stream=self.stream, losses=self._losses)
 
-    def _starts_over(self, pts: int | None) -> bool:
+    def _has_looped(self, pts: int | None) -> bool:
         """Whether the PTS is back at its beginning: the only sign of a loop with a clean seam."""
         if pts is None or pts == self._last_pts:
             return False
@@ -115,12 +117,12 @@ class MetadataStream:
             yield from self._reader(self._service).feed(piece, starts_cell, self._timing)
 
     def abandon(self) -> Iterator[KlvPacket | Fault]:
-        self._cells.lose_place()
+        self._cells.reset()
         for reader in self.readers.values():
             yield from reader.abandon()
 
     def _start_packet(self, header: pes.PesHeader, data: Buffer, video_dts: int | None) -> None:
-        self._timing = Timing(video_dts) if header.pts is None else Timing(header.pts, True)
+        self._timing = PesTiming(video_dts) if header.pts is None else PesTiming(header.pts, True)
         verdict = pes.starts_with_cell(header, data, self._is_declared_metadata)
         self._cells.start_packet(shows_cell=verdict is not None)
         if verdict is None or verdict is self.has_cells:

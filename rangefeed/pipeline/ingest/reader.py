@@ -19,10 +19,10 @@ from rangefeed.pipeline.ingest.transport import TransportReader
 from rangefeed.pipeline.options import Options
 
 # After this long without bytes, in seconds:
-_SETTLE_S = 0.2  # decide on the few that came
+_FLUSH_S = 0.2  # decide on the few that came
 _SILENCE_S = 1.0  # expect that the sender may start again
 _GIVE_UP_S = 30.0  # drop unfinished packets; not sooner, as muxers hold a tail until the next frame
-_REVIEW_S = 2.5  # at one set a second, a producer's wrong sums have shown as a habit by then
+_OVERDUE_S = 2.5  # at one set a second, a producer's wrong sums have shown as a habit by then
 _UNRECOGNISED_REPORT_BYTES = 2**20
 
 
@@ -45,21 +45,21 @@ class SourceReader:
         self.encapsulation: Encapsulation | None = None
         self.rtp = RtpDepacketizer(options.rtp_window, options.rtp_wait_s)
         self.transport = TransportReader(new_splitter)
-        self._bare = KlvReader(StreamId(), new_splitter(starts_transport), expected=True)
+        self._bare = KlvReader(StreamId(), new_splitter(starts_transport), expects_klv=True)
         self._keys = tuple(key.removeprefix(CUT_OFF) for key in checks)
         self._accepts_unchecked = options.accept_bad_checksums
         self._max_buffered = 2 * max_packet_bytes
         self._bare_is_in_sync = False
         self._probe = b""
         self._unrecognised = 0
-        self._last_input = self._last_review = 0.0
-        self._quiet_handled = _GIVE_UP_S
+        self._last_input = self._last_overdue = 0.0
+        self._silence_s = _GIVE_UP_S
 
     def feed_datagrams(self, datagrams: Sequence[bytes], now: float) -> Iterator[Ingested]:
         """FEC datagrams go in with the media, whichever port they came to."""
         has_begun = self.encapsulation is Encapsulation.KLV and self._is_in_bare_packet
-        plain_works = (self._is_in_sync or has_begun) and self._quiet_handled < _SILENCE_S
-        self._last_input, self._quiet_handled = now, 0.0
+        plain_works = (self._is_in_sync or has_begun) and self._silence_s < _SILENCE_S
+        self._last_input, self._silence_s = now, 0.0
         datagrams = self.rtp.media(datagrams, plain_works, now)
         if self.rtp.applies(datagrams, plain_works):
             return self._marked(self._feed_ordered(self.rtp.feed(datagrams, now)))
@@ -80,20 +80,20 @@ class SourceReader:
     def _tick(self, now: float) -> Iterator[Ingested]:
         if self.rtp.active:
             yield from self._feed_ordered(self.rtp.jitter_buffer.expire(now))
-        if now - self._last_review >= _REVIEW_S:
-            self._last_review = now
+        if now - self._last_overdue >= _OVERDUE_S:
+            self._last_overdue = now
             for reader in (self._bare, *self.transport.klv_readers):
                 yield from reader.splitter.policy.overdue() if reader.splitter.policy else ()
-        handled, self._quiet_handled = self._quiet_handled, now - self._last_input
-        if handled < _SETTLE_S <= self._quiet_handled:
+        handled, self._silence_s = self._silence_s, now - self._last_input
+        if handled < _FLUSH_S <= self._silence_s:
             yield from self._feed([], final=True)
-        if handled < _SILENCE_S <= self._quiet_handled:
+        if handled < _SILENCE_S <= self._silence_s:
             yield from self._feed_ordered(self.rtp.jitter_buffer.restart())
             self.transport.demuxer.forget_recent()
             self._bare_is_in_sync = False
             for reader in (self._bare, *self.transport.klv_readers):
                 reader.after_break = True
-        if handled < _GIVE_UP_S <= self._quiet_handled:
+        if handled < _GIVE_UP_S <= self._silence_s:
             yield from self._abandon()
 
     def _finish(self) -> Iterator[Ingested]:
@@ -132,7 +132,7 @@ class SourceReader:
             yield from self._feed(pieces)
 
     def _feed(self, pieces: Sequence[bytes], final: bool = False) -> Iterator[Ingested]:
-        yield from self._unwrap(pieces, final)
+        yield from self._decapsulate(pieces, final)
         if self._is_in_sync:
             self._probe = b""
             return
@@ -142,7 +142,7 @@ class SourceReader:
         if verdict and verdict is not self.encapsulation:
             yield from self._abandon()
             self.encapsulation, self._probe, self._unrecognised = verdict, b"", 0
-            yield from self._unwrap([probe], final)
+            yield from self._decapsulate([probe], final)
             return
         self._probe = b"" if verdict else probe[-2 * PROBE_BYTES :]
         if self.encapsulation is None:
@@ -151,7 +151,7 @@ class SourceReader:
                 yield Fault(Reason.UNRECOGNISED, f"{self._unrecognised} bytes are no TS or KLV")
                 self._unrecognised = 0
 
-    def _unwrap(self, pieces: Sequence[bytes], final: bool) -> Iterator[Ingested]:
+    def _decapsulate(self, pieces: Sequence[bytes], final: bool) -> Iterator[Ingested]:
         if self.encapsulation is Encapsulation.TS:
             yield from self.transport.feed(b"".join(pieces), final)
             yield from self._bound_buffers()
@@ -170,7 +170,7 @@ class SourceReader:
                 # An unfinished KLV packet may have swallowed the start of the transport stream.
                 rest, whole = b"".join((transport, *pieces[end:])), b"".join(pieces)
                 is_more = len(whole) > len(rest) and starts_transport(whole)
-                yield from self._unwrap([whole if is_more else rest], final=False)
+                yield from self._decapsulate([whole if is_more else rest], final=False)
                 return
         goes_on = self._bare_is_in_sync and self._is_in_bare_packet
         self._bare_is_in_sync = goes_on if ends_well is None else ends_well

@@ -15,7 +15,7 @@ _UNREAD = video.PictureHeader()
 
 
 @dataclass(slots=True)
-class _Arriving:
+class _PendingPicture:
     header: pes.PesHeader
     listed_pids: frozenset[int]
     head: bytes | None = b""  # None once the first slice is reached
@@ -33,7 +33,7 @@ class VideoStream:
         self.codec: video.Codec | None = None
         self.shape: tuple[int, int] | None = None
         self._program: int | None = None
-        self._arriving: _Arriving | None = None
+        self._pending: _PendingPicture | None = None
         self._suffixes_awaited = 1  # the first picture shows where this encoder puts the time
 
     def declare(self, stream: psi.ElementaryStream, program: int) -> None:
@@ -48,62 +48,62 @@ class VideoStream:
     ) -> Iterator[VideoFrame | KeyFrame]:
         if header:
             yield from self.end_picture()
-            self._arriving = _Arriving(header, listed_pids)
+            self._pending = _PendingPicture(header, listed_pids)
             self.codec = self.codec or video.sniff(bytes(data))
-        if (arriving := self._arriving) is None:
+        if (pending := self._pending) is None:
             return
-        if arriving.head is not None:
-            data = arriving.head = arriving.head + data
-            if not self._read_head(arriving, data, keep_key_frames):
+        if pending.head is not None:
+            data = pending.head = pending.head + data
+            if not self._read_head(pending, data, keep_key_frames):
                 return
-        if arriving.key_data is not None:
-            arriving.key_data += data
-            if len(arriving.key_data) > _MAX_KEY_FRAME:
-                arriving.key_data = None
-        if arriving.suffix and (time_us := arriving.suffix.feed(bytes(data))) is not None:
-            arriving.picture, arriving.suffix = arriving.picture._replace(time_us=time_us), None
+        if pending.key_data is not None:
+            pending.key_data += data
+            if len(pending.key_data) > _MAX_KEY_FRAME:
+                pending.key_data = None
+        if pending.suffix and (time_us := pending.suffix.feed(bytes(data))) is not None:
+            pending.picture, pending.suffix = pending.picture._replace(time_us=time_us), None
             self._suffixes_awaited = _SUFFIX_LASTS_PICTURES
-        if not (arriving.suffix and self._suffixes_awaited):
-            yield from self._announce(arriving)
+        if not (pending.suffix and self._suffixes_awaited):
+            yield from self._emit(pending)
 
     def end_picture(self) -> Iterator[VideoFrame | KeyFrame]:
-        arriving, self._arriving = self._arriving, None
-        if arriving:
-            yield from self._announce(arriving)
+        pending, self._pending = self._pending, None
+        if pending:
+            yield from self._emit(pending)
             self._suffixes_awaited = max(self._suffixes_awaited - 1, 0)
-            if arriving.key_data and arriving.frame and self.codec:
-                yield KeyFrame(arriving.frame, self.codec, bytes(arriving.key_data))
+            if pending.key_data and pending.frame and self.codec:
+                yield KeyFrame(pending.frame, self.codec, bytes(pending.key_data))
 
     def abandon(self) -> Iterator[VideoFrame]:
-        arriving, self._arriving = self._arriving, None
-        if arriving:
-            yield from self._announce(arriving)
+        pending, self._pending = self._pending, None
+        if pending:
+            yield from self._emit(pending)
 
-    def _read_head(self, arriving: _Arriving, head: bytes, keep_key_frames: bool) -> bool:
+    def _read_head(self, pending: _PendingPicture, head: bytes, keep_key_frames: bool) -> bool:
         """Whether the head is all here."""
         if self.codec:
-            arriving.picture = picture = video.scan(self.codec, head)
+            pending.picture = picture = video.scan(self.codec, head)
             if not picture.reached_slice and len(head) <= _MAX_PICTURE_HEAD:
                 return False
             if keep_key_frames and picture.is_key and picture.shape:
-                arriving.key_data = bytearray()
+                pending.key_data = bytearray()
             if self.codec is video.Codec.H265 and picture.time_us is None:
-                arriving.suffix = video.SuffixScanner()
-        arriving.head = None
+                pending.suffix = video.SuffixScanner()
+        pending.head = None
         return True
 
-    def _announce(self, arriving: _Arriving) -> Iterator[VideoFrame]:
-        header, picture = arriving.header, arriving.picture
-        if arriving.frame or (header.pts is None and picture.time_us is None):
+    def _emit(self, pending: _PendingPicture) -> Iterator[VideoFrame]:
+        header, picture = pending.header, pending.picture
+        if pending.frame or (header.pts is None and picture.time_us is None):
             return
         self.shape = picture.shape or self.shape
-        arriving.frame = VideoFrame(
+        pending.frame = VideoFrame(
             self.pid,
             self._program,
             header.pts,
             header.dts,
             picture.time_us,
             self.shape,
-            arriving.listed_pids,
+            pending.listed_pids,
         )
-        yield arriving.frame
+        yield pending.frame

@@ -34,20 +34,20 @@ def without(sent, lost):
 
 class Receiver:
     def __init__(self):
-        self.stripper, self.came = RtpDepacketizer(64, 0.1), []
-        self.order = self.stripper.jitter_buffer
+        self.depacketizer, self.released = RtpDepacketizer(64, 0.1), []
+        self.jitter_buffer = self.depacketizer.jitter_buffer
 
     def take(self, items):
-        self.came += [item for item in items if isinstance(item, bytes)]
+        self.released += [item for item in items if isinstance(item, bytes)]
         return self
 
     def feed(self, datagrams, size=1, now=0.0):
         for batch in cut(datagrams, size):
-            self.take(self.stripper.feed(self.stripper.media(batch, False, now), now))
+            self.take(self.depacketizer.feed(self.depacketizer.media(batch, False, now), now))
         return self
 
     def finish(self):
-        return self.take(self.order.restart()).came
+        return self.take(self.jitter_buffer.restart()).released
 
 
 MEDIA = payloads(1000)
@@ -64,8 +64,8 @@ def test_the_fields_of_a_parity_packet():
     ]
     header = "8060 0000 00000001 00000000  0102 0001 80 000000 0000000f 40 01 04 00"
     assert (port, row) == (4, bytes.fromhex(header + "910207"))
-    assert fec.parse(row).remainder(media[1:]) == media[0]
-    assert fec.parse(row).remainder([b"\x10", b"\0\0\6", b"\x80"]) is None
+    assert fec.parse(row).recover(media[1:]) == media[0]
+    assert fec.parse(row).recover([b"\x10", b"\0\0\6", b"\x80"]) is None
 
 
 @pytest.mark.parametrize("size", [1, 37, 2000])
@@ -74,16 +74,16 @@ def test_the_fields_of_a_parity_packet():
     [{0}, {5}, {999}, range(13, 23), range(395, 405), {200, 201, 211, 212, 222, 223, 233}],
     ids=["first", "one", "last", "early burst", "burst", "staircase"],
 )
-def test_repairs(lost, size):
+def test_recoverable_loss_patterns_are_repaired(lost, size):
     receiver = Receiver().feed(without(SENT, lost), size)
     assert receiver.finish() == MEDIA
-    assert (receiver.order.loss.repaired, receiver.order.loss.lost_for_good) == (
+    assert (receiver.jitter_buffer.loss.repaired, receiver.jitter_buffer.loss.lost_for_good) == (
         len(set(lost) - {0}),
         0,
     )
 
 
-def peeled(lost, groups):
+def unrecoverable(lost, groups):
     """What is still missing when no row or column lacks just one."""
     while singles := {min(left) for group in groups if len(left := lost & group) == 1}:
         lost = lost - singles
@@ -100,10 +100,10 @@ def test_all_that_can_be_repaired_is_whether_fec_is_read_early_or_late(seed, lag
     arrived.sort(key=lambda entry: entry[0] + lag * bool(entry[1][0]))
     groups = [set(fec.parse(datagram).members) for _, (port, _, datagram) in arrived if port]
     lost = set(range(2000)) - {index for _, (_, index, _) in arrived}
-    gone = peeled(lost, groups)
+    gone = unrecoverable(lost, groups)
     receiver = Receiver().feed([datagram for _, (_, _, datagram) in arrived], 50)
     assert receiver.finish() == [data for n, data in enumerate(media) if n not in gone]
-    assert (receiver.order.loss.repaired, receiver.order.loss.lost_for_good) == (
+    assert (receiver.jitter_buffer.loss.repaired, receiver.jitter_buffer.loss.lost_for_good) == (
         len(lost - gone),
         len(gone),
     )
@@ -114,22 +114,22 @@ def test_nothing_waits_unless_something_is_missing_and_then_only_for_its_matrix(
     for _, index, datagram in SENT:
         if index not in {303, *square}:
             receiver.feed([datagram])
-            if index and receiver.came:
-                delays[index] = index - MEDIA.index(receiver.came[-1])
+            if index and receiver.released:
+                delays[index] = index - MEDIA.index(receiver.released[-1])
     assert not any(delays[n] for n in [*range(70, 303), *range(310, 500), *range(701, 1000)])
     assert delays[699] == 200
 
 
 def test_the_wait_outlasts_the_reorder_window_but_is_bounded():
     receiver = Receiver().feed(without(SENT[:420], {300, 301}))
-    assert len(receiver.take(receiver.order.expire(3.9)).came) == 300
-    assert len(receiver.take(receiver.order.expire(4.1)).came) > 340
+    assert len(receiver.take(receiver.jitter_buffer.expire(3.9)).released) == 300
+    assert len(receiver.take(receiver.jitter_buffer.expire(4.1)).released) > 340
 
 
 def test_the_last_datagram_before_a_pause_is_repaired():
     receiver = Receiver().feed(without(protected(MEDIA[:150]), {149}))
-    assert len(receiver.take(receiver.order.expire(0.05)).came) == 149
-    assert receiver.take(receiver.order.expire(0.11)).came == MEDIA[:150]
+    assert len(receiver.take(receiver.jitter_buffer.expire(0.05)).released) == 149
+    assert receiver.take(receiver.jitter_buffer.expire(0.11)).released == MEDIA[:150]
 
 
 def same_sizes(seed):
@@ -140,7 +140,7 @@ def test_the_parity_of_another_stream_is_not_used():
     ours, theirs = same_sizes(0), same_sizes(1000)
     mixed = [b if b[0] else a for a, b in zip(protected(ours), protected(theirs), strict=True)]
     receiver = Receiver().feed(without(mixed, {3, 250}))
-    assert receiver.stripper.fec_decoder.matches is False
+    assert receiver.depacketizer.fec_decoder.matches is False
     assert receiver.finish() == [data for n, data in enumerate(ours) if n not in {3, 250}]
 
 
@@ -148,12 +148,12 @@ def test_the_parity_of_another_stream_is_not_used():
 def test_parity_from_before_a_restart_is_not_used(has_fec):
     before, after = same_sizes(0), same_sizes(1000)
     again = [item for item in protected(after, ssrc=2) if has_fec or not item[0]]
-    came = Receiver().feed(without(protected(before), ()) + without(again, {3, 250})).finish()
-    assert came == before + [d for n, d in enumerate(after) if has_fec or n not in {3, 250}]
+    released = Receiver().feed(without(protected(before), ()) + without(again, {3, 250})).finish()
+    assert released == before + [d for n, d in enumerate(after) if has_fec or n not in {3, 250}]
 
 
 @pytest.mark.parametrize("seed", [*range(30), 103, 156, 199, 344, 423, 488])
-def test_damaged_numbers_in_media_and_parity_make_nothing_up(seed):
+def test_corrupt_headers_in_media_and_parity_yield_no_false_payload(seed):
     chance, media, arrived = random.Random(seed), same_sizes(0), []
     for port, _, datagram in protected(media):
         damaged = bytearray(datagram)
@@ -162,8 +162,8 @@ def test_damaged_numbers_in_media_and_parity_make_nothing_up(seed):
                 1 << chance.randrange(8)
             )
         arrived += [bytes(damaged)] * (chance.random() > 0.02)
-    came = Receiver().feed(arrived).finish()
-    assert set(came) <= set(media) and len(came) > 380
+    released = Receiver().feed(arrived).finish()
+    assert set(released) <= set(media) and len(released) > 380
 
 
 def test_frames_and_counters_through_the_pipeline():

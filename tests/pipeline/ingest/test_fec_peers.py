@@ -40,7 +40,7 @@ def three_ports(stack):
 @pytest.fixture(scope="module", params=SENDERS)
 def sent(request, tmp_path_factory):
     """(port offset, datagram), as they are read from the three sockets."""
-    folder, came = tmp_path_factory.mktemp("fec"), []
+    folder, received = tmp_path_factory.mktemp("fec"), []
     chunks = Simulation(Flight((64, 96)), has_video=True).chunks(FRAMES)
     (folder / "in.ts").write_bytes(b"".join(chunk for _, chunk in chunks))
     with contextlib.ExitStack() as stack:
@@ -51,11 +51,11 @@ def sent(request, tmp_path_factory):
         while True:
             has_ended = sender.poll() is not None
             ready = select.select(sockets, [], [], 0.05)[0]
-            came += [(2 * sockets.index(each), each.recv(2**16)) for each in ready]
+            received += [(2 * sockets.index(each), each.recv(2**16)) for each in ready]
             if has_ended and not ready:
                 break
     assert sender.returncode == 0
-    return came
+    return received
 
 
 def decode(datagrams):
@@ -64,7 +64,7 @@ def decode(datagrams):
     return Result([*events, *pipeline.finish()]), pipeline.reader.rtp
 
 
-def test_their_parity_repairs_single_losses_and_a_burst(sent):
+def test_a_peers_parity_repairs_single_losses_and_a_burst(sent):
     media = [at for at, (port, _) in enumerate(sent) if not port]
     lost = {*random.Random(0).sample(media[1:200], 6), *media[225:235]}
     whole, _ = decode([datagram for port, datagram in sent if not port])

@@ -72,7 +72,7 @@ def test_several_cells_in_one_pes_packet():
 @pytest.mark.parametrize("stream_type", [0x06, 0x15, 0x1B, 0x80, None])
 @pytest.mark.parametrize("stream_id", [0xBD, 0xFC])
 @pytest.mark.parametrize("cells", [True, False])
-def test_the_bytes_outrank_the_headers(stream_type, stream_id, cells):
+def test_klv_is_found_whatever_the_stream_type_and_stream_id_say(stream_type, stream_id, cells):
     mux = Muxer(psi.Program(1, 0x1000, PID, (psi.ElementaryStream(PID, stream_type or 0),)))
     payloads = [pes.encode_cell(0, 0, s, True, True) if cells else s for s in SETS]
     units = [mux.unit(PID, pes.encode(stream_id, payload, 0)) for payload in payloads]
@@ -143,14 +143,14 @@ def test_192_and_204_byte_packets(before, after):
 
 
 @pytest.mark.parametrize("size", [188, 1316])
-def test_repeated_packets_and_datagrams_lose_nothing(size):
+def test_duplicate_packets_and_datagrams_lose_nothing(size):
     assert_whole(
         [copy for piece in cut(STREAM, size) for copy in (piece, piece)],
         faults=[Reason.TS_DUPLICATE],
     )
 
 
-def test_flat_data_that_looks_like_sync_bytes_or_repeats():
+def test_flat_data_that_looks_like_sync_bytes_or_duplicates():
     flat = st1002.encode_section(
         (1, 1), st1303.encode_floats(np.full((60, 60), 0x47101010, ">u4").view(">f4"), 4)
     )
@@ -166,7 +166,7 @@ def test_joining_in_mid_stream(wrap, skip):
     assert run(cut(wrap(SETS)[skip:])).indices[-3:] == [1, 2, 3]
 
 
-def test_sixteen_lost_packets_escape_the_counter_but_not_the_crc():
+def test_sixteen_lost_packets_escape_the_continuity_counter_but_not_the_crc():
     packets = cut(transport(LARGE), 188)
     result = run(b"".join(packets[:100] + packets[116:]))
     assert result.indices == [1]
@@ -183,7 +183,7 @@ def in_rtp(data):
     return [rtp.encode(piece, 65530 + n, 0) for n, piece in enumerate(cut(data))]
 
 
-WRAPPINGS = {
+ENCAPSULATIONS = {
     "ts": lambda sets: cut(transport(sets)),
     "bare": lambda sets: cut(b"".join(sets)),
     "ts in rtp": lambda sets: in_rtp(transport(sets)),
@@ -191,11 +191,14 @@ WRAPPINGS = {
 }
 
 
-@pytest.mark.parametrize("first", WRAPPINGS)
-@pytest.mark.parametrize("second", WRAPPINGS)
-def test_a_sender_restarts_with_any_wrapping(first, second):
+@pytest.mark.parametrize("first", ENCAPSULATIONS)
+@pytest.mark.parametrize("second", ENCAPSULATIONS)
+def test_a_sender_restarts_with_any_encapsulation(first, second):
     pipeline, events = Pipeline(), []
-    for now, datagrams in ((0, WRAPPINGS[first](SETS)[:-1]), (5, WRAPPINGS[second](SETS))):
+    for now, datagrams in (
+        (0, ENCAPSULATIONS[first](SETS)[:-1]),
+        (5, ENCAPSULATIONS[second](SETS)),
+    ):
         events += [
             event for datagram in datagrams for event in pipeline.feed_datagrams([datagram], now)
         ]
@@ -239,7 +242,7 @@ def test_frames_never_depend_on_how_the_bytes_were_cut(form, sizes):
 
 
 @pytest.mark.parametrize("remux", [None, [], ["-muxrate", "20M"]], ids=str)
-def test_ffmpeg_demuxes_the_same_bytes_and_stamps(tmp_path, remux):
+def test_ffmpeg_demuxes_the_same_bytes_and_time_stamps(tmp_path, remux):
     simulation = Simulation(Flight((160, 200), (48, 64)), b_frames=2)
     path = tmp_path / "ours.ts"
     path.write_bytes(b"".join(data for _, data in simulation.chunks(5)))

@@ -17,7 +17,7 @@ def reorder(sequences, window=4):
     ]
 
 
-def test_header_with_contributors_extension_and_padding():
+def test_header_with_csrc_extension_and_padding():
     data = bytes.fromhex("b1a1 0102 00000000 0a0b0c0d 11111111 bede0001 22222222") + b"TS\0\0\3"
     assert rtp.parse(data) == (33, 0x0102, 0x0A0B0C0D, b"TS")
     assert rtp.parse(b"\x47" + bytes(187)) is None
@@ -29,7 +29,7 @@ def test_order_is_restored_within_the_window_and_across_the_wrap(first, blocks):
     assert reorder(sent) == sorted(sent)
 
 
-def test_loss_and_repeats_are_counted():
+def test_loss_and_duplicates_are_counted():
     assert reorder([1, 2, 2, 5, 6], window=1) == [
         1,
         2,
@@ -40,7 +40,7 @@ def test_loss_and_repeats_are_counted():
     ]
 
 
-def test_a_restart_loses_nothing_and_one_wild_number_disturbs_nothing():
+def test_a_restart_passes_probation_and_one_corrupt_sequence_number_fails_it():
     assert reorder([9000, 9001, 10, 11, 12]) == [9000, 9001, 10, 11, 12]
     assert reorder([1, 2, 30000, 3, 4, 5], window=1) == [1, 2, 3, 4, (Reason.RTP_LATE, 1), 5]
 
@@ -50,7 +50,7 @@ def test_a_long_dropout_is_counted():
     assert reorder([1, 2, 501, 500]) == [1, 2, (Reason.RTP_LOSS, 497), 500, 501]
 
 
-def test_a_damaged_number_does_not_displace_the_datagram_that_owns_it():
+def test_a_corrupt_sequence_number_does_not_displace_the_packet_that_owns_it():
     jitter_buffer = JitterBuffer(8, 0.1)
     arrivals = [(1, b"one"), (4, b"two, damaged"), (3, b"three"), (4, b"four")]
     items = [i for n, data in arrivals for i in jitter_buffer.add(rtp.RtpPacket(33, n, 1, data), 0)]
@@ -67,14 +67,14 @@ def test_the_wait_is_bounded_in_time():
 @pytest.mark.parametrize("bit", range(16))
 @pytest.mark.parametrize("burst", [1, 7, 1000])
 @pytest.mark.parametrize("damaged", [0, 1, 69, 70, 100, 256])
-def test_a_flipped_number_costs_no_other_datagram(damaged, burst, bit):
+def test_a_bit_flip_in_a_sequence_number_costs_no_other_packet(damaged, burst, bit):
     jitter_buffer, items = JitterBuffer(64, 0.1), []
     for n in range(500):
         now = n // burst * 0.2
         items += jitter_buffer.add(rtp.RtpPacket(33, n ^ (n == damaged) << bit, 1, b"%d" % n), now)
         items += jitter_buffer.expire(now + 0.15) if (n + 1) % burst == 0 else []
-    came = [int(item) for item in [*items, *jitter_buffer.restart()] if isinstance(item, bytes)]
-    assert came in (list(range(500)), [n for n in range(500) if n != damaged])
+    released = [int(item) for item in [*items, *jitter_buffer.restart()] if isinstance(item, bytes)]
+    assert released in (list(range(500)), [n for n in range(500) if n != damaged])
 
 
 def test_a_sequence_goes_on_after_a_silence_so_a_loss_there_is_counted():

@@ -27,7 +27,7 @@ def uas_set(index, *items, error=0, has_checksum=True):
     return covered + (st0601.checksum(covered) ^ error).to_bytes(2)
 
 
-def spoilt(packet):
+def corrupted(packet):
     return packet[:-1] + bytes([packet[-1] ^ 1])
 
 
@@ -49,22 +49,22 @@ def test_a_producer_that_sums_wrongly_is_named_from_its_first_set():
 
 
 @pytest.mark.parametrize("pattern", ["x", "xx....", "....xxx.", ".x.x.x.x"])
-def test_stray_failures_are_put_down_to_the_link(pattern):
+def test_isolated_checksum_failures_are_blamed_on_the_link(pattern):
     packets, reasons = read([uas_set(i, error=mark == "x") for i, mark in enumerate(pattern)])
     assert (len(packets), reasons) == (pattern.count("."), [Reason.CRC] * pattern.count("x"))
 
 
 def test_a_lone_failure_is_reported_in_seconds_though_only_other_sets_follow():
     pipeline, reported = Pipeline(), []
-    for second, packet in enumerate([SETS[0], spoilt(SETS[1]), *map(uas_set, range(6))]):
+    for second, packet in enumerate([SETS[0], corrupted(SETS[1]), *map(uas_set, range(6))]):
         events = [*pipeline.feed_datagrams([packet], second), *pipeline.tick(second)]
         reported += [event.reason for event in events if isinstance(event, Fault)]
     assert reported == [Reason.CRC]
 
 
-def test_the_option_accepts_and_marks_wrong_sums_but_never_of_ranges():
-    metric = spoilt(klv.encode_crc_packet(st1107.KEY, klv.encode_item(43, bytes(8)), 45))
-    stream = transport([WRONG[0], uas_set(1), metric, spoilt(SETS[0])])
+def test_accept_bad_checksums_marks_sets_unchecked_but_never_accepts_ranges():
+    metric = corrupted(klv.encode_crc_packet(st1107.KEY, klv.encode_item(43, bytes(8)), 45))
+    stream = transport([WRONG[0], uas_set(1), metric, corrupted(SETS[0])])
     assert read(cut(stream), accept_bad_checksums=True) == (
         [(WRONG[0], True), (uas_set(1), False), (metric, True)],
         [Reason.CRC],
@@ -73,7 +73,7 @@ def test_the_option_accepts_and_marks_wrong_sums_but_never_of_ranges():
 
 @pytest.mark.parametrize("wrap", [b"".join, transport])
 @pytest.mark.parametrize("lost", range(1, 12))
-def test_the_option_accepts_nothing_with_a_gap_in_it(wrap, lost):
+def test_accept_bad_checksums_accepts_no_set_that_lost_bytes(wrap, lost):
     datagrams = cut(wrap(WRONG), 188)
     del datagrams[lost]
     packets, _ = read(datagrams, accept_bad_checksums=True)
@@ -81,7 +81,7 @@ def test_the_option_accepts_nothing_with_a_gap_in_it(wrap, lost):
     assert {data for data, is_unchecked in packets if is_unchecked} <= set(WRONG)
 
 
-def test_the_option_accepts_a_producer_that_never_sends_a_checksum():
+def test_accept_bad_checksums_accepts_a_producer_that_never_sends_a_checksum():
     sets = [uas_set(index, has_checksum=False) for index in range(3)]
     assert read(sets, accept_bad_checksums=True)[0] == [(sets[1], True), (sets[2], True)]
 
@@ -92,20 +92,20 @@ def test_nested_ranges_need_their_own_crc_once_the_outer_sum_is_waived(in_segmen
         item = klv.encode_item(97, bytes(klv.packet_value(range_set)))
         return uas_set(0, klv.encode_item(100, item) if in_segment else item, error=1)
 
-    sets = [holding(SETS[0]), holding(spoilt(SETS[0]))]
+    sets = [holding(SETS[0]), holding(corrupted(SETS[0]))]
     assert read(sets, accept_bad_checksums=True) == ([(sets[0], True)], [Reason.CRC])
 
 
 @pytest.mark.parametrize("size", [7, 188, 10**6])
 @pytest.mark.parametrize("wrap", [b"".join, lambda sets: transport(sets, synchronous=False)])
-def test_cut_keys_are_mended_where_the_checksum_vouches(wrap, size):
+def test_cut_keys_are_restored_if_the_checksum_then_passes(wrap, size):
     sets = [SETS[0], uas_set(0), SETS[1], WRONG[0], SETS[2]]
     packets, reasons = read(cut(wrap([s[5:] for s in sets]), size), accept_bad_checksums=True)
     assert packets == [(s, False) for s in sets if s != WRONG[0]]
     assert sorted(reasons) == [*[Reason.DEVIATION] * 4, Reason.KEY_CUT]
 
 
-def test_what_ffmpeg_cuts_is_mended(tmp_path):
+def test_keys_that_ffmpeg_cuts_are_restored(tmp_path):
     mux = muxer(synchronous=True)
     units = (pes.encode(pes.METADATA_STREAM, s, 9000 * i) for i, s in enumerate(SETS))
     (tmp_path / "in.ts").write_bytes(b"".join(mux.tables() + mux.unit(PID, u) for u in units))
