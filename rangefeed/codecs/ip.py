@@ -1,4 +1,18 @@
-"""UDP datagrams out of captured link-layer frames, with IP fragments rejoined."""
+"""Takes UDP datagrams out of captured link-layer frames, and reassembles IP fragments.
+
+The fields that are read, by byte:
+
+    Ethernet  12-13 EtherType, which each VLAN tag moves on by 4
+    IPv4      0 version and header length in words, 2-3 total length, 4-5 identification,
+              6-7 flags and fragment offset, 9 protocol, 12-15 source, 16-19 destination
+    IPv6      0 version, 4-5 payload length, 6 next header, 8-23 source, 24-39 destination
+    its fragment header
+              0 next header, 2-3 fragment offset and flag, 4-7 identification
+    UDP       0-1 source port, 2-3 destination port, 4-5 length, 6-7 checksum
+
+No checksum is verified. The fragments of a datagram may come in any order, and are held until
+none is missing. Up to 64 datagrams wait so, and then the one that has been idle longest is dropped.
+"""
 
 import struct
 from functools import lru_cache
@@ -8,21 +22,28 @@ from rangefeed.bounded import BoundedDict
 from rangefeed.codecs.faults import DecodeError, Reason
 
 _ETHERNET, RAW_IP = 1, 101
-# Link type: bytes before the IP header. BSD loopback, raw IP and Linux "cooked" captures.
+# The bytes before the IP header, by link type: 4 for BSD loopback, none for raw IP, and 16 or 20
+# for the two versions of Linux "cooked" capture.
 _LINK_HEADERS = {0: 4, 108: 4, 12: 0, RAW_IP: 0, 228: 0, 229: 0, 113: 16, 276: 20}
 _VLAN_TAGS = (b"\x81\x00", b"\x88\xa8", b"\x91\x00")
-_IP_TYPES = (b"\x08\x00", b"\x86\xdd")
-_UDP, _IPV6_FRAGMENT, _IPV6_OPTIONS = 17, 44, (0, 43, 60)
+_IP_TYPES = (b"\x08\x00", b"\x86\xdd")  # the EtherTypes of IPv4 and IPv6
+_UDP, _IPV6_FRAGMENT, _IPV6_OPTIONS = 17, 44, (0, 43, 60)  # values of protocol or next header
+# The offset counts units of 8 bytes. IPv6 puts it 3 bits up, so that masking it gives bytes.
+_IPV4_MORE_FRAGMENTS, _IPV4_OFFSET, _IPV6_MORE_FRAGMENTS, _IPV6_OFFSET = 0x2000, 0x1FFF, 1, 0xFFF8
 _MAX_UNFINISHED, _MAX_FRAGMENTS = 64, 256
 
 
 class Datagram(NamedTuple):
+    """A UDP datagram from a capture, with the address that it was sent to."""
+
     destination: tuple[bytes, int]  # packed address, port
     payload: bytes
     is_cut: bool = False  # the capture kept only its start
 
 
 class _Fragment(NamedTuple):
+    """The payload of an IP packet: a whole UDP datagram, or a fragment of one."""
+
     addresses: bytes  # source, then destination
     identification: bytes
     offset: int
@@ -32,6 +53,7 @@ class _Fragment(NamedTuple):
 
 
 def _ip_packet(link_type: int, frame: bytes) -> bytes:
+    """Returns the IP packet in a link-layer frame, or no bytes if Ethernet carries another type."""
     if link_type == _ETHERNET:
         at = 12
         while frame[at : at + 2] in _VLAN_TAGS:
@@ -48,7 +70,7 @@ def _ipv4(packet: bytes) -> _Fragment | None:
     fragment = int.from_bytes(packet[6:8])
     size = int.from_bytes(packet[2:4])
     data = packet[4 * (packet[0] & 0x0F) : size or None]
-    offset, is_last = 8 * (fragment & 0x1FFF), not fragment & 0x2000
+    offset, is_last = 8 * (fragment & _IPV4_OFFSET), not fragment & _IPV4_MORE_FRAGMENTS
     return _Fragment(packet[12:20], packet[4:6], offset, is_last, data, len(packet) < size)
 
 
@@ -63,16 +85,18 @@ def _ipv6(packet: bytes) -> _Fragment | None:
         protocol, at = packet[at], at + 8
     if protocol != _UDP:
         return None
-    return _Fragment(
-        packet[8:40], identification, fragment & ~7, not fragment & 1, packet[at:], is_cut
-    )
+    offset, is_last = fragment & _IPV6_OFFSET, not fragment & _IPV6_MORE_FRAGMENTS
+    return _Fragment(packet[8:40], identification, offset, is_last, packet[at:], is_cut)
 
 
 class UdpReader:
+    """Turns captured frames into UDP datagrams, and holds IP fragments until they are complete."""
+
     def __init__(self) -> None:
         self._unfinished = BoundedDict[bytes, dict[int, _Fragment]](_MAX_UNFINISHED)
 
     def feed(self, link_type: int, frame: bytes) -> Datagram | None:
+        """Returns the datagram that a frame holds or completes, or else None."""
         packet = _ip_packet(link_type, frame)
         version = packet[0] >> 4 if len(packet) > 20 else 0
         piece = _ipv4(packet) if version == 4 else _ipv6(packet) if version == 6 else None
@@ -87,6 +111,7 @@ class UdpReader:
         return Datagram((address, int.from_bytes(udp[2:4])), payload, piece.is_cut)
 
     def _reassemble(self, piece: _Fragment) -> bytes:
+        """Stores a fragment, and returns its whole datagram, or no bytes while any is missing."""
         if piece.is_cut:
             return b""
         key = piece.addresses + piece.identification
@@ -105,9 +130,11 @@ class UdpReader:
 
 @lru_cache(maxsize=1024)
 def _udp_headers(destination: tuple[bytes, int], payload_bytes: int) -> bytes:
+    """Returns an IPv4 header and a UDP header, whose source port is the destination port."""
     address, port = destination
-    # What came by IPv6 can be too long for the field; readers take zero as "the rest".
+    # A datagram that came by IPv6 can overflow the total length. Readers take 0 as "the rest".
     total = 28 + payload_bytes if payload_bytes <= 0xFFFF - 28 else 0
+    # 0x45 is version 4 with a header of 5 words, and 64 is the time to live.
     header = struct.pack(">BxH4xBB6x", 0x45, total, 64, _UDP) + address
     checksum: int = -sum(struct.unpack(">10H", header)) % 0xFFFF
     udp = struct.pack(">HHH2x", port, port, 8 + payload_bytes)
@@ -115,5 +142,5 @@ def _udp_headers(destination: tuple[bytes, int], payload_bytes: int) -> bytes:
 
 
 def encode_udp(destination: tuple[bytes, int], payload: bytes) -> bytes:
-    """An IPv4 packet from address 0.0.0.0."""
+    """Returns a datagram as an IPv4 packet from address 0.0.0.0, to be written to a capture."""
     return _udp_headers(destination, len(payload)) + payload

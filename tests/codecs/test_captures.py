@@ -1,3 +1,5 @@
+"""pcap and pcapng files, their link types and IP fragments, read through to frames."""
+
 import struct
 
 import pytest

@@ -1,4 +1,4 @@
-"""What comes out of a source's bytes, before any set is decoded."""
+"""The records that the ingest stage yields, before any KLV set is decoded."""
 
 from dataclasses import asdict, dataclass
 from typing import NamedTuple
@@ -9,17 +9,21 @@ from rangefeed.codecs.klv import Buffer
 
 
 class StreamId(NamedTuple):
+    """The identity of one stream of KLV sets within a source."""
+
     pid: int | None = None  # None for bare KLV
-    service: int = 0  # metadata services on one PID, numbered as they appear
+    service: int = 0  # of the metadata services on its PID, numbered in order of appearance
     substream: str = ""  # the ST 0601 segment or amend set that holds it; empty for the root
 
 
 class KlvPacket(NamedTuple):
+    """One whole KLV packet that was accepted, with where and when it arrived."""
+
     data: Buffer
     stream: StreamId
     program: int | None = None
     pts: int | None = None
-    after_break: bool = False  # a gap or a silence came before it
+    after_break: bool = False  # a gap, a silence or the seam of a loop came before it
     is_unchecked: bool = False  # its checksum is wrong, and an option accepts that
     has_own_pts: bool = False  # otherwise `pts` is the DTS of the picture before it
     losses: int = 0  # how often its stream has lost bytes so far
@@ -27,10 +31,10 @@ class KlvPacket(NamedTuple):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class DiscardedSet(Fault):
-    """A fault that cost a set of which the head came."""
+    """A fault that cost a KLV set, whose first bytes arrived and are in `head`."""
 
     stream: StreamId
-    losses: int  # as of a `KlvPacket`, before this one
+    losses: int  # as in `KlvPacket`, not counting this loss
 
 
 @dataclass(slots=True)
@@ -50,23 +54,25 @@ class PacketLoss:
 
 
 class VideoFrame(NamedTuple):
+    """The times and the size of one coded picture, without its pixels."""
+
     pid: int
     program: int | None
     pts: int | None
     dts: int | None
     time_us: int | None  # from ST 0604
-    shape: tuple[int, int] | None
-    listed_pids: frozenset[int] = frozenset()  # in its program's PMT when it came
+    shape: tuple[int, int] | None  # (rows, columns), from the latest header that gave them
+    listed_pids: frozenset[int] = frozenset()  # the PIDs in its program's PMT when it came
 
     @property
     def decoding_ticks(self) -> int | None:
-        """Unlike the PTS, this rises steadily with B-frames too."""
+        """The DTS, or the PTS if there is none. Unlike the PTS, it rises steadily with B-frames."""
         return self.pts if self.dts is None else self.dts
 
 
 @dataclass(frozen=True, slots=True)
 class KeyFrame:
-    """A whole coded picture that decodes by itself."""
+    """A whole coded picture that can be decoded without any other."""
 
     frame: VideoFrame
     codec: video.Codec

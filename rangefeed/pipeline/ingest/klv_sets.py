@@ -1,4 +1,4 @@
-"""The KLV sets that we know: their names and their decoders."""
+"""The KLV sets that we know, by key: their names for metrics and reports, and their decoders."""
 
 from rangefeed.codecs import eg0104, klv, st0102, st0601, st1002, st1107, st1601
 from rangefeed.codecs.klv import Buffer
@@ -21,7 +21,7 @@ Metadata = (
 
 
 def decode_metadata(key: bytes, value: Buffer, limits: Limits) -> Metadata | None:
-    """Any set that we know other than ST 1002."""
+    """Decodes the value of any known set other than ST 1002. Returns None for another key."""
     match key:
         case st0601.KEY:
             return st0601.decode(value, limits)

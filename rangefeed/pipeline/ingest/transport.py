@@ -1,4 +1,14 @@
-"""A transport stream's bytes to KLV packets and video frames, with or without its tables."""
+"""Turns a transport stream's bytes into KLV packets and video frames, with or without its tables.
+
+    bytes ─► Framer ─► Demuxer ─┬─► ProgramTables             the PAT and the PMTs
+                                └─► PesReader of each PID ─► MetadataStream or VideoStream
+
+What a PID carries is judged from its payloads. The PMT is only a hint, since it may be wrong, or
+not have come yet. A PID is followed once a PMT lists it, a PES packet starts on it, or a KLV key
+shows in it. Up to 128 are followed, and the least recently used makes room for a new one.
+
+A break in a PID's continuity counter gives up what was unfinished on that PID, and on no other.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -10,8 +20,7 @@ from rangefeed.codecs.klv import KEY_PREFIX, Buffer
 from rangefeed.codecs.mpegts import pes, psi
 from rangefeed.codecs.mpegts.demux import ContinuityGap, Demuxer, Payload
 from rangefeed.codecs.mpegts.framing import Framer
-from rangefeed.codecs.splitter import KlvSplitter
-from rangefeed.pipeline.ingest.ingested import Ingested
+from rangefeed.pipeline.ingest.ingested import Ingested, StreamId
 from rangefeed.pipeline.ingest.metadata_stream import KlvReader, MetadataStream
 from rangefeed.pipeline.ingest.video_stream import VideoStream
 
@@ -22,32 +31,37 @@ _DATA_IDS = (pes.PRIVATE_STREAM, pes.METADATA_STREAM)
 
 @dataclass(slots=True)
 class PidState:
-    """A PID that carries PES packets."""
+    """What is known of one PID that carries PES packets, and its readers."""
 
     reader: pes.PesReader = field(default_factory=pes.PesReader)
-    content: MetadataStream | VideoStream | None = None
+    content: MetadataStream | VideoStream | None = None  # None while unknown, or if neither
+    # Once a PMT lists the PID: its entry there, that PMT, and the program's number.
     declared: psi.ElementaryStream | None = None
+    pmt: psi.Program | None = None
     program: int | None = None
-    listed_pids: frozenset[int] = frozenset()  # in the PMT that declared it
 
 
 class TransportReader:
-    def __init__(self, new_splitter: Callable[[], KlvSplitter]) -> None:
+    """Demultiplexes one transport stream, and gives each PID to a reader of what it carries."""
+
+    def __init__(self, new_reader: Callable[[StreamId], KlvReader]) -> None:
         self.framer = Framer()
         self.demuxer = Demuxer()
         self.tables = psi.ProgramTables()
         self.tracks = BoundedDict[int, PidState](_MAX_PIDS)
         self.keep_key_frames = False
-        self._new_splitter = new_splitter
+        self._new_reader = new_reader
         self._latest_dts: dict[int | None, int] = {}  # of the video, by program
 
     @property
     def klv_readers(self) -> Iterator[KlvReader]:
+        """The reader of each metadata service on each PID."""
         for state in self.tracks.values():
             if isinstance(state.content, MetadataStream):
                 yield from state.content.readers.values()
 
     def feed(self, data: bytes, final: bool = False) -> Iterator[Ingested]:
+        """Takes the next bytes, cut anywhere. `final` is as for `Framer.feed`."""
         for packets in self.framer.feed(data, final):
             if isinstance(packets, Fault):
                 yield packets
@@ -62,6 +76,7 @@ class TransportReader:
                     yield event
 
     def abandon(self) -> Iterator[Ingested]:
+        """Gives up what is unfinished on every PID that is followed."""
         for pid, state in self.tracks.items():
             yield from self._abandon(pid, state)
 
@@ -74,31 +89,32 @@ class TransportReader:
                 yield from state.content.abandon()
 
     def _feed_table(self, payload: Payload) -> Iterator[Ingested]:
+        """Reads a payload of the PAT or a PMT, and applies each changed program to its PIDs."""
         for program in self.tables.feed(payload.pid, bytes(payload.data), payload.starts_unit):
             if isinstance(program, Fault):
                 yield program
                 continue
-            listed = frozenset(stream.pid for stream in program.streams)
+            listed = {stream.pid for stream in program.streams}
             for pid, state in self.tracks.items():
                 is_dropped = state.program == program.number and pid not in listed
                 if is_dropped and isinstance(state.content, VideoStream):
-                    yield from state.content.end_picture()
+                    yield from state.content.end_picture()  # no next picture will end it
             for stream in program.streams:
                 yield from self._make_room(stream.pid)
                 state = self.tracks.setdefault(stream.pid, PidState())
                 if state.declared and state.declared.stream_type != stream.stream_type:
                     yield from self._abandon(stream.pid, state)
                     state.content = None
-                state.declared, state.program = stream, program.number
-                state.listed_pids = listed
+                state.declared, state.pmt, state.program = stream, program, program.number
                 if state.content:
-                    state.content.declare(stream, program.number)
+                    state.content.declare(stream, program)
 
     def _make_room(self, pid: int) -> Iterator[Ingested]:
         if evicted := self.tracks.make_room(pid):
             yield from self._abandon(*evicted)
 
     def _feed_pes(self, payload: Payload) -> Iterator[Ingested]:
+        """Strips the PES header from a payload, and passes the rest to its PID's reader."""
         pid, piece, starts_unit = payload
         if (state := self.tracks.get(pid)) is None:
             if not (starts_unit and piece[:3] == pes.START_CODE) and KEY_PREFIX not in bytes(piece):
@@ -113,29 +129,29 @@ class TransportReader:
             yield from state.content.feed(header, data, self._latest_dts.get(state.program))
         elif state.content:
             if header and header.pts is not None:
-                # Muxers interleave by DTS. With B-frames the PTS leaps back and forth.
+                # KLV borrows the DTS: muxers interleave by it, and B-frames reorder the PTS.
                 self._latest_dts[state.program] = header.pts if header.dts is None else header.dts
-            yield from state.content.feed(header, data, self.keep_key_frames, state.listed_pids)
+            yield from state.content.feed(header, data, self.keep_key_frames)
 
     def _change_content(self, pid: int, state: PidState, is_video: bool) -> Iterator[Ingested]:
         if state.content:
             yield from state.content.abandon()
-        state.content = VideoStream(pid) if is_video else MetadataStream(pid, self._new_splitter)
-        if state.declared and state.program is not None:
-            state.content.declare(state.declared, state.program)
+        state.content = VideoStream(pid) if is_video else MetadataStream(pid, self._new_reader)
+        if state.declared and state.pmt:
+            state.content.declare(state.declared, state.pmt)
 
 
 def _new_kind(state: PidState, header: pes.PesHeader | None, data: Buffer) -> type | None:
-    """What a payload shows its PID to carry; None if it gives no reason to think again."""
+    """Returns the class of reader that a payload calls for, or None if it suggests no change."""
     if header and (header.is_video or not isinstance(state.content, MetadataStream)):
         if pes.starts_with_cell(header, data, False) is not None:
             return MetadataStream
-        if header.is_video and data[:2] == b"\x00\x00":
+        if header.is_video and data[:2] == b"\x00\x00":  # a start code of 3 or 4 bytes
             return VideoStream
     if state.content:
         return None
     declared_type = state.declared.stream_type if state.declared else None
-    if declared_type in video.STREAM_TYPES:
+    if declared_type in video.STREAM_TYPES:  # wait for the start of a picture
         return None
     claims_data = declared_type in _DATA_TYPES or (header and header.stream_id in _DATA_IDS)
     return MetadataStream if claims_data or KEY_PREFIX in bytes(data) else None

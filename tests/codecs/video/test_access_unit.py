@@ -1,3 +1,5 @@
+"""Picture sizes, key frames and ST 0604 times, checked against FFmpeg and stanag4609."""
+
 import subprocess
 
 import av
@@ -7,7 +9,8 @@ from hypothesis import strategies as st
 from stanag4609 import st0604 as oracle
 
 from rangefeed.codecs import st0601
-from rangefeed.codecs.video import Codec, PictureHeader, encode_time_sei, scan, sniff
+from rangefeed.codecs.video import Codec, encode_time_sei, scan, sniff
+from rangefeed.codecs.video.access_unit import PictureHeader
 from rangefeed.codecs.video.bitstream import escape, unescape
 from tests.support.needs import corpus, program
 from tests.support.recordings import klv_packets

@@ -8,7 +8,7 @@ from rangefeed.codecs import fec, rtp
 from rangefeed.codecs.faults import Reason
 from rangefeed.files.decoding import Decoding
 from rangefeed.files.recordings import Recording
-from rangefeed.pipeline.ingest.encapsulation import RtpDepacketizer
+from rangefeed.pipeline.ingest.depacketizer import RtpDepacketizer
 from rangefeed.pipeline.options import Options
 from rangefeed.pipeline.pipeline import Pipeline
 from tests.support.streams import Result, cut, flight, pcap, transport, udp_over_ipv4

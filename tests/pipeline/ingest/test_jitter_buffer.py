@@ -1,3 +1,5 @@
+"""The RTP header, and the jitter buffer under misorder, loss, restarts and flipped bits."""
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
