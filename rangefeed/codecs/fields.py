@@ -47,8 +47,8 @@ class Span:
     def read(self, item: Buffer) -> float:
         if len(item) != self.length:
             raise DecodeError(f"it has {len(item)} bytes, not {self.length}")
-        top = (1 << 8 * self.length) - 1
-        return self.minimum + int.from_bytes(item) * (self.maximum - self.minimum) / top
+        max_code = (1 << 8 * self.length) - 1
+        return self.minimum + int.from_bytes(item) * (self.maximum - self.minimum) / max_code
 
     def write(self, value: Value) -> bytes:
         share = (float(value) - self.minimum) / (self.maximum - self.minimum)
@@ -78,14 +78,14 @@ class PlusMinus:
     def read(self, item: Buffer) -> float | None:
         if len(item) != self.length:
             raise DecodeError(f"it has {len(item)} bytes, not {self.length}")
-        top = (1 << 8 * self.length - 1) - 1
+        max_code = (1 << 8 * self.length - 1) - 1
         code = int.from_bytes(item, signed=True)
-        return None if code < -top else code * self.limit / top
+        return None if code < -max_code else code * self.limit / max_code
 
     def write(self, value: Value) -> bytes:
-        top = (1 << 8 * self.length - 1) - 1
+        max_code = (1 << 8 * self.length - 1) - 1
         share = float(value) / self.limit
-        code = round(share * top) if abs(share) <= 1 else -top - 1
+        code = round(share * max_code) if abs(share) <= 1 else -max_code - 1
         return code.to_bytes(self.length, signed=True)
 
 

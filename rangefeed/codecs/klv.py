@@ -149,7 +149,7 @@ def crc(data: Buffer) -> int:
     return crc16.spi_fujitsu(data)
 
 
-def remembered(
+def memoized(
     max_bytes: int,
 ) -> Callable[[Callable[Concatenate[Buffer, _P], _R]], Callable[Concatenate[Buffer, _P], _R]]:
     """For a decoder of a short value that comes unchanged with packet after packet."""

@@ -22,12 +22,12 @@ IsForeign = Callable[[Buffer], bool | None]  # None: too little has come to tell
 
 _LONGEST_HEADER = KEY_BYTES + 9
 _HEAD_BYTES = _LONGEST_HEADER + 10  # with a time stamp
-_SEARCHES_PER_BYTE = 8
+_RESCANS_PER_BYTE = 8
 CUT_OFF = KEY_PREFIX + b"\x02"  # how the key of every local set starts
-_MENDED = Fault(
+_KEY_REPAIRED = Fault(
     Reason.DEVIATION, "a remuxer cut five bytes off a key; the checksum proves the repair"
 )
-_NOT_MENDED = Fault(
+_KEY_NOT_REPAIRED = Fault(
     Reason.KEY_CUT, "a set lacks the start of its key, and fails its checksum with it"
 )
 
@@ -92,8 +92,8 @@ class KlvSplitter:
         self._max_bytes = max_packet_bytes
         self._buffer = bytearray()
         self._wanted = 0
-        self._rival: slice | None = None
-        self._allowance = 0
+        self._inner_packet: slice | None = None
+        self._rescan_budget = 0
         self._skipped = 0
         self._after_failure = False
 
@@ -104,18 +104,18 @@ class KlvSplitter:
     def feed(self, data: Buffer, starts_unit: bool = False) -> Iterable[Buffer | Fault]:
         """`starts_unit` marks the start of a datagram or PES packet: a likely place for a key."""
         if starts_unit and self._buffer and data[: len(KEY_PREFIX)] == KEY_PREFIX:
-            self._note_rival(data)
+            self._note_inner_packet(data)
         self._buffer += data
         size = len(self._buffer)
-        earned = self._allowance + _SEARCHES_PER_BYTE * len(data)
-        self._allowance = min(earned, _SEARCHES_PER_BYTE * size)
+        earned = self._rescan_budget + _RESCANS_PER_BYTE * len(data)
+        self._rescan_budget = min(earned, _RESCANS_PER_BYTE * size)
         if size >= self._wanted:
             return self._scan()
-        if self._rival and size >= self._rival.stop:
-            rival, self._rival = self._rival, None
-            packet = bytes(self._buffer[rival])
+        if self._inner_packet and size >= self._inner_packet.stop:
+            inner, self._inner_packet = self._inner_packet, None
+            packet = bytes(self._buffer[inner])
             if self._checks[key_of(packet)](packet) is None:
-                return self._scan(give_up_before=rival.start)
+                return self._scan(give_up_before=inner.start)
         return ()
 
     def abandon(self) -> Iterator[Buffer | Fault]:
@@ -127,14 +127,14 @@ class KlvSplitter:
         if self.policy:
             yield from self.policy.close()
 
-    def _note_rival(self, data: Buffer) -> None:
+    def _note_inner_packet(self, data: Buffer) -> None:
         """A sound packet inside an unfinished one shows that the outer one's length is wrong."""
         try:
             size = _packet_size(data[:_LONGEST_HEADER])
         except DecodeError:
             return
         if size and key_of(data) in self._checks:
-            self._rival = slice(len(self._buffer), len(self._buffer) + size)
+            self._inner_packet = slice(len(self._buffer), len(self._buffer) + size)
 
     def _scan(self, give_up_before: int = 0) -> Iterator[Buffer | Fault]:
         data = self._buffer
@@ -190,13 +190,13 @@ class KlvSplitter:
                 # A small packet is copied, so that keeping it does not keep the whole buffer.
                 yield packet if 2 * len(packet) > len(data) else bytes(packet)
             else:
-                self._allowance -= end - start
-            if is_kept or self._allowance <= 0:
+                self._rescan_budget -= end - start
+            if is_kept or self._rescan_budget <= 0:
                 at = end
         self._buffer = data[at:]
-        rival = self._rival
-        self._rival = (
-            slice(rival.start - at, rival.stop - at) if rival and rival.start > at else None
+        inner = self._inner_packet
+        self._inner_packet = (
+            slice(inner.start - at, inner.stop - at) if inner and inner.start > at else None
         )
         if self._skipped > self._max_bytes // 64:
             yield from self._report_skipped()
@@ -221,7 +221,7 @@ class KlvSplitter:
             return True, []
         fault = check(packet)
         if was_cut and (fault is None or fault.reason is Reason.CRC):
-            return fault is None, [_NOT_MENDED if fault else _MENDED]
+            return fault is None, [_KEY_NOT_REPAIRED if fault else _KEY_REPAIRED]
         if self.policy:
             return self.policy.judge(key, packet, fault)
         return fault is None, [fault] if fault else []

@@ -138,7 +138,7 @@ def _join(texts: Iterable[str]) -> str:
     return "/".join(words)[:MAX_TEXT_BYTES]
 
 
-@klv.remembered(_CACHED_BYTES)
+@klv.memoized(_CACHED_BYTES)
 def decode(value: Buffer) -> Marking:
     """Either set's value, or its whole packet. What cannot be read becomes a fault."""
     return from_items(_items(value))

@@ -51,7 +51,7 @@ class Covariance:
 
 
 @dataclass(frozen=True, slots=True)
-class _Control:
+class _ParseControl:
     sparse: bool
     sigma_bytes: int
     sigma_is_imap: bool
@@ -74,7 +74,7 @@ def decode(
     return _decode(value, at, tuple(preceding[-size:]), bounds)
 
 
-@klv.remembered(_CACHED_BYTES)  # sigmas change far less often than the values they describe
+@klv.memoized(_CACHED_BYTES)  # sigmas change far less often than the values they describe
 def _decode(
     value: Buffer, at: int, tags: tuple[int, ...], bounds: tuple[tuple[int, float], ...]
 ) -> Covariance:
@@ -110,15 +110,17 @@ def _decode(
     return Covariance(tags, tuple(sigmas), tuple(correlations))
 
 
-def _read_control(value: Buffer, at: int, parent_uses_imap: bool) -> tuple[_Control, int]:
+def _read_control(value: Buffer, at: int, parent_uses_imap: bool) -> tuple[_ParseControl, int]:
     bits, end = klv.read_oid(value, at)
     if end - at == 1:
-        return _Control(bool(bits & 0x08), bits >> 4, parent_uses_imap, bits & 7, True), end
+        return _ParseControl(bool(bits & 0x08), bits >> 4, parent_uses_imap, bits & 7, True), end
     if end - at > 2:
         raise DecodeError("a covariance's parse control is over two bytes long")
     rho, sigma = value[at], value[at + 1]
     sparse = bool(rho & 0x20)
-    return _Control(sparse, sigma & 0x0F, bool(sigma & 0x10), rho & 0x0F, bool(rho & 0x10)), end
+    return _ParseControl(
+        sparse, sigma & 0x0F, bool(sigma & 0x10), rho & 0x0F, bool(rho & 0x10)
+    ), end
 
 
 def _sigma(sent: float) -> float:

@@ -61,19 +61,19 @@ class Imap(NamedTuple):
         return cls(origin, step, length)
 
     @property
-    def top(self) -> int:
+    def max_code(self) -> int:
         """The largest code that is a number. Those above are NaN, infinite or out of range."""
         return 1 << (8 * self.length - 1)
 
     def decode(self, codes: NDArray[Any]) -> NDArray[np.float64]:
-        return np.where(codes > self.top, np.nan, codes * self.step + self.origin)
+        return np.where(codes > self.max_code, np.nan, codes * self.step + self.origin)
 
     def encode(self, values: ArrayLike) -> NDArray[np.uint64]:
         """Codes, rounded down as the standard asks. What is not finite becomes the NaN code."""
         numbers = np.asarray(values, np.float64)
         finite = np.isfinite(numbers)
         scaled = (np.where(finite, numbers, self.origin) - self.origin) / (self.step or math.inf)
-        if ((scaled < 0) | (scaled >= self.top + 1.0) & (scaled > self.top)).any():
+        if ((scaled < 0) | (scaled >= self.max_code + 1.0) & (scaled > self.max_code)).any():
             raise ValueError("a value lies outside its IMAP bounds")
         nan_code = np.uint64(_NAN_BYTE << 8 * (self.length - 1))
         return np.where(finite, scaled.astype(np.uint64), nan_code)
@@ -83,7 +83,7 @@ def decode(value: Buffer, minimum: float, maximum: float) -> float:
     """One IMAPB value, as long as its bytes; NaN for every special code."""
     mapping = Imap.between(minimum, maximum, len(value))
     code = int.from_bytes(value)
-    return math.nan if code > mapping.top else mapping.origin + code * mapping.step
+    return math.nan if code > mapping.max_code else mapping.origin + code * mapping.step
 
 
 def decode_unbounded(value: Buffer, minimum: float, maximum: float) -> float:

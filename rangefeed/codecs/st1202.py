@@ -41,7 +41,7 @@ class Transformation:
         return np.array([[1 - a, b, c], [d, 1 - e, f], [g, h, 1.0]])
 
 
-@klv.remembered(_CACHED_BYTES)  # it changes only when a lens zooms
+@klv.memoized(_CACHED_BYTES)  # it changes only when a lens zooms
 def decode(value: klv.Buffer) -> Transformation:
     if value[: klv.KEY_BYTES] == KEY:
         value = klv.packet_value(value)

@@ -25,8 +25,8 @@ _MAX_OVERPAINT = 16  # patches may cover an array this many times over
 class Algorithm(IntEnum):
     NATURAL = 1
     IMAP = st1303_header.IMAP
-    BITS = 3
-    OID = 4
+    BOOLEAN = 3
+    UNSIGNED_INTEGER = 4
     RUN_LENGTH = 5
 
 
@@ -55,10 +55,10 @@ class Array(NamedTuple):
         """The elements as unsigned integers; for IMAP, the codes. May be a view of the packet."""
         if self.is_empty:
             raise DecodeError("an array holds no data")
-        if self.algorithm is Algorithm.BITS:
+        if self.algorithm is Algorithm.BOOLEAN:
             bits = np.unpackbits(np.frombuffer(self.data, np.uint8), count=math.prod(self.shape))
             return bits.reshape(self.shape)
-        if self.algorithm is Algorithm.OID:
+        if self.algorithm is Algorithm.UNSIGNED_INTEGER:
             return (_oid_elements(self.data) + np.uint64(self.bias)).reshape(self.shape)
         if self.algorithm is Algorithm.RUN_LENGTH:
             dtype = np.uint32 if self.element_bytes <= 4 else np.uint64
@@ -84,26 +84,28 @@ class Array(NamedTuple):
 
 
 def parse(value: Buffer, limits: Limits = DEFAULT_LIMITS) -> Array:
-    head = st1303_header.read_head(np.frombuffer(value, np.uint8), 0, len(value), limits.pixels)
-    return array_at(value, head, limits)
+    header = st1303_header.read_header(np.frombuffer(value, np.uint8), 0, len(value), limits.pixels)
+    return array_at(value, header, limits)
 
 
-def array_at(value: Buffer, head: st1303_header.ArrayHeader, limits: Limits) -> Array:
+def array_at(value: Buffer, header: st1303_header.ArrayHeader, limits: Limits) -> Array:
     """The array whose head was read from `value`."""
-    if head.problem:
-        raise st1303_header.error(head.problem, head.number)
-    shape = tuple(klv.read_oids(value, head.sizes_at, head.rank)[0])
-    size, algorithm = head.element_bytes, Algorithm(head.algorithm)
-    data = value[head.start : head.end]
+    if header.error_code:
+        raise st1303_header.error(header.error_code, header.number)
+    shape = tuple(klv.read_oids(value, header.sizes_at, header.rank)[0])
+    size, algorithm = header.element_bytes, Algorithm(header.algorithm)
+    data = value[header.start : header.end]
     if size == 0:
         return Array(shape, 0, algorithm, b"")
     if algorithm is Algorithm.IMAP:
-        return Array(shape, size, algorithm, data, Imap(head.origin, head.step, size))
-    if algorithm is Algorithm.OID:
+        return Array(shape, size, algorithm, data, Imap(header.origin, header.step, size))
+    if algorithm is Algorithm.UNSIGNED_INTEGER:
         return _parse_oids(shape, data)
     if algorithm is Algorithm.RUN_LENGTH:
         return _parse_patches(shape, size, data, limits)
-    expected = (head.elements + 7) // 8 if algorithm is Algorithm.BITS else head.elements * size
+    expected = (
+        (header.elements + 7) // 8 if algorithm is Algorithm.BOOLEAN else header.elements * size
+    )
     if len(data) != expected:
         raise DecodeError(f"an array of {shape} has {len(data)} bytes, not {expected}")
     return Array(shape, size, algorithm, data)
@@ -116,7 +118,7 @@ def _parse_oids(shape: tuple[int, ...], data: Buffer) -> Array:
         raise DecodeError(f"a BER-OID array does not hold the elements of {shape}")
     if bytes(9) in is_last.tobytes():
         raise DecodeError("a BER-OID array has an element of over 63 bits")
-    return Array(shape, 1, Algorithm.OID, data[at:], bias=bias)
+    return Array(shape, 1, Algorithm.UNSIGNED_INTEGER, data[at:], bias=bias)
 
 
 def _parse_patches(shape: tuple[int, ...], size: int, data: Buffer, limits: Limits) -> Array:
@@ -193,14 +195,14 @@ def encode_imap(values: ArrayLike, minimum: float, maximum: float, element_bytes
 
 def encode_bits(values: ArrayLike) -> bytes:
     array = np.asarray(values, bool)
-    return _header(array.shape, 1, Algorithm.BITS) + np.packbits(array).tobytes()
+    return _header(array.shape, 1, Algorithm.BOOLEAN) + np.packbits(array).tobytes()
 
 
 def encode_oids(values: ArrayLike) -> bytes:
     array = np.asarray(values, np.uint64)
     bias = array.min()
     body = _encode_oids([int(bias), *(array - bias).ravel().tolist()])
-    return _header(array.shape, 1, Algorithm.OID) + body
+    return _header(array.shape, 1, Algorithm.UNSIGNED_INTEGER) + body
 
 
 def encode_patches(

@@ -40,7 +40,7 @@ def test_a_false_length_gives_back_what_it_swallowed():
     assert split([with_length(UNKNOWN, 40) + B + C]) == ([B, C], [Reason.KLV_SYNC])
 
 
-def test_a_sound_packet_at_a_unit_start_ends_the_wait_at_once():
+def test_a_valid_packet_at_a_unit_start_ends_the_wait_at_once():
     splitter = KlvSplitter(checksums.checks(), 2**20)
     assert list(splitter.feed(with_length(A, 500_000), True)) == []
     assert list(splitter.feed(B[:30], True)) == []
@@ -51,7 +51,7 @@ def test_an_oversize_length_is_refused_without_waiting():
     assert split([with_length(A, 2**40) + B]) == ([B], [Reason.LIMIT])
 
 
-def test_a_key_inside_a_sound_packet_is_only_data():
+def test_a_key_inside_a_valid_packet_is_only_data():
     packet = klv.encode_crc_packet(st1002.KEY, klv.encode_item(99, A[:-1] + b"x"), 21)
     at = packet.index(st1002.KEY, 1)
     assert split([packet[:at], packet[at:]]) == ([packet], [])

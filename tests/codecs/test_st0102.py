@@ -113,7 +113,7 @@ def test_classification_in_words(text, banner):
     ],
     ids=lambda text: text[:30],
 )
-def test_a_doubtful_marking_keeps_its_level_and_says_so(value, banner):
+def test_an_incomplete_marking_keeps_its_level_and_says_so(value, banner):
     marking = st0102.decode(bytes.fromhex(value))
     assert marking.banner == banner
     assert bool(marking.faults) == banner.endswith("INCOMPLETE")
@@ -130,7 +130,7 @@ def test_a_doubtful_marking_keeps_its_level_and_says_so(value, banner):
         ("01 01 05  05 01 41  06 09", "TOP SECRET//A/ORCON//MARKING INCOMPLETE"),
     ],
 )
-def test_only_a_sound_set_lowers_a_marking(value, banner):
+def test_only_a_valid_set_lowers_a_marking(value, banner):
     earlier = Marking("SECRET", "US", caveats="ORCON", releasable_to="GBR")
     assert st0102.decode(bytes.fromhex(value)).after(earlier).banner == banner
 

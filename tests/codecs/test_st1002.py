@@ -11,7 +11,7 @@ from stanag4609.st1303 import MDAP, MDAPAlgorithm, MDAPElementType, decode_mdap
 from rangefeed.codecs import klv, st0601, st1002, st1303
 from rangefeed.codecs.faults import Reason
 from rangefeed.codecs.limits import Limits
-from rangefeed.codecs.st1002_section import contents
+from rangefeed.codecs.st1002_section import parse_contents
 from rangefeed.pipeline.events import Point
 from tests.support.streams import T0, frame_sets, pack, range_set, run, scene
 
@@ -230,7 +230,7 @@ def test_stanag4609_finds_our_values_in_our_arrays():
     array = decode_mdap(klv.encode_value(bytes(klv.read_value(raw, 4)[0])))
     values = [
         np.nan if isinstance(v, IMAPSpecialValue) else v
-        for v in theirs.reverse_range_plane(array, contents(section)[2])
+        for v in theirs.reverse_range_plane(array, parse_contents(section)[2])
     ]
     np.testing.assert_allclose(np.reshape(values, (24, 32)), scene(), atol=0.01)
 

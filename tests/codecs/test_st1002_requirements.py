@@ -8,7 +8,7 @@ import pytest
 
 from rangefeed.codecs import klv, st1002, st1303
 from rangefeed.codecs.faults import Reason
-from rangefeed.codecs.st1002_section import contents
+from rangefeed.codecs.st1002_section import parse_contents
 from rangefeed.pipeline.events import Point
 from tests.support.needs import ROOT
 from tests.support.streams import T0, frame_sets, pack, range_set, run
@@ -60,7 +60,7 @@ def test_04_crc():
     written = range_set([pack((1, 1), [[1.0]])])
     assert tags(written)[-1] == 21
     assert int.from_bytes(written[-2:]) == klv.crc(written[:-2])
-    for bit in range(8 * 5, 8 * len(written)):  # a key is mended in its first five bytes
+    for bit in range(8 * 5, 8 * len(written)):  # a key is repaired in its first five bytes
         damaged = bytearray(written)
         damaged[bit // 8] ^= 1 << bit % 8
         assert not run(bytes(damaged)).frames
@@ -134,7 +134,7 @@ def test_13_uncertainty_matches_range():
 
 def test_14_uncertainty_from_zero():
     written = st1002.decode(klv.packet_value(frame_sets()[0]))
-    assert [contents(section)[1].imap.origin for section in written.sections] == [0] * 4
+    assert [parse_contents(section)[1].imap.origin for section in written.sections] == [0] * 4
     negative = st1303.encode_imap([[-1.0, 1.0]], -2, 2, 1)
     assert struct.pack(">d", -2) in negative
     result = run(range_set([pack((1, 1), [[5.0, 6.0]], negative)]))

@@ -70,7 +70,7 @@ def test_kernel_and_numpy_agree_on_whatever_is_accepted(changes):
     data = bytes.fromhex(NUMBERS + IMAP + IMAP + PLANE)
     with contextlib.suppress(DecodeError), np.errstate(all="ignore"):
         section, _ = decode(bytes(changes.get(at, byte) for at, byte in enumerate(data)).hex())
-        values, _, (a, b, c) = st1002_section.contents(section)
+        values, _, (a, b, c) = st1002_section.parse_contents(section)
         i, j = np.indices(section.shape) + 1
         exact = (values.floats() + a * i + b * j + c).astype(np.float32)
         exact[np.isinf(exact)] = np.nan

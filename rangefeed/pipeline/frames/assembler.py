@@ -15,15 +15,15 @@ from rangefeed.pipeline.deferred import HEAVY_PIXELS, DeferredTask
 from rangefeed.pipeline.frames import strips
 from rangefeed.pipeline.frames.duplicates import DuplicateDetector, LoopDetector, Verdict
 from rangefeed.pipeline.frames.measurement import AssembledFrame, FrameStep
-from rangefeed.pipeline.frames.strip_layout import Layout, Pair
+from rangefeed.pipeline.frames.strip_layout import Pair, StripLayout
 from rangefeed.pipeline.ingest.ingested import StreamId
 from rangefeed.pipeline.options import Options
 
 _MAX_OPEN_FRAMES = 16
 _OVERTAKEN_BY = 4  # newer frames: the timeout of a file, which has no clock
-_IN_TURN_AFTER = 64  # frames, each sent after the one before was done
+_SEQUENTIAL_AFTER = 64  # frames, each sent after the one before was done
 _RANGE_STEP, _SIGMA_STEP = attrgetter("range_step"), attrgetter("sigma_step")
-_PART = attrgetter("number", "fingerprint")
+_FINGERPRINT = attrgetter("number", "fingerprint")
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,7 +32,7 @@ class DroppedFrame(Fault):
 
 
 @dataclass(slots=True)
-class _Open:
+class _OpenFrame:
     time_us: int
     kind: RangeKind
     from_sensor: bool | None
@@ -43,11 +43,11 @@ class _Open:
     held_bytes: int = 0
     arrived: float = 0.0
     overtaken_by: int = 0
-    met_loss: bool = False  # bytes were lost where its sections would have been
+    saw_loss: bool = False  # bytes were lost where its sections would have been
 
 
-def _parts(sections: Iterable[Section]) -> set[Hashable]:
-    return set(map(_PART, sections))
+def _fingerprints(sections: Iterable[Section]) -> set[Hashable]:
+    return set(map(_FINGERPRINT, sections))
 
 
 class Assembler:
@@ -55,14 +55,14 @@ class Assembler:
         self.program: int | None = None
         self._stream = stream
         self._is_live = is_live
-        self._frames_in_turn = _IN_TURN_AFTER
+        self._sequential_frames = _SEQUENTIAL_AFTER
         self._limits = limits
         self._timeout_s = options.frame_timeout_s
         self._swap_plane_axes = options.swap_plane_axes
-        self._open: dict[int, _Open] = {}
+        self._open: dict[int, _OpenFrame] = {}
         self._history = DuplicateDetector()
         self._loop = LoopDetector(self._history)
-        self._layout: Layout | None = None
+        self._layout: StripLayout | None = None
 
     @property
     def held_bytes(self) -> int:
@@ -82,30 +82,30 @@ class Assembler:
     ) -> Iterator[FrameStep]:
         """Takes a set with sections, which came in a packet of `size` bytes."""
         for other in self._open.values():
-            other.met_loss |= after_loss
+            other.saw_loss |= after_loss
         frame = self._open.get(range_set.time_us)
         if frame is None:
-            fault = self._judge(range_set, now, after_break)
+            fault = self._check_history(range_set, now, after_break)
             is_repeat = fault is not None and fault.reason is Reason.DUPLICATE
-            if looped := self._loop.sets_of_new_round(range_set, size, is_repeat):
+            if looped := self._loop.sets_to_replay(range_set, size, is_repeat):
                 yield from self.close_before(math.inf, now)
-                self._history.forget()
+                self._history.reset()
                 yield Fault(Reason.CLOCK_JUMP, f"range time went back to {looped[0][0].time_us}")
                 for each in looped:
                     yield from self.add(*each, now)
                 return
             if fault and fault.reason is not Reason.CLOCK_JUMP:
                 if fault.reason is Reason.LATE:
-                    self._frames_in_turn = 0
+                    self._sequential_frames = 0
                 yield fault
                 return
             if fault:
                 yield from self.close_before(math.inf, now)
-                self._history.forget(range_set.time_us)
+                self._history.reset(range_set.time_us)
                 yield fault
-            self._frames_in_turn += 1
+            self._sequential_frames += 1
             yield from self._overtake(range_set.time_us, now)
-            frame = _Open(
+            frame = _OpenFrame(
                 range_set.time_us, range_set.kind, range_set.from_sensor, range_set.grid or (1, 1)
             )
             self._open[frame.time_us] = frame
@@ -113,12 +113,12 @@ class Assembler:
             yield Fault(Reason.BAD_LAYOUT, f"the sets of frame {frame.time_us} disagree")
             return
         elif frame.overtaken_by:
-            self._frames_in_turn = 0
+            self._sequential_frames = 0
 
         frame.transformation = frame.transformation or range_set.transformation
         frame.has_bad_transformation |= range_set.has_bad_transformation
         frame.arrived, frame.overtaken_by = now, 0
-        frame.met_loss |= after_loss or bool(range_set.faults)
+        frame.saw_loss |= after_loss or bool(range_set.faults)
         had = len(frame.sections)
         for section in range_set.sections:
             frame.sections.setdefault(section.number, section)
@@ -127,7 +127,7 @@ class Assembler:
         frame.held_bytes += size * (len(frame.sections) > had)
         if len(frame.sections) >= frame.grid[0] * frame.grid[1]:
             for older in list(self._open.values()):
-                if older.time_us < frame.time_us and self._is_past_hope(older):
+                if older.time_us < frame.time_us and self._cannot_complete(older):
                     yield from self._close(older, now)
             yield from self._close(frame, now)
         elif len(self._open) > _MAX_OPEN_FRAMES:
@@ -139,7 +139,7 @@ class Assembler:
                 yield from self._close(frame, now)
 
     def finish(self, now: float) -> Iterator[FrameStep]:
-        self._loop.forget()
+        self._loop.reset()
         return self.close_before(math.inf, now)
 
     def close_before(self, time_us: float, now: float) -> Iterator[FrameStep]:
@@ -147,16 +147,18 @@ class Assembler:
             if older_us < time_us:
                 yield from self._close(self._open[older_us], now)
 
-    def _is_past_hope(self, overtaken: _Open) -> bool:
+    def _cannot_complete(self, overtaken: _OpenFrame) -> bool:
         """A sender that sends one frame at a time does not come back to what the link lost.
 
         A file gains nothing by giving up early, as its frames are sorted afterwards.
         """
-        return self._is_live and overtaken.met_loss and self._frames_in_turn >= _IN_TURN_AFTER
+        return self._is_live and overtaken.saw_loss and self._sequential_frames >= _SEQUENTIAL_AFTER
 
-    def _judge(self, range_set: RangeSet, now: float, after_break: bool) -> Fault | None:
+    def _check_history(self, range_set: RangeSet, now: float, after_break: bool) -> Fault | None:
         time_us, count = range_set.time_us, len(range_set.sections)
-        verdict = self._history.judge(time_us, _parts(range_set.sections), now, after_break)
+        verdict = self._history.classify(
+            time_us, _fingerprints(range_set.sections), now, after_break
+        )
         if verdict is Verdict.CLOCK_JUMP:
             return Fault(Reason.CLOCK_JUMP, f"range time went back to {time_us}")
         if verdict is Verdict.DUPLICATE:
@@ -171,15 +173,15 @@ class Assembler:
             frame.overtaken_by += 1
             long_ago = abs(time_us - frame.time_us) > self._timeout_s * 1e6
             # One newer frame may have begun only because datagrams changed places.
-            is_lost = frame.overtaken_by > 1 and self._is_past_hope(frame)
+            is_lost = frame.overtaken_by > 1 and self._cannot_complete(frame)
             if is_lost or (long_ago and frame.overtaken_by >= _OVERTAKEN_BY):
                 yield from self._close(frame, now)
 
-    def _close(self, frame: _Open, now: float) -> Iterator[FrameStep]:
+    def _close(self, frame: _OpenFrame, now: float) -> Iterator[FrameStep]:
         del self._open[frame.time_us]
-        self._history.record(frame.time_us, _parts(frame.sections.values()), now)
+        self._history.record(frame.time_us, _fingerprints(frame.sections.values()), now)
         shapes = {number: section.shape for number, section in frame.sections.items()}
-        layout = Layout(frame.grid, shapes).merged_with(self._layout)
+        layout = StripLayout(frame.grid, shapes).merged_with(self._layout)
         tally = f"frame {frame.time_us} has {len(shapes)} of {layout.count} sections"
         if len(shapes) > layout.count:
             yield DroppedFrame(Reason.BAD_LAYOUT, tally)
@@ -201,7 +203,7 @@ class Assembler:
                 yield Fault(Reason.INCOMPLETE, f"{tally}; the gaps are NaN")
             yield assembled
 
-    def _assemble(self, frame: _Open, layout: Layout) -> AssembledFrame:
+    def _assemble(self, frame: _OpenFrame, layout: StripLayout) -> AssembledFrame:
         shape, spans = layout.placement
         sections = frame.sections.values()
         placed = [(span, frame.sections.get(number)) for number, span in spans.items()]
@@ -213,7 +215,10 @@ class Assembler:
             max(frame.held_bytes, shape[0] * shape[1] * (8 if has_sigma else 4)),
             DeferredTask(partial(strips.render, placed, *how)),
             layout.count,
-            (strips.finest(map(_RANGE_STEP, sections)), strips.finest(map(_SIGMA_STEP, sections))),
+            (
+                strips.finest_step(map(_RANGE_STEP, sections)),
+                strips.finest_step(map(_SIGMA_STEP, sections)),
+            ),
             tuple([place for place, (_, section) in enumerate(placed, 1) if section is None]),
             frame.transformation,
             frame.has_bad_transformation,

@@ -9,10 +9,10 @@ from rangefeed.bounded import BoundedDict
 from rangefeed.codecs.st1002 import RangeSet
 from rangefeed.pipeline.discontinuity import went_back
 
-_REMEMBERED = 256
+_HISTORY_LENGTH = 256
 _REPEAT_WINDOW_S = 2.0  # a network does not deliver a copy later than this
 _REPEAT_WINDOW_US = 5_000_000  # nor this far behind in the stream
-_MAX_PARTS = 8192
+_MAX_FINGERPRINTS = 8192
 
 
 class Verdict(Enum):
@@ -25,22 +25,22 @@ class Verdict(Enum):
 @dataclass(slots=True)
 class _Finished:
     at: float
-    parts: set[Hashable]
+    fingerprints: set[Hashable]
 
 
 class DuplicateDetector:
     def __init__(self) -> None:
-        self._finished = BoundedDict[int, _Finished](_REMEMBERED)
+        self._finished = BoundedDict[int, _Finished](_HISTORY_LENGTH)
         self._newest = 0
 
-    def record(self, time_us: int, parts: Set[Hashable], now: float) -> None:
+    def record(self, time_us: int, fingerprints: Set[Hashable], now: float) -> None:
         finished = self._finished.setdefault(time_us, _Finished(now, set()))
-        if len(finished.parts) > _MAX_PARTS:  # a frozen clock
-            finished.parts.clear()
+        if len(finished.fingerprints) > _MAX_FINGERPRINTS:  # a frozen clock
+            finished.fingerprints.clear()
         finished.at = now
-        finished.parts |= parts
+        finished.fingerprints |= fingerprints
 
-    def forget(self, newest_us: int = 0) -> None:
+    def reset(self, newest_us: int = 0) -> None:
         self._finished.clear()
         self._newest = newest_us
 
@@ -48,12 +48,14 @@ class DuplicateDetector:
         """Of several: where a recording that is played in a loop starts again."""
         return len(self._finished) > 2 and time_us == next(iter(self._finished))
 
-    def judge(self, time_us: int, parts: Set[Hashable], now: float, after_break: bool) -> Verdict:
+    def classify(
+        self, time_us: int, fingerprints: Set[Hashable], now: float, after_break: bool
+    ) -> Verdict:
         behind = self._newest - time_us
         finished = self._finished.get(time_us)
         if finished is None:
             jumped = went_back(-behind)
-        elif not parts <= finished.parts:
+        elif not fingerprints <= finished.fingerprints:
             return Verdict.OTHER_DATA
         else:
             too_old = now - finished.at > _REPEAT_WINDOW_S or behind > _REPEAT_WINDOW_US
@@ -74,14 +76,14 @@ class LoopDetector:
 
     def __init__(self, history: DuplicateDetector) -> None:
         self._history = history
-        self.forget()
+        self.reset()
 
-    def forget(self) -> None:
+    def reset(self) -> None:
         self.held_bytes = 0
         self._kept: list[tuple[RangeSet, int]] = []
         self._numbers: set[tuple[int, int]] = set()
 
-    def sets_of_new_round(
+    def sets_to_replay(
         self, range_set: RangeSet, size: int, is_repeat: bool
     ) -> list[tuple[RangeSet, int]]:
         """Empty unless this set shows that the stream has started over."""
@@ -93,6 +95,6 @@ class LoopDetector:
                 self.held_bytes += size
             return []
         kept, count = self._kept, len(self._numbers)
-        self.forget()
+        self.reset()
         is_whole = kept and count >= math.prod(kept[0][0].grid or (1, 1))
         return [*kept, (range_set, size)] if is_repeat and is_whole else []

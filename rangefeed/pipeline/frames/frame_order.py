@@ -10,7 +10,7 @@ from rangefeed.pipeline.ingest.ingested import StreamId
 _MAX_HELD, _MAX_HELD_BYTES = 4096, 256 * 2**20
 
 
-class FrameOrder:
+class FrameSorter:
     """Holds a frame for as long as an older one may yet come. Points only keep their place."""
 
     def __init__(self) -> None:

@@ -24,7 +24,7 @@ _JITTER = 0.2  # of a frame interval
 
 
 @dataclass(slots=True)
-class _Seen:
+class _PendingFrame:
     at: float
     follows_loss: bool
     is_valid: bool = False
@@ -33,7 +33,7 @@ class _Seen:
 @dataclass(slots=True)
 class _FrameCadence:
     losses: int
-    open: dict[int, _Seen] = field(default_factory=dict)
+    open: dict[int, _PendingFrame] = field(default_factory=dict)
     last_us: int | None = None
     steps: deque[int] = field(default_factory=lambda: deque(maxlen=2))
 
@@ -44,11 +44,15 @@ class _FrameCadence:
         if last_us is None or time_us < last_us:
             return int(not seen.is_valid)
         is_out_of_turn = any(last_us < other < time_us for other in self.open)
-        missing = self._fit(time_us - last_us) if seen.follows_loss and not is_out_of_turn else 0
+        missing = (
+            self._frames_missing_in(time_us - last_us)
+            if seen.follows_loss and not is_out_of_turn
+            else 0
+        )
         self.steps.append((time_us - last_us) // (missing + 1))
         return missing + (not seen.is_valid)
 
-    def _fit(self, step_us: int) -> int:
+    def _frames_missing_in(self, step_us: int) -> int:
         """How many frames would have come within this step."""
         if len(self.steps) < 2 or max(self.steps) >= (1 + _JITTER) * min(self.steps):
             return 0
@@ -79,7 +83,7 @@ class LostFrameCounter:
     def _add(self, name: StreamId, time_us: int, losses: int, now: float, is_valid: bool) -> None:
         stream = self._streams.get_or_add(name, lambda: _FrameCadence(losses))
         if time_us != stream.last_us:
-            seen = stream.open.setdefault(time_us, _Seen(now, losses != stream.losses))
+            seen = stream.open.setdefault(time_us, _PendingFrame(now, losses != stream.losses))
             seen.at, seen.is_valid = now, seen.is_valid or is_valid
         stream.losses = losses
         if len(stream.open) > _MAX_OPEN:

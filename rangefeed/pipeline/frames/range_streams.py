@@ -11,7 +11,7 @@ from rangefeed.codecs.limits import Limits
 from rangefeed.pipeline.discontinuity import MAX_GAP_US
 from rangefeed.pipeline.frames.assembler import Assembler
 from rangefeed.pipeline.frames.duplicates import DuplicateDetector, Verdict
-from rangefeed.pipeline.frames.frame_order import FrameOrder
+from rangefeed.pipeline.frames.frame_order import FrameSorter
 from rangefeed.pipeline.frames.measurement import FrameStep, Measurement, PointMeasurement
 from rangefeed.pipeline.ingest.ingested import KlvPacket, StreamId
 from rangefeed.pipeline.options import Options
@@ -35,7 +35,7 @@ class RangeStreams:
         self._options = options
         self._limits = limits
         self._streams = BoundedDict[StreamId, _RangeStream](_MAX_STREAMS)
-        self._order = FrameOrder() if is_recording else None
+        self._order = FrameSorter() if is_recording else None
 
     @property
     def has_open_frames(self) -> bool:
@@ -74,11 +74,14 @@ class RangeStreams:
 
         if range_set.point:
             after_break, stream.point_after_break = stream.point_after_break, False
-            parts = {range_set.point}
-            if stream.points.judge(range_set.time_us, parts, now, after_break) is Verdict.DUPLICATE:
+            fingerprints = {range_set.point}
+            if (
+                stream.points.classify(range_set.time_us, fingerprints, now, after_break)
+                is Verdict.DUPLICATE
+            ):
                 yield Fault(Reason.DUPLICATE, f"the point at {range_set.time_us} came twice")
             else:
-                stream.points.record(range_set.time_us, parts, now)
+                stream.points.record(range_set.time_us, fingerprints, now)
                 about = (range_set.time_us, range_set.kind, range_set.from_sensor)
                 yield PointMeasurement(stream_id, packet.program, *about, now, 0, range_set.point)
         if range_set.sections:
@@ -87,7 +90,7 @@ class RangeStreams:
             frames = stream.assembler.add(range_set, len(packet.data), now, after_break, after_loss)
             for item in frames:
                 if _is_clock_jump(item):  # frames can show a short loop, which points cannot
-                    stream.points.forget()
+                    stream.points.reset()
                 yield item
             yield from self._bound_memory(now)
 
@@ -95,10 +98,10 @@ class RangeStreams:
         if (order := self._order) is None:
             yield from items
             return
-        yield from _held_back(order, items)
+        yield from _sort_into(order, items)
         if (first := order.overflowing) and (stream := self._streams.get(first.stream)):
             older = stream.assembler.close_before(first.time_us, now)
-            yield from _held_back(order, older)
+            yield from _sort_into(order, older)
         yield from order.release(self._awaits_older)
 
     def _awaits_older(self, frame: Measurement) -> bool:
@@ -122,7 +125,7 @@ def _is_clock_jump(item: FrameStep) -> bool:
     return isinstance(item, Fault) and item.reason is Reason.CLOCK_JUMP
 
 
-def _held_back(order: FrameOrder, items: Iterator[FrameStep]) -> Iterator[FrameStep]:
+def _sort_into(order: FrameSorter, items: Iterator[FrameStep]) -> Iterator[FrameStep]:
     for item in items:
         if isinstance(item, Measurement):
             yield from order.add(item)

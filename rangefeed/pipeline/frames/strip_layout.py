@@ -10,7 +10,7 @@ Pair = tuple[int, int]
 
 
 @dataclass(frozen=True)
-class Layout:
+class StripLayout:
     grid: Pair  # sections in X and Y
     shapes: Mapping[Pair, Pair]  # by section number
 
@@ -26,7 +26,7 @@ class Layout:
     def is_vertical(self) -> bool:
         return self.grid[0] > 1
 
-    def merged_with(self, earlier: "Layout | None") -> "Layout":
+    def merged_with(self, earlier: "StripLayout | None") -> "StripLayout":
         """With the shapes of earlier frames filled in, unless those were laid out otherwise."""
         if earlier and earlier == self:
             return earlier  # which has worked out its placement
@@ -34,7 +34,7 @@ class Layout:
             return self
         shapes = {**earlier.shapes, **self.shapes}
         agrees = all(shapes[number] == shape for number, shape in earlier.shapes.items())
-        return Layout(self.grid, shapes) if agrees and len(shapes) <= self.count else self
+        return StripLayout(self.grid, shapes) if agrees and len(shapes) <= self.count else self
 
     @cached_property
     def placement(self) -> tuple[Pair, dict[Pair, slice]]:

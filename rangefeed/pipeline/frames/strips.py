@@ -41,7 +41,9 @@ def render(
         if done[0] and (done[1] or not has_sigma):
             continue
         place = np.s_[:, span] if vertical else span
-        values, errors, (a, b, c) = st1002_section.contents(section) if section else _NO_CONTENTS
+        values, errors, (a, b, c) = (
+            st1002_section.parse_contents(section) if section else _NO_CONTENTS
+        )
         if not done[0]:
             _write_numbers(values, (b, a, c) if swap else (a, b, c), ranges[place])
         if has_sigma and not done[1]:
@@ -50,7 +52,7 @@ def render(
     return ranges, sigma if has_sigma else None
 
 
-def finest(steps: Iterable[float]) -> float | None:
+def finest_step(steps: Iterable[float]) -> float | None:
     """Of sections' steps. None if a strip is not coded in IMAP, or none has a step."""
     step = min(steps, default=0.0)
     return step if 0 < step < math.inf else None
@@ -82,18 +84,18 @@ def _write_pack(
 
 @kernel_part
 def _write_codes(
-    pack: Octets, head: ArrayHeader, plane: Plane, least: float, top: int, left: int, out: Image
+    pack: Octets, header: ArrayHeader, plane: Plane, least: float, top: int, left: int, out: Image
 ) -> bool:
     """IMAP and plane in one pass. False for another coding, or if a value might overflow."""
-    length, step, (a, b, c) = head.element_bytes, head.step, plane
-    if head.algorithm != IMAP or not 0 < length <= _MAX_CODE_BYTES:
+    length, step, (a, b, c) = header.element_bytes, header.step, plane
+    if header.algorithm != IMAP or not 0 < length <= _MAX_CODE_BYTES:
         return False
-    rows, columns, c = head.rows, head.elements // head.rows, c + head.origin
+    rows, columns, c = header.rows, header.elements // header.rows, c + header.origin
     fits = 0 <= top <= out.shape[0] - rows and 0 <= left <= out.shape[1] - columns
     largest = abs(a) * rows + abs(b) * columns + abs(c) + (1 << 8 * length - 1) * step
     if not (fits and largest < _SAFE_METRES):
         return False
-    codes, place = pack[head.start : head.end], (top, left, rows)
+    codes, place = pack[header.start : header.end], (top, left, rows)
     if largest < _FLOAT32_STEPS * step and step > _LEAST_STEP:
         _write_rows(codes, length, step, (a, b, c), place, np.empty(columns, np.float32), out)
     else:

@@ -35,7 +35,7 @@ def strips(index):
     return frame_sets(index, set_per_strip=True)
 
 
-def holed(indices, holes):
+def with_lost_strips(indices, holes):
     return [s for n in indices for at, s in enumerate(strips(n)) if not (n in holes and at == 1)]
 
 
@@ -54,26 +54,28 @@ def live(datagrams, step_s=0.025):
 @pytest.mark.parametrize("seed", range(4))
 def test_a_file_gives_frames_in_time_order(seed):
     holes = set(random.Random(seed).sample(range(1, 40), 20))
-    result = from_file(holed(range(40), holes))
+    result = from_file(with_lost_strips(range(40), holes))
     assert result.indices == list(range(40))
     assert {n for n, frame in enumerate(result.frames) if frame.missing_sections} == holes
     result.assert_true_to_scene()
 
 
 def test_whole_frames_that_changed_places_are_sorted_too():
-    assert from_file(holed([1, 0, 2, 5, 3, 4], ())).indices == list(range(6))
+    assert from_file(with_lost_strips([1, 0, 2, 5, 3, 4], ())).indices == list(range(6))
 
 
 @pytest.mark.parametrize("rounds", [(range(500, 520), range(20)), (range(5), range(5), range(5))])
-def test_a_file_is_not_sorted_across_a_jump_or_a_loop(rounds):
+def test_a_file_is_not_sorted_across_a_discontinuity_or_a_loop(rounds):
     indices = list(itertools.chain(*rounds))
-    assert from_file(holed(indices, {518, 3})).indices == indices
+    assert from_file(with_lost_strips(indices, {518, 3})).indices == indices
 
 
 def test_sorting_holds_a_bounded_number_of_bytes(monkeypatch):
     monkeypatch.setattr(frame_order, "_MAX_HELD_BYTES", 3 * 2 * 24 * 32 * 4)
     monkeypatch.setattr(sync_queue, "_FIRST_STREAM_WAIT_S", -1)  # or they wait for a first pose
-    result = Result(Pipeline(is_recording=True).feed_bytes(b"".join(holed(range(9), {1}))))
+    result = Result(
+        Pipeline(is_recording=True).feed_bytes(b"".join(with_lost_strips(range(9), {1})))
+    )
     assert result.indices == list(range(6))
 
 
@@ -82,14 +84,14 @@ def damaged(sets, index):
 
 
 @pytest.mark.parametrize("lost", range(4))
-def test_live_a_frame_that_the_link_holed_leaves_before_the_next(lost):
+def test_live_a_frame_that_lost_a_strip_leaves_before_the_next(lost):
     sets = damaged(flight(3, set_per_strip=True), 4 + lost)
     assert Result(Pipeline().feed_datagrams(sets)).indices == [0, 1, 2]
 
 
 def test_live_a_whole_frame_does_not_wait_for_one_that_may_yet_be_completed():
     pipeline = Pipeline()
-    assert Result(pipeline.feed_datagrams(holed(range(4), {1}))).indices == [0, 2, 3]
+    assert Result(pipeline.feed_datagrams(with_lost_strips(range(4), {1}))).indices == [0, 2, 3]
     (frame,) = Result(pipeline.feed_datagrams([strips(1)[1]])).frames
     assert not frame.missing_sections
 
@@ -126,7 +128,7 @@ def on_the_page(events):
 
 
 def test_the_page_skips_late_frames_and_follows_a_restart():
-    result = live(holed([*range(100, 130), *range(5), *range(5)], {102, 103, 110}))
+    result = live(with_lost_strips([*range(100, 130), *range(5), *range(5)], {102, 103, 110}))
     assert result.indices.index(102) > result.indices.index(109)
     whole = [n for n in range(100, 130) if n not in (102, 103, 110)]
     assert on_the_page(result.events) == [*whole, *range(5), *range(5)]
@@ -135,7 +137,9 @@ def test_the_page_skips_late_frames_and_follows_a_restart():
 @pytest.mark.parametrize("is_live", [False, True])
 def test_inspect_gives_the_true_length(is_live):
     survey = Survey(is_live)
-    for event in (live if is_live else from_file)(holed(range(30), {1, 2, 5, 9, 12})).events:
+    for event in (live if is_live else from_file)(
+        with_lost_strips(range(30), {1, 2, 5, 9, 12})
+    ).events:
         survey.add(event)
     found = survey.findings(Pipeline(), 1000)
     assert (found["seconds"], found["range_streams"][0]["frames_per_s"]) == (3.0, 10.0)

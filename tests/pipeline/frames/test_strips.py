@@ -55,7 +55,7 @@ def test_a_sigma_below_zero_is_no_value(sigma):
 
 def test_the_finest_step_is_known_only_if_every_strip_has_one():
     def finest(*arrays):
-        return strips.finest(section(imap(2), sigma=array).sigma_step for array in arrays)
+        return strips.finest_step(section(imap(2), sigma=array).sigma_step for array in arrays)
 
     assert finest(imap(2, 64), b"", imap(2), imap(1)) == 32 / 2**15
     assert finest(imap(2), st1303.encode_floats(VALUES)) is None
