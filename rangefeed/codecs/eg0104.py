@@ -1,11 +1,16 @@
-"""MISB EG 0104, the universal set that ST 0601 replaced, read to ST 0601's value names."""
+"""MISB EG 0104, the Predator UAV's metadata, which ST 0601 replaced. Older aircraft still send it.
 
-from collections.abc import Iterator, Mapping
+It is a universal set: each item has a 16-byte key where ST 0601 has a tag, and numbers are plain
+floats. There is no checksum. An item that ST 0601 also has gets the same name here, so the rest of
+the program treats the two alike. We never write it, and its text was not at hand.
+"""
+
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from rangefeed.codecs import klv, st0102
-from rangefeed.codecs.faults import DecodeError, Fault, Reason
-from rangefeed.codecs.fields import TEXT, Field, Real, Value, read_time
+from rangefeed.codecs.faults import DecodeError, Fault
+from rangefeed.codecs.fields import TEXT, Field, Real, Value, read_time, readable_items
 from rangefeed.codecs.klv import Buffer
 
 KEY = bytes.fromhex("060E2B34020101010E01010201010000")
@@ -13,7 +18,7 @@ KEY = bytes.fromhex("060E2B34020101010E01010201010000")
 _MAX_ITEMS = 256
 _LATITUDE, _ANGLE, _LENGTH = Real(90), Real(360), Real(1e7)
 
-# By the designator of the key.
+# Each item is known by its designator: the last eight bytes of its key.
 _TIME = 0x0702010101050000
 FIELDS: dict[int, Field] = {
     0x0101200100000000: Field("platform_designation", TEXT),
@@ -53,7 +58,7 @@ FIELDS: dict[int, Field] = {
 
 @dataclass(frozen=True, slots=True)
 class PredatorSet:
-    """What one packet said. The standard has no checksum."""
+    """The contents of one EG 0104 packet, with `values` under the names of `FIELDS`."""
 
     time_us: int | None = None
     values: Mapping[str, Value | None] = field(default_factory=dict)
@@ -62,18 +67,17 @@ class PredatorSet:
 
 
 def decode(value: Buffer) -> PredatorSet:
-    """A packet's value. Whatever cannot be read becomes a fault, and the rest is kept."""
+    """Decodes a packet's value. What cannot be read becomes a fault, and the rest is kept."""
     time_us = None
     markings: list[st0102.Marking] = []
     loose: list[tuple[int, Buffer]] = []  # security items that are in no set of their own
     values: dict[str, Value | None] = {}
     faults: list[Fault] = []
-    for key, item in _items(value, faults):
+    items = readable_items(klv.universal_items(value), iter(range(_MAX_ITEMS)), "EG 0104", faults)
+    for key, item in items:
         try:
             if row := FIELDS.get(key):
-                values[row.name] = None
-                if item:
-                    values[row.name] = row.format.read(item)
+                row.read_into(values, item)
             elif key == _TIME and item:
                 time_us = read_time(item)
             elif key in st0102.SETS and item:
@@ -89,13 +93,3 @@ def decode(value: Buffer) -> PredatorSet:
     security = st0102.strictest(markings)
     faults += [fault for fault in (security.faults if security else ()) if fault not in faults]
     return PredatorSet(time_us, values, security, tuple(faults))
-
-
-def _items(value: Buffer, faults: list[Fault]) -> Iterator[tuple[int, Buffer]]:
-    try:
-        for count, item in enumerate(klv.universal_items(value), start=1):
-            if count > _MAX_ITEMS:
-                raise DecodeError("a packet has too many items", Reason.LIMIT)
-            yield item
-    except DecodeError as error:
-        faults.append(Fault(error.fault.reason, f"EG 0104: {error}"))

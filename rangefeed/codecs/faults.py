@@ -1,4 +1,9 @@
-"""Problems in a stream, as values: counted and logged, never fatal."""
+"""Problems in a stream, as values that are counted and logged and never stop the stream.
+
+A codec that cannot read something raises `DecodeError`. The nearest caller that can do without
+the value catches it and passes on its `Fault`, so a bad item costs that item and a bad section
+that strip. Faults then travel through the pipeline among the data, to the logs and the metrics.
+"""
 
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -6,7 +11,7 @@ from typing import Self
 
 
 class AdviceEnum(StrEnum):
-    """A fixed list of labels, each with a sentence for people."""
+    """An enumeration of string labels, each with a sentence of `advice` for the operator."""
 
     advice: str
 
@@ -77,16 +82,20 @@ class Reason(AdviceEnum):
 
 @dataclass(frozen=True, slots=True)
 class Fault:
-    """One problem. `detail` is for people; it never becomes a label or a topic."""
+    """One problem in a stream, or `count` of the same kind.
+
+    `detail` is for people. It may quote the stream, so it never becomes a metric label or a topic.
+    If the problem cost a KLV set, `head` holds the set's first bytes, up to its time stamp.
+    """
 
     reason: Reason
     detail: str
     count: int = 1
-    head: bytes = field(default=b"", compare=False, repr=False)  # of a KLV set that it cost
+    head: bytes = field(default=b"", compare=False, repr=False)
 
 
 class DecodeError(ValueError):
-    """Raised inside a codec; whoever can carry on without the value turns it into a `Fault`."""
+    """Bytes that a codec cannot read. A caller that can carry on without them reports `fault`."""
 
     def __init__(self, detail: str, reason: Reason = Reason.MALFORMED) -> None:
         super().__init__(detail)

@@ -1,12 +1,17 @@
-"""The rows of a tag table, and the formats that turn an item's bytes into a value and back."""
+"""The tag tables of ST 0601, ST 1107 and EG 0104, and the formats of their values.
+
+Each of those modules lists its plain items in a table that maps a tag to a `Field`: a name, a
+`Format` and a unit. Decoding a set looks up each tag and stores the value under that name, so the
+rest of the program knows names and units, and no bytes. To read one more tag, add a row.
+"""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
 from rangefeed.codecs import klv, st1010, st1201
-from rangefeed.codecs.faults import DecodeError
+from rangefeed.codecs.faults import DecodeError, Fault, Reason
 from rangefeed.codecs.klv import Buffer
 
 Value = float | int | str
@@ -16,20 +21,34 @@ MAX_TEXT_BYTES = 1024
 
 
 class Format(Protocol):
+    """A way to turn an item's bytes into a value and back."""
+
     def read(self, item: Buffer, /) -> Value | None:
-        """None for a code that stands for "no value"."""
+        """Returns the item's value, or None for a code that stands for "no value"."""
 
     def write(self, value: Value, /) -> bytes: ...
 
 
 @dataclass(frozen=True, slots=True)
 class Field:
+    """One row of a tag table: what an item is called here, how it is coded, and its unit."""
+
     name: str
     format: Format
     unit: str = ""
 
+    def read_into(self, values: dict[str, Value | None], item: Buffer) -> None:
+        """Stores an item's value under this row's name.
+
+        A length of zero means "unknown" (ST 0107.4-17), which is stored as None. So is a value that
+        raises `DecodeError`, since the one that it was meant to replace is out of date.
+        """
+        values[self.name] = None
+        if item:
+            values[self.name] = self.format.read(item)
+
     def encode(self, value: Value | None) -> bytes:
-        """None is written with zero length, which clears the value at the receiver."""
+        """Returns an item's bytes. None gives no bytes, which clears the value at the receiver."""
         try:
             return b"" if value is None else self.format.write(value)
         except (ValueError, OverflowError) as error:
@@ -38,7 +57,7 @@ class Field:
 
 @dataclass(frozen=True, slots=True)
 class Span:
-    """An unsigned integer spread over [minimum, maximum]."""
+    """An unsigned integer mapped linearly onto [minimum, maximum], as in ST 0601's older tags."""
 
     length: int
     minimum: float
@@ -59,7 +78,7 @@ class Span:
 
 @dataclass(frozen=True, slots=True)
 class Turn(Span):
-    """An angle over [0, 360], written modulo a full turn."""
+    """A `Span` of 0 to 360 degrees, to which any angle can be written, modulo a full turn."""
 
     minimum: float = 0
     maximum: float = 360
@@ -70,7 +89,10 @@ class Turn(Span):
 
 @dataclass(frozen=True, slots=True)
 class PlusMinus:
-    """A signed integer spread over ±limit. The most negative code means out of range, or error."""
+    """A signed integer mapped linearly onto ±limit, as in ST 0601's older tags.
+
+    The most negative code is reserved for "out of range" or "error", and is read as None.
+    """
 
     length: int
     limit: float
@@ -91,7 +113,10 @@ class PlusMinus:
 
 @dataclass(frozen=True, slots=True)
 class Imapb:
-    """ST 1201, read at any length and written at `length`. `scale` converts to the row's unit."""
+    """An ST 1201 IMAPB value, read at any length and written at `length`.
+
+    The bounds are in the standard's unit, and `scale` converts from that to the row's.
+    """
 
     length: int
     minimum: float
@@ -111,7 +136,7 @@ class Imapb:
 
 @dataclass(frozen=True, slots=True)
 class Integer:
-    """Read at any length up to 8 and written at `length`."""
+    """A big-endian integer, read at any length up to 8 and written at `length`."""
 
     length: int
     signed: bool = False
@@ -127,7 +152,7 @@ class Integer:
 
 @dataclass(frozen=True, slots=True)
 class Real:
-    """A float of 2, 4 or 8 bytes, within ±limit."""
+    """An IEEE 754 float of 2, 4 or 8 bytes. One beyond ±limit is an error, and NaN is None."""
 
     limit: float = 1e12
 
@@ -142,19 +167,21 @@ class Real:
 
 
 class Text:
+    """A UTF-8 string (ST 0107.5 §6.3.3.2)."""
+
     def read(self, item: Buffer) -> str:
-        return str(_short(item), "utf-8", "replace").rstrip("\0")
+        return str(_bounded_text(item), "utf-8", "replace").rstrip("\0")
 
     def write(self, value: Value) -> bytes:
-        # A length of zero would mean "unknown", so ST 0107 writes the empty text as one null.
-        return bytes(_short(str(value).encode())) or b"\0"
+        # A length of zero would mean "unknown", so the empty text is one null.
+        return bytes(_bounded_text(str(value).encode())) or b"\0"
 
 
 class Hex:
-    """An opaque identifier."""
+    """An opaque identifier, given in hexadecimal."""
 
     def read(self, item: Buffer) -> str:
-        return _short(item).hex()
+        return _bounded_text(item).hex()
 
     def write(self, value: Value) -> bytes:
         return bytes.fromhex(str(value))
@@ -164,10 +191,26 @@ REAL, TEXT, HEX = Real(), Text(), Hex()
 
 
 def read_time(item: Buffer) -> int:
-    """An ST 0603 time stamp: microseconds since 1970."""
+    """Decodes an ST 0603 precision time stamp: microseconds since 1970, without leap seconds."""
     if len(item) != 8:
         raise DecodeError(f"a time stamp has {len(item)} bytes, not 8")
     return int.from_bytes(item)
+
+
+def readable_items(
+    items: Iterator[tuple[int, Buffer]], budget: Iterator[int], standard: str, faults: list[Fault]
+) -> Iterator[tuple[int, Buffer]]:
+    """Yields a set's items until one cannot be framed, and then adds a fault instead of raising.
+
+    Each item takes one number from `budget`, which nested sets share with their parent.
+    """
+    try:
+        for item in items:
+            if next(budget, None) is None:
+                raise DecodeError("a packet has too many items", Reason.LIMIT)
+            yield item
+    except DecodeError as error:
+        faults.append(Fault(error.fault.reason, f"{standard}: {error}"))
 
 
 def encode_fields(
@@ -176,7 +219,11 @@ def encode_fields(
     covariance: st1010.Covariance | None,
     covariance_tag: int,
 ) -> bytes:
-    """The items that `covariance` describes come last, in its order, and then the pack itself."""
+    """Encodes values, given by name, as the items of a local set.
+
+    The items that `covariance` describes come last and in its order, and then its pack
+    (ST 1010.2-13).
+    """
     tag_of = {row.name: tag for tag, row in table.items()}
     if unknown := values.keys() - tag_of.keys():
         raise ValueError(f"there is no value named {', '.join(sorted(unknown))}")
@@ -193,7 +240,7 @@ def encode_fields(
     return b"".join(items)
 
 
-def _short(item: Buffer) -> Buffer:
+def _bounded_text(item: Buffer) -> Buffer:
     if len(item) > MAX_TEXT_BYTES:
         raise DecodeError(f"a text of {len(item)} bytes is over {MAX_TEXT_BYTES}")
     return item

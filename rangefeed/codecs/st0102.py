@@ -1,4 +1,23 @@
-"""MISB ST 0102 security markings: the local and the universal set, alone or nested."""
+"""MISB ST 0102.12 security markings: the local set and the universal set, alone or nested.
+
+The two sets hold the same items. The local set (§6.7, Table 2) is what ST 0601 nests in tag 48:
+
+    1        classification: 1 to 5, in the order of `CLASSIFICATIONS`
+    2, 3     country coding method; classifying country, as "//USA" (§6.1.3)
+    4        compartments and special handling (SCI/SHI), as "SI/TK//" (§6.1.4)
+    5        caveats (§6.1.5)
+    6        releasing instructions: country codes with spaces between them (§6.1.6)
+    7 to 11  who classified it, from what, why, until when, and under which system
+    12, 13   country coding method; the countries in the picture, in UTF-16 (§6.1.13)
+    14, 22   comments; version
+
+The universal set (§6.6, Table 1) has a 16-byte key for each item, and spells out the
+classification, as "SECRET//". Neither has a checksum of its own.
+
+Showing too low a marking is the error to avoid. So decoding never raises: a set that cannot be read
+in full gives an *incomplete* marking, which can raise the one in force and never lower it. Nor does
+a marking lapse, since the absence of one does not mean unclassified (§6.5).
+"""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -15,49 +34,42 @@ KEY = bytes.fromhex("060E2B34020301010E01030302000000")
 UNIVERSAL_KEY = bytes.fromhex("060E2B34020101010208020000000000")
 CLASSIFICATIONS = ("UNCLASSIFIED", "RESTRICTED", "CONFIDENTIAL", "SECRET", "TOP SECRET")
 
-# RP 0102.4 gave the local set other fifth and sixth bytes, so a set is known by its last eight.
+# RP 0102.4 gave the local set's key other fifth and sixth bytes (§6.7), so we go by the designator.
 SETS = (klv.designator(KEY), klv.designator(UNIVERSAL_KEY))
 CLASSIFICATION_ITEM = 0x0208020100000000
 
 _CLASSIFICATION, _COUNTRY_METHOD, _COUNTRY, _OBJECT_METHOD, _OBJECT_COUNTRIES = 1, 2, 3, 12, 13
 _COMPARTMENTS, _CAVEATS, _RELEASE = 4, 5, 6
 _VERSION_TAG, _VERSION = 22, 12
-_GENC_METHODS = {2: 13, 3: 14}  # by the letters in a country code
+_GENC_METHODS = {2: 13, 3: 14}  # the country coding method, by the letters in a code
 _MAX_ITEMS = 256
 _CACHED_BYTES = 1024
-_TEXT_FIELDS = {
-    _COUNTRY: "classifying_country",
-    _COMPARTMENTS: "compartments",
-    _CAVEATS: "caveats",
-    _RELEASE: "releasable_to",
-    7: "classified_by",
-    8: "derived_from",
-    9: "reason",
-    10: "declassify_on",
-    11: "marking_system",
-    _OBJECT_COUNTRIES: "object_countries",
-    14: "comments",
-}
+
+# Each text item's field in `Marking`, its local tag (Table 2) and its designator (Table 1).
+_TEXT_ITEMS = (
+    ("classifying_country", _COUNTRY, 0x0701200102080000),
+    ("compartments", _COMPARTMENTS, 0x0E01020302000000),
+    ("caveats", _CAVEATS, 0x0208020200000000),
+    ("releasable_to", _RELEASE, 0x0701200102090000),
+    ("classified_by", 7, 0x0208020300000000),
+    ("derived_from", 8, 0x0208020600000000),
+    ("reason", 9, 0x0208020400000000),
+    ("declassify_on", 10, 0x0208020500000000),
+    ("marking_system", 11, 0x0208020800000000),
+    ("object_countries", _OBJECT_COUNTRIES, 0x0701200102010100),
+    ("comments", 14, 0x0208020700000000),
+)
+_TEXT_FIELDS = {tag: name for name, tag, _ in _TEXT_ITEMS}
 # The local tag of each item of the universal set.
-TAGS = {
-    CLASSIFICATION_ITEM: _CLASSIFICATION,
-    0x0701200102080000: _COUNTRY,
-    0x0E01020302000000: _COMPARTMENTS,
-    0x0208020200000000: _CAVEATS,
-    0x0701200102090000: _RELEASE,
-    0x0208020300000000: 7,
-    0x0208020600000000: 8,
-    0x0208020400000000: 9,
-    0x0208020500000000: 10,
-    0x0208020800000000: 11,
-    0x0701200102010100: _OBJECT_COUNTRIES,
-    0x0208020700000000: 14,
-}
+TAGS = {CLASSIFICATION_ITEM: _CLASSIFICATION} | {key: tag for _, tag, key in _TEXT_ITEMS}
 
 
 @dataclass(frozen=True)
 class Marking:
-    """One with `faults` is incomplete, and its classification is only the least that it can be."""
+    """A security marking: a classification, the restrictions on it, and their provenance.
+
+    One with `faults` is incomplete. Its classification is then only the least that it can be.
+    """
 
     classification: str
     classifying_country: str = ""
@@ -75,11 +87,12 @@ class Marking:
 
     @property
     def level(self) -> int:
+        """The classification's rank, from 0 for UNCLASSIFIED."""
         return CLASSIFICATIONS.index(self.classification)
 
     @cached_property
     def banner(self) -> str:
-        """One printable line, such as "SECRET//SI//REL TO USA, GBR"."""
+        """The marking as one printable line, such as "SECRET//SI//REL TO USA, GBR"."""
         release = self.releasable_to.strip("/ ")
         if release and not release.upper().startswith(("REL ", "NOFORN")):
             release = "REL TO " + ", ".join(re.findall(r"[^\s,;]+", release))
@@ -92,20 +105,23 @@ class Marking:
         return "".join(letter if letter.isprintable() else " " for letter in line)
 
     def after(self, earlier: "Marking | None") -> "Marking":
-        """What stands once this one has come. Only a sound set can lower or lift anything."""
+        """Returns the marking in force once this one has followed `earlier`.
+
+        Only a complete marking can lower the classification or lift a restriction.
+        """
         if earlier is None:
             return self
         if self.faults:
             return replace(_combine(self, earlier), faults=self.faults)
         if not self.classifying_country and self.level and self.level == earlier.level:
-            # It lacks a required item, so its producer may be sending only what has changed.
+            # The country is required (ST 0102.10-05), so this producer may send only what changed.
             names = [name for name in _TEXT_FIELDS.values() if getattr(self, name)]
             return replace(earlier, **{name: getattr(self, name) for name in names})
         return self
 
 
 def strictest(markings: Iterable[Marking]) -> Marking | None:
-    """One marking for several that hold at once. It is incomplete if any of them is."""
+    """Combines markings that hold at once. The result is incomplete if any of them is."""
     result: Marking | None = None
     for marking in markings:
         result = _combine(result, marking) if result and result != marking else marking
@@ -113,7 +129,10 @@ def strictest(markings: Iterable[Marking]) -> Marking | None:
 
 
 def _combine(first: Marking, second: Marking) -> Marking:
-    """The higher, or else the first, with the restrictions of both."""
+    """Returns the higher marking, or the first of two equals.
+
+    It takes on the other's restrictions too if their levels are equal or either is incomplete.
+    """
     higher, other = (second, first) if second.level > first.level else (first, second)
     faults = higher.faults or other.faults
     if higher.level > other.level and not faults:
@@ -128,29 +147,35 @@ def _combine(first: Marking, second: Marking) -> Marking:
 
 
 def _common_release(first: str, second: str) -> str:
+    """Returns releasing instructions that allow no more than either of these does."""
     if "NOFORN" in (first + second).upper():
         return "NOFORN"
     return first if first == second else ""
 
 
 def _join(texts: Iterable[str]) -> str:
+    """Joins lists of words with slashes between them, keeping each word once."""
     words = dict.fromkeys(word for text in texts for word in text.split("/") if word)
     return "/".join(words)[:MAX_TEXT_BYTES]
 
 
 @klv.memoized(_CACHED_BYTES)
 def decode(value: Buffer) -> Marking:
-    """Either set's value, or its whole packet. What cannot be read becomes a fault."""
+    """Decodes either set, from its value or its whole packet. Damage makes it incomplete."""
     return from_items(_items(value))
 
 
 def decode_lone_classification(value: Buffer) -> Marking:
-    """An item outside any set, which the standard does not allow. Its caveats may be anywhere."""
+    """Decodes a classification that came outside any set, which the standard does not allow.
+
+    The marking is incomplete, since its caveats may be anywhere.
+    """
     fault = DecodeError("a security classification came outside a security set").fault
     return replace(from_items([(_CLASSIFICATION, value)]), faults=(fault,))
 
 
 def _items(value: Buffer) -> Iterator[tuple[int, Buffer]]:
+    """Yields either set's items under their local tags, and then raises if it was cut short."""
     if value[: len(klv.KEY_PREFIX)] == klv.KEY_PREFIX and klv.designator(value) in SETS:
         length, start = klv.read_length(value, klv.KEY_BYTES)
         value = value[start : start + length]
@@ -165,7 +190,10 @@ def _items(value: Buffer) -> Iterator[tuple[int, Buffer]]:
 
 
 def from_items(items: Iterable[tuple[int, Buffer]]) -> Marking:
-    """From items under their local tags. Of repeated items, none is lost."""
+    """Builds a marking from items under their local tags.
+
+    Repeated items all count: the highest classification is taken, and texts are joined.
+    """
     levels: list[int] = []
     texts: dict[str, str] = {}
     errors: list[DecodeError] = []
@@ -175,7 +203,7 @@ def from_items(items: Iterable[tuple[int, Buffer]]) -> Marking:
             if tag == _CLASSIFICATION:
                 level, text, is_valid = _read_classification(item)
                 levels.append(level)
-                name = "caveats"
+                name = "caveats"  # for any words that follow the level
             elif name := _TEXT_FIELDS.get(tag, ""):
                 text = _read_text(item)
                 is_valid = len(item) <= MAX_TEXT_BYTES and "\ufffd" not in text
@@ -194,7 +222,7 @@ def from_items(items: Iterable[tuple[int, Buffer]]) -> Marking:
 
 
 def _read_classification(item: Buffer) -> tuple[int, str, bool]:
-    """Its level, any further words, and whether it is one that the standard knows."""
+    """Returns the level, any words after it, and whether it has a form that the standard knows."""
     if len(item) <= 8 and 1 <= (code := int.from_bytes(item)) <= len(CLASSIFICATIONS):
         return code - 1, "", True
     text = _read_text(item).upper()
@@ -215,7 +243,10 @@ def _read_text(item: Buffer) -> str:
 
 
 def from_banner(banner: str, country: str = "") -> Marking:
-    """A marking with exactly this banner. A banner names no classifying country."""
+    """Returns a marking that has exactly this banner, or raises `ValueError`.
+
+    A banner names no classifying country, so that is given apart.
+    """
     classification, *parts = banner.split("//")
     release = ""
     if parts and re.fullmatch(r"NOFORN|REL TO [A-Z]+(, [A-Z]+)*", parts[-1]):
@@ -230,7 +261,7 @@ def from_banner(banner: str, country: str = "") -> Marking:
 
 
 def encode_items(marking: Marking) -> bytes:
-    """The set's value, as it is nested in ST 0601. A country that is not known is left out."""
+    """Returns the local set's value, as ST 0601 nests it. An unknown country is left out."""
     country = marking.classifying_country
     if country and len(country) not in _GENC_METHODS:
         raise ValueError("a marking needs a classifying country of two or three letters")
@@ -242,12 +273,12 @@ def encode_items(marking: Marking) -> bytes:
     }
     items |= {
         _CLASSIFICATION: bytes([CLASSIFICATIONS.index(marking.classification) + 1]),
-        _COMPARTMENTS: items[_COMPARTMENTS] and items[_COMPARTMENTS] + b"//",
+        _COMPARTMENTS: items[_COMPARTMENTS] and items[_COMPARTMENTS] + b"//",  # ST 0102.10-08
         _VERSION_TAG: _VERSION.to_bytes(2),
     }
     if country:
         items[_COUNTRY_METHOD] = bytes([_GENC_METHODS[len(country)]])
-        items[_COUNTRY] = b"//" + items[_COUNTRY]
+        items[_COUNTRY] = b"//" + items[_COUNTRY]  # §6.1.3
     if countries:
         items[_OBJECT_METHOD] = bytes([_GENC_METHODS.get(len(countries.split(";")[0]), 14)])
         items[_OBJECT_COUNTRIES] = countries.encode("utf-16-be")
@@ -255,4 +286,5 @@ def encode_items(marking: Marking) -> bytes:
 
 
 def encode(marking: Marking) -> bytes:
+    """Returns the local set as a whole KLV packet."""
     return KEY + klv.encode_value(encode_items(marking))

@@ -1,4 +1,25 @@
-"""MISB ST 0601 UAS datalink local set: the tags that bear on geometry, identity and time."""
+"""MISB ST 0601.19 UAS Datalink Local Set: the tags that bear on geometry, identity and time.
+
+This is the set in which an aircraft says where it is and where its sensor looks. A packet is a
+local set with the time stamp first and the checksum last (§6.3, ST 0601.8-09 and -11):
+
+    key   length   02 08 time stamp   other items, in any order   01 02 checksum
+
+Values are reported on change (§6.5): a packet holds any few of them, each stands for up to 30
+seconds, and an item of zero length clears one. This module decodes one packet and keeps no state;
+`pipeline/pose/report_on_change.py` holds the values from packet to packet.
+
+Plain values are the rows of `FIELDS`, and unknown tags are skipped. These tags hold more; a nested
+set comes without its key and checksum (§6.3.3):
+
+    48    ST 0102 security marking
+    97    ST 1002 range image
+    98    ST 1601 geo-registration
+    100   segment set: ST 0601 items again, for one of several sensors or parts of the image
+    101   amend set: ST 0601 items again, which correct those of the parent set
+    102   ST 1010 covariance of the items just before it
+    143   the identifier of the segment or amend set that it is in
+"""
 
 import uuid
 from collections.abc import Iterator, Mapping
@@ -6,21 +27,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rangefeed.codecs import klv, st0102, st1010
-from rangefeed.codecs.faults import DecodeError, Fault, Reason
-from rangefeed.codecs.fields import (
-    HEX,
-    TEXT,
-    Field,
-    Imapb,
-    Integer,
-    PlusMinus,
-    Span,
-    Turn,
-    Value,
-    encode_fields,
-    read_time,
-)
+from rangefeed.codecs import fields, klv, st0102, st1010
+from rangefeed.codecs.faults import DecodeError, Fault
+from rangefeed.codecs.fields import HEX, TEXT, Field, Imapb, Integer, PlusMinus, Span, Turn, Value
 from rangefeed.codecs.klv import Buffer
 from rangefeed.codecs.limits import DEFAULT_LIMITS, Limits, check_limit
 
@@ -28,9 +37,12 @@ KEY = bytes.fromhex("060E2B34020B01010E01030101000000")
 
 CHECKSUM_TAG, TIME_TAG, SECURITY_TAG, VERSION_TAG = 1, 2, 48, 65
 RANGE_TAG, REGISTRATION_TAG, SEGMENT_TAG, AMEND_TAG, COVARIANCE_TAG = 97, 98, 100, 101, 102
-
 SUBSTREAM_TAG = 143
-_VERSION = 17
+# The tags that are read although they are no rows of `FIELDS`.
+_OTHER_TAGS = {TIME_TAG, SECURITY_TAG, SUBSTREAM_TAG, RANGE_TAG, REGISTRATION_TAG}
+_OTHER_TAGS |= {SEGMENT_TAG, AMEND_TAG, COVARIANCE_TAG}
+
+_VERSION = 17  # that we write
 _MAX_ITEMS = 2048  # in a packet, nested ones included, besides one range set for each section
 _SHORT_PACKET = 400  # bytes; below this, calling numpy costs more than it saves
 
@@ -115,26 +127,27 @@ TAGS = {row.name: tag for tag, row in FIELDS.items()}
 
 @dataclass(frozen=True, slots=True)
 class UasSet:
-    """What one packet said. A name missing from `values` is unchanged; None clears it.
+    """The contents of one packet, or of a segment or amend set in it.
 
-    The top set's `faults` include those of the sets nested in it.
+    `values` has the names of `FIELDS`. A name that is missing is unchanged, and None clears it.
+    A set's `faults` include those of the sets nested in it.
     """
 
     time_us: int | None = None
     values: Mapping[str, Value | None] = field(default_factory=dict)
-    range_sets: tuple[Buffer, ...] = ()  # views of the packet
-    registrations: tuple[Buffer, ...] = ()  # likewise; `st1601.decode` reads them
+    range_sets: tuple[Buffer, ...] = ()  # ST 1002 values, as views of the packet
+    registrations: tuple[Buffer, ...] = ()  # ST 1601 values, likewise
     security: st0102.Marking | None = None
     covariances: tuple[st1010.Covariance, ...] = ()
     amendments: tuple["UasSet", ...] = ()
     segments: tuple["UasSet", ...] = ()
     faults: tuple[Fault, ...] = ()
-    clears_covariances: bool = False
+    clears_covariances: bool = False  # one was empty or unreadable, so earlier ones are void
     substream: str | None = None  # what identifies a segment or amend set from packet to packet
 
 
 def checksum(data: Buffer) -> int:
-    """The sum of big-endian 16-bit words, an odd last byte being a high one."""
+    """Sums big-endian 16-bit words, modulo 2**16 (§6.6). An odd last byte is a high byte."""
     if len(data) < _SHORT_PACKET:
         data = bytes(data)
         return (sum(data[::2]) << 8) + sum(data[1::2]) & 0xFFFF
@@ -144,93 +157,78 @@ def checksum(data: Buffer) -> int:
 
 
 def checksum_ok(packet: Buffer) -> bool:
+    """Whether a packet ends with the checksum of all from its key to that item's length (§6.6)."""
     view = memoryview(packet)
     ends_with_checksum = bytes(view[-4:-2]) == bytes([CHECKSUM_TAG, 2])
     return ends_with_checksum and checksum(view[:-2]) == int.from_bytes(view[-2:])
 
 
 def decode(value: Buffer, limits: Limits = DEFAULT_LIMITS) -> UasSet:
-    """A packet's value. Whatever cannot be read becomes a fault, and the rest is kept."""
-    return _decode(value, limits, depth=0, allowance=iter(range(_MAX_ITEMS + limits.sections)))
+    """Decodes a packet's value. What cannot be read becomes a fault, and the rest is kept."""
+    return _decode(value, limits, depth=0, budget=iter(range(_MAX_ITEMS + limits.sections)))
 
 
-def _decode(value: Buffer, limits: Limits, depth: int, allowance: Iterator[int]) -> UasSet:
-    time_us, security, substream, clears_covariances = None, None, None, False
+def _decode(value: Buffer, limits: Limits, depth: int, budget: Iterator[int]) -> UasSet:
+    """Decodes the top set, or a segment or amend set that is nested `depth` deep in it."""
+    time_us, security, substream = None, None, None
     values: dict[str, Value | None] = {}
-    raw: dict[int, list[Buffer]] = {RANGE_TAG: [], REGISTRATION_TAG: []}
+    undecoded: dict[int, list[Buffer]] = {RANGE_TAG: [], REGISTRATION_TAG: []}
     nested: dict[int, list[UasSet]] = {AMEND_TAG: [], SEGMENT_TAG: []}
     covariances: list[st1010.Covariance] = []
     faults: list[Fault] = []
-    preceding: list[int] = []
-    for tag, item in _items(value, allowance, faults):
+    tags: list[int] = []  # so far, in the order sent
+    for tag, item in fields.readable_items(klv.local_items(value), budget, "ST 0601", faults):
         try:
             if row := FIELDS.get(tag):
-                values[row.name] = None  # if the new value is unreadable, the old is still void
-                if item:
-                    values[row.name] = row.format.read(item)
-            elif not item:
-                clears_covariances |= tag == COVARIANCE_TAG
+                row.read_into(values, item)
+            elif tag not in _OTHER_TAGS or not item:
+                pass  # unknown tags are skipped (ST 0107.3-04)
             elif tag == TIME_TAG:
-                time_us = read_time(item)
+                time_us = fields.read_time(item)
             elif tag == SUBSTREAM_TAG:
                 substream = _read_substream(item)
-            elif tag in raw:
-                raw[tag].append(item)
             elif tag == SECURITY_TAG:
                 security = st0102.decode(item)
                 faults += security.faults
             elif tag == COVARIANCE_TAG:
-                covariances.append(st1010.decode(item, preceding))
+                covariances.append(st1010.decode(item, tags))
             elif tag in nested:
                 check_limit("nesting", depth + 1, limits.nesting)
-                nested[tag].append(_decode(item, limits, depth + 1, allowance))
+                nested[tag].append(_decode(item, limits, depth + 1, budget))
                 faults += nested[tag][-1].faults
+            else:
+                undecoded[tag].append(item)
         except DecodeError as error:
             faults.append(Fault(error.fault.reason, f"ST 0601 tag {tag}: {error}"))
-            clears_covariances |= tag == COVARIANCE_TAG
-        preceding.append(tag)
+        tags.append(tag)
     return UasSet(
         time_us,
         values,
-        tuple(raw[RANGE_TAG]),
-        tuple(raw[REGISTRATION_TAG]),
+        tuple(undecoded[RANGE_TAG]),
+        tuple(undecoded[REGISTRATION_TAG]),
         security,
         tuple(covariances),
         tuple(nested[AMEND_TAG]),
         tuple(nested[SEGMENT_TAG]),
         tuple(faults),
-        clears_covariances,
+        tags.count(COVARIANCE_TAG) > len(covariances),
         substream,
     )
 
 
 def _read_substream(item: Buffer) -> str:
-    """A local number; or zero, and then a UUID."""
+    """Decodes a metadata substream identifier: a BER-OID number, or zero and then a UUID."""
     number, end = klv.read_oid(item)
-    return (
-        str(uuid.UUID(bytes=bytes(item[end:])))
-        if not number and len(item) == end + 16
-        else str(number)
-    )
-
-
-def _items(
-    value: Buffer, allowance: Iterator[int], faults: list[Fault]
-) -> Iterator[tuple[int, Buffer]]:
-    try:
-        for item in klv.local_items(value):
-            if next(allowance, None) is None:
-                raise DecodeError("a packet has too many items", Reason.LIMIT)
-            yield item
-    except DecodeError as error:
-        faults.append(Fault(error.fault.reason, f"ST 0601: {error}"))
+    if number == 0 and len(item) == end + 16:
+        return str(uuid.UUID(bytes=bytes(item[end:])))
+    return str(number)
 
 
 def encode_items(
     values: Mapping[str, Value | None], covariance: st1010.Covariance | None = None
 ) -> bytes:
-    """Items by name, with no key or checksum: the value of an amend or segment set."""
-    return encode_fields(FIELDS, values, covariance, COVARIANCE_TAG)
+    """Encodes values by name, with no key or checksum, as an amend or segment set holds them."""
+    return fields.encode_fields(FIELDS, values, covariance, COVARIANCE_TAG)
 
 
 def encode(
@@ -239,7 +237,7 @@ def encode(
     covariance: st1010.Covariance | None = None,
     security: st0102.Marking | None = None,
 ) -> bytes:
-    """A whole packet. `values` must hold `time_us`; `extra_items` are whole encoded items."""
+    """Returns a whole packet. `values` must hold `time_us`; `extra_items` are already encoded."""
     rest = {"version": _VERSION, **values}
     time_us = rest.pop("time_us", None)
     if time_us is None:

@@ -1,4 +1,42 @@
-"""MISB ST 1002 range image local set, versions 1 to 3."""
+"""MISB ST 1002 Range Image Local Set, versions 1 to 3. The clauses cited are ST 1002.2's.
+
+A set carries a range image, or some strips of one, or a single range measurement. A range is the
+distance in metres to the scene. In a *perspective* image it is measured from the perspective
+centre. In a *depth* image it is measured from a plane parallel to the focal plane (§5.1), which we
+take to pass through that centre. A range sensor often works beside a video camera, which the
+standard calls the *collaborative* sensor (§5.2.1).
+
+The set's items (§6, Table 2):
+
+    tag   item                        format
+    1     time stamp, first item      uint64    microseconds since 1970 (§6.2.1)
+    11    version                     BER-OID   the 2 of "ST 1002.2" (§6.1.1)
+    12    enumerations                BER-OID   three bit fields, shown below (§6.2.2)
+    13    single point: range         float     metres (§6.3.1)
+    14    single point: uncertainty   float     a standard deviation, in metres (§6.3.2)
+    15    single point: row           float     in the collaborative image (§6.3.3)
+    16    single point: column        float
+    17    number of sections in X     BER-OID   1 if it is left out (§6.4.2)
+    18    number of sections in Y     BER-OID
+    19    transformation              ST 1202   range image to collaborative image (§6.4.3)
+    20    section, one for each       pack      see `st1002_section.py` (§6.4.1)
+    21    CRC, last item              uint16    of all from the key to its own length (§6.1.2)
+    22    leap seconds                int       new in version 3, whose text was not at hand
+
+    enumerations (Table 3)
+    bit 6         source        0 computed, 1 measured by a range sensor
+    bits 5 to 3   data type     0 perspective, 1 depth; the rest are reserved
+    bits 2 to 0   compression   0 none, 1 planar fit; the rest are reserved
+
+§6.2.1 counts time from 1980, which is a misprint: it cites ST 0603, whose epoch is 1970.
+
+An image is cut into sections so that each can have a plane of its own. They must be strips
+(ST 1002.1-09), and `pipeline/frames/strips.py` shows how those fit together. Producers send them in
+any order, in one set or in several with the same time stamp.
+
+A set travels as a KLV packet of its own, or as tag 97 of ST 0601, where it has no key and no CRC.
+`check_crc` is for the first form, and `decode` takes the value of either.
+"""
 
 import math
 from collections.abc import Iterable
@@ -15,12 +53,13 @@ KEY = bytes.fromhex("060E2B34020B01010E0103030C000000")
 VERSIONS = (1, 2, 3)
 
 RangeKind = Literal["perspective", "depth"]
-_KINDS: tuple[RangeKind, ...] = ("perspective", "depth")
-_MAX_OTHER_ITEMS = 256
+_KINDS: tuple[RangeKind, ...] = ("perspective", "depth")  # by the data type's code
+_SOURCE_SHIFT, _DATA_TYPE_SHIFT, _THREE_BITS = 6, 3, 0b111  # of the enumerations
+_MAX_OTHER_ITEMS = 256  # in a set, besides its sections
 
 
 class Tag:
-    """Plain numbers, since looking up an enum's member costs as much as reading an item."""
+    """The tags of the set, as plain integers: to look up an enum's member is too slow here."""
 
     TIME = 1
     VERSION = 11
@@ -37,12 +76,18 @@ class Tag:
     LEAP_SECONDS = 22
 
 
-_CRC_ITEM = bytes([Tag.CRC, 2])
+_CRC_ITEM = bytes([Tag.CRC, 2])  # its tag and length
 _POINT_TAGS = (Tag.POINT_RANGE, Tag.POINT_SIGMA, Tag.POINT_ROW, Tag.POINT_COLUMN)
 
 
 @dataclass(frozen=True, slots=True)
 class SinglePoint:
+    """A single point range measurement, as from a laser range finder (§6.3).
+
+    A field is None if it was not sent or is unusable. A missing row or column stands for the
+    centre of the collaborative image (ST 1002.1-07 and -08), which is not known here.
+    """
+
     range: float | None
     sigma: float | None = None
     row: float | None = None
@@ -51,27 +96,34 @@ class SinglePoint:
 
 @dataclass(slots=True)
 class RangeSet:
+    """The contents of one Range Image Local Set, and the faults that were found in reading it."""
+
     time_us: int
     version: int | None = None
     kind: RangeKind = "perspective"
-    from_sensor: bool | None = True  # None if the set does not say
+    from_sensor: bool | None = True  # False if computed; None if the set does not say
     planar_fit: bool = False
     grid: tuple[int, int] | None = None  # sections in X and Y, if either is stated
     point: SinglePoint | None = None
     transformation: st1202.Transformation | None = None
-    has_bad_transformation: bool = False
+    has_bad_transformation: bool = False  # one was sent, and cannot be read
     leap_seconds: int | None = None
     sections: list[Section] = field(default_factory=list)
     faults: list[Fault] = field(default_factory=list)
 
     def note(self, deviation: str) -> None:
+        """Records a harmless deviation from the standard, once for the set."""
         fault = Fault(Reason.DEVIATION, f"ST 1002 {deviation}")
         if fault not in self.faults:
             self.faults.append(fault)
 
 
 def check_crc(packet: Buffer, accept_value_crc: bool = False) -> Fault | None:
-    """Why a whole packet must be discarded, if it must."""
+    """Returns the fault for which a whole packet must be discarded (§6.1.2), or None.
+
+    Some producers compute the CRC over the set's value alone, with or without the CRC's own tag and
+    length. That is named as a fault of its own, unless `accept_value_crc` lets it pass.
+    """
     if packet[-4:-2] != _CRC_ITEM:
         return Fault(Reason.CRC, "an ST 1002 set does not end with its CRC")
     sent, computed = int.from_bytes(packet[-2:]), klv.crc(packet[:-2])
@@ -88,7 +140,12 @@ def check_crc(packet: Buffer, accept_value_crc: bool = False) -> Fault | None:
 def decode(
     value: Buffer, limits: Limits = DEFAULT_LIMITS, parent_time_us: int | None = None
 ) -> RangeSet:
-    """A set's value, alone or nested. A bad part becomes one of its faults; the rest is kept."""
+    """Decodes a set's value, or a nested set that has kept its key. No CRC is checked here.
+
+    A bad section, point or transformation becomes one of the set's `faults`, and the rest is kept.
+    `DecodeError` is raised if the set as a whole cannot be read, or is over a limit.
+    `parent_time_us` is the time of the ST 0601 set around it, for a set that has none of its own.
+    """
     if value[: klv.KEY_BYTES] == KEY:
         value = klv.packet_value(value)
     items: dict[int, Buffer] = {}
@@ -99,7 +156,7 @@ def decode(
             packs.append(item)
         else:
             others += 1
-            if item:
+            if item:  # a length of zero means "unknown" (ST 0107.4-17)
                 items.setdefault(tag, item)
         if len(packs) > limits.sections or others > _MAX_OTHER_ITEMS:
             break
@@ -118,19 +175,20 @@ def decode(
 
 
 def _decode_header(items: dict[int, Buffer], parent_time_us: int | None) -> RangeSet:
+    """Starts a `RangeSet` from the time stamp, version, leap seconds and enumerations."""
     if 0 < len(items.get(Tag.TIME, b"")) <= 8:
         result = RangeSet(int.from_bytes(items[Tag.TIME]))
-        if next(iter(items)) != Tag.TIME:
+        if next(iter(items)) != Tag.TIME:  # ST 1002.1-06
             result.note("time stamp is not the first item")
     elif parent_time_us is not None:
         result = RangeSet(parent_time_us)
         result.note("set has no time stamp; that of its ST 0601 set is used")
     else:
-        raise DecodeError("an ST 1002 set has no time stamp")
+        raise DecodeError("an ST 1002 set has no time stamp")  # ST 1002.1-05
 
     if Tag.VERSION in items:
         result.version = klv.read_oid(items[Tag.VERSION])[0]
-    if result.version not in VERSIONS:
+    if result.version not in VERSIONS:  # ST 1002.1-03
         result.note("version is missing or unknown; it is read as version 3")
     if 0 < len(items.get(Tag.LEAP_SECONDS, b"")) <= 4:
         result.leap_seconds = int.from_bytes(items[Tag.LEAP_SECONDS], signed=True)
@@ -140,15 +198,16 @@ def _decode_header(items: dict[int, Buffer], parent_time_us: int | None) -> Rang
         result.from_sensor = None
         return result
     bits = klv.read_oid(items[Tag.ENUMERATIONS])[0]
-    kind, compression = bits >> 3 & 7, bits & 7
+    kind, compression = bits >> _DATA_TYPE_SHIFT & _THREE_BITS, bits & _THREE_BITS
     if kind > 1 or compression > 1:
         raise DecodeError(f"ST 1002 data type {kind} or compression {compression} is reserved")
     result.kind, result.planar_fit = _KINDS[kind], bool(compression)
-    result.from_sensor = bool(bits & 0x40)
+    result.from_sensor = bool(bits >> _SOURCE_SHIFT & 1)
     return result
 
 
 def _decode_grid(result: RangeSet, items: dict[int, Buffer], limits: Limits) -> None:
+    """Reads the numbers of sections in X and Y (§6.4.2)."""
     if Tag.SECTIONS_X not in items and Tag.SECTIONS_Y not in items:
         return
     across = klv.read_oid(items.get(Tag.SECTIONS_X, b"\x01"))[0]
@@ -177,13 +236,14 @@ def _decode_point(result: RangeSet, items: dict[int, Buffer]) -> None:
 
 
 def _is_oid_coordinate(item: Buffer) -> bool:
-    """The prose of version 1 calls the coordinates BER-OID, against its own table.
+    """Whether a point's row or column is BER-OID, and not a float.
 
-    Two bytes may also be a binary16 float. If they begin as a BER-OID integer does, with the top
-    bit set, that float would be negative, and so outside the picture.
+    ST 1002.1 §6.3.3 says BER-OID, against its own Table 2, and version 2 corrected that. Two bytes
+    may also be a binary16 float. But if they begin as a BER-OID integer does, with the top bit
+    set, that float would be negative, and so outside the picture.
     """
     if len(item) == 2:
-        return item[0] > 0x80 > item[1]
+        return item[0] > klv.CONTINUES > item[1]
     return len(item) < 4
 
 
@@ -210,7 +270,7 @@ def _decode_sections(result: RangeSet, packs: list[Buffer], limits: Limits) -> N
             )
         if 0 in section.number:
             result.note("sections are numbered from 0")
-        if section.has_negative_sigma:
+        if section.has_negative_sigma:  # ST 1002.1-14
             result.note("uncertainty has a minimum below zero; negative values become NaN")
 
 
@@ -221,8 +281,11 @@ def encode_section(
     plane: Iterable[float] = (),
     inner_lengths: bool = False,
 ) -> bytes:
-    """A section pack around arrays that `st1303` encoded."""
-    if min(number) != 1:
+    """Returns a section pack around arrays that `st1303` encoded.
+
+    With `inner_lengths`, each array's length is written twice, as stanag4609 expects.
+    """
+    if min(number) != 1:  # ST 1002.1-11
         raise ValueError("one section number must be 1, and neither less")
     if inner_lengths:
         ranges, sigma = klv.encode_value(ranges), sigma and klv.encode_value(sigma)
@@ -231,12 +294,14 @@ def encode_section(
 
 
 def encode_items(header: RangeSet, section_packs: Iterable[bytes] = ()) -> bytes:
-    """The set without key and CRC, as ST 0601 tag 97 holds it."""
+    """Returns the set without key and CRC, as ST 0601 tag 97 holds it.
+
+    The sections are `section_packs`, from `encode_section`; `header.sections` is not written.
+    """
     if header.version not in VERSIONS:
         raise ValueError(f"version must be one of {VERSIONS}")
-    bits = (
-        (header.from_sensor is not False) << 6 | _KINDS.index(header.kind) << 3 | header.planar_fit
-    )
+    bits = (header.from_sensor is not False) << _SOURCE_SHIFT
+    bits |= _KINDS.index(header.kind) << _DATA_TYPE_SHIFT | header.planar_fit
     items: list[tuple[int, bytes]] = [
         (Tag.TIME, header.time_us.to_bytes(8)),
         (Tag.VERSION, klv.encode_oid(header.version)),
@@ -246,7 +311,7 @@ def encode_items(header: RangeSet, section_packs: Iterable[bytes] = ()) -> bytes
         numbers = zip(_POINT_TAGS, (point.range, point.sigma, point.row, point.column), strict=True)
         items += [(tag, klv.encode_float(number)) for tag, number in numbers if number is not None]
     if header.grid:
-        if min(header.grid) != 1:
+        if min(header.grid) != 1:  # ST 1002.1-09
             raise ValueError("sections must be strips: one count must be 1")
         across, down = map(klv.encode_oid, header.grid)
         items += [(Tag.SECTIONS_X, across), (Tag.SECTIONS_Y, down)]
@@ -259,4 +324,5 @@ def encode_items(header: RangeSet, section_packs: Iterable[bytes] = ()) -> bytes
 
 
 def encode(header: RangeSet, section_packs: Iterable[bytes] = ()) -> bytes:
+    """Returns the set as a whole KLV packet, with its key and CRC."""
     return klv.encode_crc_packet(KEY, encode_items(header, section_packs), Tag.CRC)

@@ -1,4 +1,16 @@
-"""MISB ST 1107 metric geopositioning local set: a calibrated camera's position and interior."""
+"""MISB ST 1107 Metric Geopositioning Local Set: the pose and the interior of a calibrated camera.
+
+It gives what a photogrammetric frame model needs: an Earth-centred (ECEF) position, an attitude,
+boresight corrections, the focal length and principal point, and lens distortion. The standard's
+text was not at hand: this layout comes from other implementations (KWIVER, jMISB and stanag4609).
+
+Plain values are the rows of `FIELDS`, and are reported on change, as in ST 0601. The other tags:
+
+    32   ST 1010 covariance of the items just before it
+    33   ST 1202 transformation; there may be several, of different types
+    43   time stamp
+    45   CRC, as the last item, computed as in ST 1002
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -14,11 +26,14 @@ KEY = bytes.fromhex("060E2B34020B01010E01030322000000")
 COVARIANCE_TAG, TRANSFORMATION_TAG, TIME_TAG, CRC_TAG = 32, 33, 43, 45
 HALF_CIRCLE_DEG = 180.0
 
-_VERSION = 4
+_VERSION = 4  # that we write
 _MAX_ITEMS = 256
 _MAX_TRANSFORMATION_BYTES = 1024
 
+# Stands for a transformation that was sent and cannot be read. Its type is unstated, so no
+# camera is made from it.
 _UNREADABLE = st1202.Transformation((1.0,) * 8, st1202.TransformationType.UNSTATED)
+
 _POSITION, _VELOCITY = Imapb(6, -1e9, 1e9), Imapb(3, -25e3, 25e3)
 _ANGLE = Imapb(4, -1, 1, HALF_CIRCLE_DEG)
 _OFFSET, _BORESIGHT = Imapb(3, -300, 300), Imapb(4, -0.25, 0.25, HALF_CIRCLE_DEG)
@@ -72,6 +87,7 @@ FIELDS: dict[int, Field] = {
 }
 TAGS = {row.name: tag for tag, row in FIELDS.items()}
 
+# The IMAP maximum of each tag's standard deviation in an ST 1010 pack, in the unit as sent.
 _SIGMA_BOUNDS = {
     **dict.fromkeys((1, 2, 3, 13, 14, 15, 31), 650.0),
     **dict.fromkeys((4, 5, 6), 70.0),
@@ -84,24 +100,28 @@ _SIGMA_BOUNDS = {
 
 @dataclass(frozen=True, slots=True)
 class MetricSet:
-    """What one packet said. A name missing from `values` is unchanged; None clears it."""
+    """The contents of one ST 1107 packet.
+
+    `values` has the names of `FIELDS`. A name that is missing is unchanged, and None clears it.
+    """
 
     time_us: int | None = None
     values: Mapping[str, Value | None] = field(default_factory=dict)
     covariances: tuple[st1010.Covariance, ...] = ()
     transformations: tuple[st1202.Transformation, ...] | None = None  # None if unchanged
     faults: tuple[Fault, ...] = ()
-    clears_covariances: bool = False
+    clears_covariances: bool = False  # one was empty or unreadable, so earlier ones are void
 
 
 def checksum_ok(packet: Buffer) -> bool:
+    """Whether a packet ends with the CRC of all from its key to that item's length."""
     view = memoryview(packet)
     ends_with_crc = bytes(view[-4:-2]) == bytes([CRC_TAG, 2])
     return ends_with_crc and klv.crc(view[:-2]) == int.from_bytes(view[-2:])
 
 
 def decode(value: Buffer) -> MetricSet:
-    """A packet's value. Whatever cannot be read becomes a fault, and the rest is kept."""
+    """Decodes a packet's value. What cannot be read becomes a fault, and the rest is kept."""
     items: list[tuple[int, Buffer]] = []
     faults: list[Fault] = []
     try:
@@ -111,39 +131,29 @@ def decode(value: Buffer) -> MetricSet:
     except DecodeError as error:
         faults.append(Fault(error.fault.reason, f"ST 1107: {error}"))
 
-    time_us, clears_covariances = None, False
+    time_us, tags = None, [tag for tag, _ in items]
     values: dict[str, Value | None] = {}
     covariances: list[st1010.Covariance] = []
     transformations: list[st1202.Transformation] = []
     for index, (tag, item) in enumerate(items):
         try:
             if row := FIELDS.get(tag):
-                values[row.name] = None  # if the new value is unreadable, the old is still void
-                if item:
-                    values[row.name] = row.format.read(item)
+                row.read_into(values, item)
             elif not item:
-                clears_covariances |= tag == COVARIANCE_TAG
+                pass
             elif tag == TIME_TAG:
                 time_us = read_time(item)
             elif tag == COVARIANCE_TAG:
-                preceding = [earlier for earlier, _ in items[:index]]
-                covariances.append(st1010.decode(item, preceding, _SIGMA_BOUNDS))
+                covariances.append(st1010.decode(item, tags[:index], _SIGMA_BOUNDS))
             elif tag == TRANSFORMATION_TAG:
+                transformations.append(_UNREADABLE)  # which stays if the next lines raise
                 check_limit("transformation bytes", len(item), _MAX_TRANSFORMATION_BYTES)
-                transformations.append(st1202.decode(item))
+                transformations[-1] = st1202.decode(item)
         except DecodeError as error:
             faults.append(Fault(error.fault.reason, f"ST 1107 tag {tag}: {error}"))
-            clears_covariances |= tag == COVARIANCE_TAG
-            if tag == TRANSFORMATION_TAG:  # the image is transformed, and we cannot tell how
-                transformations.append(_UNREADABLE)
-    return MetricSet(
-        time_us,
-        values,
-        tuple(covariances),
-        tuple(transformations) if TRANSFORMATION_TAG in dict(items) else None,
-        tuple(faults),
-        clears_covariances,
-    )
+    sent = tuple(transformations) if TRANSFORMATION_TAG in tags else None
+    clears = tags.count(COVARIANCE_TAG) > len(covariances)
+    return MetricSet(time_us, values, tuple(covariances), sent, tuple(faults), clears)
 
 
 def encode(
@@ -151,7 +161,7 @@ def encode(
     extra_items: bytes = b"",
     covariance: st1010.Covariance | None = None,
 ) -> bytes:
-    """A whole packet. `values` must hold `time_us`; `extra_items` are whole encoded items."""
+    """Returns a whole packet. `values` must hold `time_us`; `extra_items` are already encoded."""
     rest = {"version": _VERSION, **values}
     time_us = rest.pop("time_us", None)
     if time_us is None:

@@ -1,4 +1,31 @@
-"""MISB ST 1201 IMAPB: floats in [minimum, maximum] as unsigned integers of a fixed length."""
+"""MISB ST 1201.5 IMAPB: a float between two bounds, sent as an unsigned integer of fixed length.
+
+IMAPB(a, b, L) lays a grid of equal steps over [a, b], and sends the number of a grid point in L
+bytes. That number is called a code here. The step is a power of two, the smallest with which the
+interval fits in 8L − 1 bits (§7.1.2):
+
+    step   = 2 ** (ceil(log2(b − a)) − (8L − 1))
+    origin = a; but if a < 0 < b, a rounded down to a multiple of the step, so that zero is exact
+    code   = floor((value − origin) / step)      forward mapping (§7.2.1)
+    value  = origin + code × step                reverse mapping (§7.2.2)
+
+The standard writes the same with scale factors and a zero offset: its sR is our step, and its
+a − sR × Zoffset is our origin. For example, IMAPB(−900, 19000, 3) has a step of 2**15 / 2**23, or
+1/256, so 10.0 is 910 × 256 steps from the origin and is sent as 03 8E 00.
+
+The top bit is left over for special values, which the first byte tells apart (§7.2.3):
+
+    00 to 7F          a number
+    80, then zeros    a number: b itself, if b − a is a power of two
+    C8, E8            +infinity, −infinity
+    D0, D8, F0, F8    NaN; D0 is the positive quiet NaN with which ST 1002 marks a missing pixel
+    E0, E1            below the minimum, above the maximum (§7.2.3.1)
+    any other         reserved or user-defined
+
+By default the standard reads E0 and E1 as the bound itself. For a range or a pose that would give a
+wrong place with no sign of it, so `decode` gives NaN for every special value. `decode_clamped`
+follows the default.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -10,10 +37,10 @@ from rangefeed.codecs.faults import DecodeError
 from rangefeed.codecs.klv import Buffer
 from rangefeed.compiled import kernel_part
 
-MAX_LENGTH = 8
+MAX_LENGTH = 8  # bytes
 _NAN_BYTE = 0xD0
-_BELOW_MINIMUM, _ABOVE_MAXIMUM = 0xE0, 0xE1  # first bytes, as are those of the infinities below
-_BEYOND = {0xC8: math.inf, _ABOVE_MAXIMUM: math.inf, 0xE8: -math.inf, _BELOW_MINIMUM: -math.inf}
+# The first bytes of the special values that lie beyond a bound, and on which side each lies.
+_BEYOND = {0xC8: math.inf, 0xE1: math.inf, 0xE8: -math.inf, 0xE0: -math.inf}
 
 
 @kernel_part
@@ -25,7 +52,11 @@ def _ceil_log2(value: float) -> int:
 
 @kernel_part
 def origin_and_step(minimum: float, maximum: float, length: int) -> tuple[float, float]:
-    """The step is NaN unless the bounds are a finite interval."""
+    """Computes the grid of IMAPB(minimum, maximum, length) (§7.1.2).
+
+    The step is NaN unless the bounds are a finite interval. The standard wants them to differ, but
+    a flat section may give equal ones. The step is then 0, and every number is the minimum.
+    """
     span = maximum - minimum
     if not 0 <= span < 1e300:
         return minimum, math.nan
@@ -37,7 +68,7 @@ def origin_and_step(minimum: float, maximum: float, length: int) -> tuple[float,
 
 
 def length_for(minimum: float, maximum: float, precision: float) -> int:
-    """The fewest bytes whose step over this span is no coarser than `precision`."""
+    """Returns the fewest bytes whose step is no coarser than `precision` (IMAPA, §7.1.1)."""
     if maximum <= minimum:
         return 1
     bits = _ceil_log2(maximum - minimum) - (math.frexp(precision)[1] - 1) + 1
@@ -45,7 +76,7 @@ def length_for(minimum: float, maximum: float, precision: float) -> int:
 
 
 class Imap(NamedTuple):
-    """IMAPB(minimum, maximum, length), reduced to `value = origin + code * step`."""
+    """One IMAPB mapping, reduced to `value = origin + code * step`. It converts whole arrays."""
 
     origin: float
     step: float
@@ -53,6 +84,7 @@ class Imap(NamedTuple):
 
     @classmethod
     def between(cls, minimum: float, maximum: float, length: int) -> "Imap":
+        """Returns IMAPB(minimum, maximum, length), or raises `DecodeError` if there is none."""
         if not 1 <= length <= MAX_LENGTH:
             raise DecodeError(f"an IMAP value has {length} bytes, not 1 to {MAX_LENGTH}")
         origin, step = origin_and_step(minimum, maximum, length)
@@ -62,14 +94,18 @@ class Imap(NamedTuple):
 
     @property
     def max_code(self) -> int:
-        """The largest code that is a number. Those above are NaN, infinite or out of range."""
+        """The largest code that is a number (§7.2.3, Table 1). Those above it are special."""
         return 1 << (8 * self.length - 1)
 
     def decode(self, codes: NDArray[Any]) -> NDArray[np.float64]:
+        """Returns the values of the codes, with NaN for every special one."""
         return np.where(codes > self.max_code, np.nan, codes * self.step + self.origin)
 
     def encode(self, values: ArrayLike) -> NDArray[np.uint64]:
-        """Codes, rounded down as the standard asks. What is not finite becomes the NaN code."""
+        """Returns the codes of the values, rounded down (§7.2.1).
+
+        A value that is not finite becomes the NaN code. One that is off the grid is refused.
+        """
         numbers = np.asarray(values, np.float64)
         finite = np.isfinite(numbers)
         scaled = (np.where(finite, numbers, self.origin) - self.origin) / (self.step or math.inf)
@@ -80,14 +116,14 @@ class Imap(NamedTuple):
 
 
 def decode(value: Buffer, minimum: float, maximum: float) -> float:
-    """One IMAPB value, as long as its bytes; NaN for every special code."""
+    """Decodes one value, whose length is the mapping's (§7.4). Every special value is NaN."""
     mapping = Imap.between(minimum, maximum, len(value))
     code = int.from_bytes(value)
     return math.nan if code > mapping.max_code else mapping.origin + code * mapping.step
 
 
 def decode_unbounded(value: Buffer, minimum: float, maximum: float) -> float:
-    """Like `decode`, but a code that says on which side of the bounds it lies is ±infinity."""
+    """Decodes one value, with ±infinity for a code that says beyond which bound it lies."""
     number = decode(value, minimum, maximum)
     return _BEYOND.get(value[0], number)
 
@@ -95,7 +131,7 @@ def decode_unbounded(value: Buffer, minimum: float, maximum: float) -> float:
 def decode_all_clamped(
     codes: NDArray[Any], minimum: float, maximum: float, length: int
 ) -> NDArray[np.float64]:
-    """`decode_clamped` for an array of codes."""
+    """Decodes an array of codes as `decode_clamped` does one."""
     numbers = Imap.between(minimum, maximum, length).decode(codes)
     first_bytes = codes >> 8 * (length - 1)
     for byte, side in _BEYOND.items():
@@ -104,7 +140,7 @@ def decode_all_clamped(
 
 
 def decode_clamped(value: Buffer, minimum: float, maximum: float) -> float:
-    """The standard's default: a value that lies beyond a bound is read as that bound."""
+    """Decodes one value, and reads one beyond a bound as that bound (the default of §7.2.3.1)."""
     number = decode_unbounded(value, minimum, maximum)
     return min(max(number, minimum), maximum) if math.isinf(number) else number
 

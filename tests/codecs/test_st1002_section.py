@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from rangefeed.codecs import st1002_section
 from rangefeed.codecs.faults import DecodeError, Reason
 from rangefeed.codecs.limits import Limits
+from rangefeed.geometry import plane
 from rangefeed.pipeline.frames import strips
 
 NUMBERS = "01 01  01 02"
@@ -32,6 +33,19 @@ def test_a_pack_by_its_bytes():
     section, faults = decode(NUMBERS + IMAP + IMAP + PLANE)
     assert (section.number, section.range_step, faults) == ((1, 2), 1, [])
     np.testing.assert_array_equal(rendered(section), [[[108, np.nan]], [[5, np.nan]]])
+
+
+def test_the_worked_example_in_the_modules_docstring():
+    lines = st1002_section.__doc__.splitlines()
+    section, faults = decode("".join(line.partition("|")[0] for line in lines if "|" in line))
+    assert (len(section.pack), section.number, section.range_step) == (40, (1, 2), 1 / 64)
+    residuals, sigmas, terms = st1002_section.parse_contents(section)
+    assert (sigmas, terms, faults) == (None, (2, 0.5, 1000), [])
+    np.testing.assert_array_equal(residuals.floats(), [[0.25, -0.5, 0.25], [0, 0, np.nan]])
+
+    printed = np.loadtxt(line for line in lines if line.startswith("    100"))
+    np.testing.assert_array_equal(rendered(section)[0], printed)
+    assert plane.fit(printed) == pytest.approx(terms)  # it is the least-squares plane, too
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 from rangefeed.codecs import st1002_section
 from rangefeed.codecs.klv import Octets
 from rangefeed.codecs.st1002_section import Section, read_pack
-from rangefeed.codecs.st1303 import Array
-from rangefeed.codecs.st1303_header import IMAP, ArrayHeader
+from rangefeed.codecs.st1303 import IMAP, Array, ArrayHeader
 from rangefeed.compiled import kernel, kernel_part
 from rangefeed.geometry.plane import Plane, surface
 from rangefeed.geometry.sensor import Image
