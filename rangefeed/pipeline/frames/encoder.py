@@ -1,4 +1,12 @@
-"""Writes a range image as ST 1002 sections: strips, plane subtraction, and IMAP at a precision."""
+"""Encodes a range image as ST 1002 packets: the reverse of `assembler.py` and `strips.py`.
+
+1. The image is cut into strips of nearly equal size (ST 1002.2 §6.4).
+2. A plane is fitted to each strip's ranges, and subtracted from them (§7.1).
+3. The residuals are mapped to integers between their own minimum and maximum, in the fewest bytes
+   that keep the precision asked for (§6.4.1.2, Notes B and C).
+4. The uncertainties are mapped likewise, but from zero (ST 1002.1-14) and with no plane.
+5. The sections go into one set, or into a set each.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,24 +21,26 @@ from rangefeed.geometry import plane
 
 @dataclass(frozen=True, slots=True)
 class Encoding:
+    """The choices that ST 1002 leaves to a producer."""
+
     strips: int = 8
     vertical: bool = False
     planar_fit: bool = True
-    range_precision_m: float = 0.01
+    range_precision_m: float = 0.01  # the coarsest IMAP step allowed
     sigma_precision_m: float = 0.02
-    set_per_strip: bool = False
+    set_per_strip: bool = False  # a packet for each strip, so that a loss costs only that strip
     version: int = 2
     inner_lengths: bool = False  # a second length before each array, as stanag4609 has it
 
 
 def encode_array(values: NDArray[Any], precision: float, from_zero: bool = False) -> bytes:
-    """As IMAP between the array's own bounds, in as few bytes as hold the precision."""
+    """Returns an ST 1303 IMAP array with the values' own bounds and a step within `precision`."""
     known = values[np.isfinite(values)]
     low, high = (float(known.min()), float(known.max())) if len(known) else (0.0, 0.0)
     low = 0.0 if from_zero else low
-    high += precision  # room to round in; and some readers refuse equal bounds
+    high += precision  # leaves room for the half step below; and some readers refuse equal bounds
     length = st1201.length_for(low, high, precision)
-    # IMAP rounds down, which would make every range and sigma too short by half a step.
+    # IMAP rounds down, so values would be half a step short on average. This rounds to the nearest.
     half_step = np.float64(st1201.Imap.between(low, high, length).step / 2)
     return st1303.encode_imap(values + half_step, low, high, length)
 
@@ -38,6 +48,7 @@ def encode_array(values: NDArray[Any], precision: float, from_zero: bool = False
 def section_packs(
     ranges: NDArray[Any], sigma: NDArray[Any] | None, encoding: Encoding
 ) -> Iterator[bytes]:
+    """Yields the section pack of each strip, from the top or the left."""
     axis = int(encoding.vertical)
     sigmas = None if sigma is None else np.array_split(sigma, encoding.strips, axis)
     for index, strip in enumerate(np.array_split(ranges, encoding.strips, axis)):
@@ -61,7 +72,11 @@ def encode_frame(
     transform: NDArray[np.float64] | None = None,
     measured: bool | None = True,
 ) -> list[bytes]:
-    """The frame's KLV packets."""
+    """Returns a frame's KLV packets.
+
+    `transform` is the homography onto the collaborative image, and `measured` is False for ranges
+    that were computed and not measured by a range sensor.
+    """
     header = st1002.RangeSet(
         time_us,
         encoding.version,

@@ -1,4 +1,4 @@
-"""What a range stream gives: whole frames and single points, not yet matched or located."""
+"""What a range stream yields: frames and single points that are not yet matched or located."""
 
 from dataclasses import dataclass
 
@@ -12,20 +12,20 @@ from rangefeed.pipeline.ingest.ingested import StreamId
 
 @dataclass(slots=True, eq=False)
 class Measurement:
-    """What frames and single points have in common: when and where from."""
+    """What a frame and a single point have in common: their stream, their time and their kind."""
 
     stream: StreamId
-    program: int | None
+    program: int | None  # of the transport stream
     time_us: int
     kind: RangeKind
-    from_sensor: bool | None
+    from_sensor: bool | None  # False if the ranges were computed; None if that was not sent
     arrived: float  # when its last datagram reached us
     size: int  # the bytes that holding it costs
 
 
 @dataclass(slots=True, eq=False)
 class PointMeasurement(Measurement):
-    """The single point of an ST 1002 set."""
+    """The single point range measurement of an ST 1002 set."""
 
     point: SinglePoint
 
@@ -39,11 +39,12 @@ class AssembledFrame(Measurement):
     """
 
     images: DeferredTask[Images]
-    sections: int
-    steps: tuple[float | None, float | None]  # the producer's finest, of range and of sigma
-    missing_sections: tuple[int, ...]
+    sections: int  # how many it should have
+    steps: tuple[float | None, float | None]  # the finest IMAP step of the ranges and of the sigmas
+    missing_sections: tuple[int, ...]  # counted from 1
     transformation: st1202.Transformation | None
-    has_bad_transformation: bool
+    has_bad_transformation: bool  # one was sent, and cannot be read
 
 
+# What this stage yields. The task of a large frame comes just before the frame.
 FrameStep = Measurement | DeferredTask[Images] | Fault

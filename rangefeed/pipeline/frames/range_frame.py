@@ -1,4 +1,8 @@
-"""The range frame that users of the Python API receive."""
+"""`RangeFrame` and `Location`: what users of the Python API receive.
+
+The functions below them are the steps of `RangeFrame.locate`. The HTTP route calls them one by one,
+so that it can say why a pixel has no place.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -13,63 +17,85 @@ from rangefeed.geometry.range_camera import LocatedPixel, RangeCamera
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Location:
-    """A place on the ground. Angles are degrees and lengths metres."""
+    """The place on the ground that a pixel shows, as `RangeFrame.locate` returns it."""
 
     latitude: float
+    """Degrees north, on WGS84."""
     longitude: float
+    """Degrees east, on WGS84."""
     height: float
-    """Above the WGS84 ellipsoid."""
+    """Metres above the WGS84 ellipsoid."""
     height_msl: float
-    """Above the EGM96 geoid."""
+    """Metres above mean sea level, which is taken to be the EGM96 geoid."""
     ce90: float | None
-    """None if no error is known. A lower bound while there are `unknown_errors`."""
+    """Circular error: the horizontal radius, in metres, that holds the true place 9 times in 10.
+
+    It is None if no error is known, and only a lower bound while there are `unknown_errors`.
+    """
     le90: float | None
+    """Linear error: the same as `ce90`, for the height."""
     range: float
+    """The pixel's value in metres: a range or a depth, as the frame's `kind` says."""
     unknown_errors: tuple[str, ...]
-    """The sources of error for which the stream gives no sigma."""
+    """The sources of error for which the stream gives no standard deviation, such as "range"."""
     warnings: tuple[str, ...]
-    """Those of its frame."""
+    """The `warnings` of the frame."""
 
 
 @dataclass(frozen=True, slots=True, eq=False, kw_only=True)
 class RangeFrame:
-    """One range image."""
+    """One MISB ST 1002 range image: the distance to the scene at each pixel.
+
+    `rangefeed.read` and `rangefeed.subscribe` yield these, and `rangefeed.write` takes them. To
+    make one, give at least `time_us` and `range`. If the stream said where the sensor was and how
+    it pointed (its pose), `locate` and `ecef` put the pixels on the ground:
+
+        for frame in rangefeed.read("flight.ts"):
+            if place := frame.locate(106, 128):
+                print(frame.range[106, 128], place.latitude, place.longitude, place.height)
+
+    Points in an image are (row, column), from the top left corner. Pixel [0, 0] covers 0 to 1 on
+    both axes, so its centre is (0.5, 0.5).
+    """
 
     time_us: int
-    """Microseconds since 1970, as the stream states them."""
-
+    """The time of the measurement, in microseconds since 1970, as the stream states it."""
     range: NDArray[np.float32]
-    """Rows × columns, in metres. NaN where there is no value."""
-
+    """The distances in metres, as an array of rows × columns, with NaN where there is no value."""
     sigma: NDArray[np.float32] | None = None
-    """The standard deviation of each range, in metres; None if none was sent."""
-
+    """The standard deviation of each range, in metres, or None if none was sent."""
     kind: Literal["perspective", "depth"] = "perspective"
-    """Distance from the perspective centre, or from the plane through it."""
+    """What the distances are measured from.
 
+    A "perspective" range runs along the pixel's ray, from the sensor's perspective centre. A
+    "depth" runs along the optical axis, from the plane through that centre.
+    """
     missing_sections: tuple[int, ...] = ()
-    """The strips that never came and are NaN, counted from 1."""
-
+    """The strips that were lost and are NaN, counted from 1. It is empty for a complete frame."""
     transform: NDArray[np.float64] | None = None
-    """3 × 3, from this image's (row, column, 1) to the collaborative image's."""
+    """The 3 × 3 homography from this image's (row, column, 1) to the collaborative image's.
 
+    The collaborative image is usually the video. This is None if the stream has no usable ST 1202
+    transformation.
+    """
     source: str = ""
-    """The name of the source or file."""
-
+    """The name of the source or the file that the frame came from."""
     pid: int | None = None
-    """The transport stream PID; None for bare KLV."""
-
+    """The transport stream PID that carried the frame, or None for bare KLV."""
     security: str | None = None
-    """The source's ST 0102 marking."""
+    """The source's ST 0102 security marking, as a banner line, or None if it has sent none."""
     measured: bool | None = None
-    """True if a range sensor measured it, False if it was computed; None if that is not sent."""
+    """Whether a range sensor measured the image. False if it was computed; None if not stated."""
     warnings: tuple[str, ...] = ()
-    """Reasons to doubt its place or its video frame, as codes. Empty when nothing is in doubt."""
+    """Codes for the reasons to doubt the frame's place or its match to video; usually empty."""
     camera: RangeCamera | None = field(default=None, repr=False)
-    """What `ecef` and `locate` use; None without a pose. Its contents are internal."""
+    """The model that `ecef` and `locate` use, or None without a pose. Its contents are internal."""
 
     def ecef(self) -> NDArray[np.float64] | None:
-        """Rows × columns × 3: each pixel's WGS84 Earth-centred place. None without a pose."""
+        """Returns every pixel's place, in WGS84 Earth-centred, Earth-fixed metres.
+
+        The array is rows × columns × 3, with NaN where there is no range. None without a pose.
+        """
         if self.camera is None:
             return None
         to_camera, camera = self.camera.to_camera, self.camera.camera
@@ -78,21 +104,25 @@ class RangeFrame:
     def locate(
         self, row: float, column: float, image: Literal["range", "video"] = "range"
     ) -> Location | None:
-        """The place seen at a pixel. None without a pose, outside the range image or at a hole.
+        """Returns the place on the ground that is seen at a point of the range image or the video.
 
-        In the range image it is that of the pixel which holds the point, as in `ecef`. In the
-        video, where the first pixel's centre is (0.5, 0.5), it lies on the point's own ray, at the
-        range of the one range pixel there: a roof's or the street's, and never a blend.
+        With `image="range"`, it is the place of the pixel that holds the point, as `ecef` gives it.
+        With `image="video"`, it lies on the point's own ray, at the range of the one range pixel
+        there. So beside a building's edge it is on the roof or on the street, and never between.
+
+        Returns None without a pose, for a point outside the range image, for a pixel with no range,
+        and for a point of a video that cannot be mapped to this image. Raises `ValueError` for any
+        other `image`.
         """
         pixel = range_pixel(self, row, column, image)
-        sight = None if pixel is None else locate_pixel(self, pixel)
-        return location_of(sight, self.warnings) if sight else None
+        located = None if pixel is None else locate_pixel(self, pixel)
+        return location_of(located, self.warnings) if located else None
 
 
 def range_pixel(
     frame: RangeFrame, row: float, column: float, image: str
 ) -> NDArray[np.float64] | None:
-    """The point of the range image that `locate` looks through; None if there is none."""
+    """Returns the point of the range image that `locate` looks through, if there is one."""
     if image not in ("range", "video"):
         raise ValueError(f'image must be "range" or "video", not {image!r}')
     pixel: NDArray[np.float64] | None
@@ -105,20 +135,21 @@ def range_pixel(
 
 
 def locate_pixel(frame: RangeFrame, pixel: NDArray[np.float64]) -> LocatedPixel | None:
-    """Through a point that `range_pixel` gave. None without a pose, or at a hole."""
+    """Locates a point that `range_pixel` gave. Returns None without a pose, or without a range."""
     index = int(pixel[0]), int(pixel[1])
     distance = float(frame.range[index])
     if frame.camera is None or not distance > 0:
         return None
     sigma = math.nan if frame.sigma is None else float(frame.sigma[index])
     known = sigma if math.isfinite(sigma) else None
-    sight = frame.camera.sight(pixel, distance, known, frame.kind == "depth")
-    return sight if np.isfinite(geodesy.to_geodetic(sight.ecef)).all() else None
+    located = frame.camera.sight(pixel, distance, known, frame.kind == "depth")
+    return located if np.isfinite(geodesy.to_geodetic(located.ecef)).all() else None
 
 
-def location_of(sight: LocatedPixel, warnings: tuple[str, ...]) -> Location:
-    latitude, longitude, height = geodesy.to_geodetic(sight.ecef).tolist()
-    errors = sight.errors()
+def location_of(located: LocatedPixel, warnings: tuple[str, ...]) -> Location:
+    """Converts a located pixel to geodetic coordinates, and adds its errors."""
+    latitude, longitude, height = geodesy.to_geodetic(located.ecef).tolist()
+    errors = located.errors()
     return Location(
         latitude=latitude,
         longitude=longitude,
@@ -126,7 +157,7 @@ def location_of(sight: LocatedPixel, warnings: tuple[str, ...]) -> Location:
         height_msl=height - geoid.undulation(latitude, longitude),
         ce90=errors.ce90 if errors else None,
         le90=errors.le90 if errors else None,
-        range=sight.range,
-        unknown_errors=sight.unknown_errors,
+        range=located.range,
+        unknown_errors=located.unknown_errors,
         warnings=warnings,
     )
