@@ -179,8 +179,9 @@ def _decode(value: Buffer, limits: Limits, depth: int, budget: Iterator[int]) ->
     tags: list[int] = []  # so far, in the order sent
     for tag, item in fields.readable_items(klv.local_items(value), budget, "ST 0601", faults):
         try:
-            if row := FIELDS.get(tag):
-                row.read_into(values, item)
+            if row := FIELDS.get(tag):  # `Field.read_into`, inlined because this loop is hot
+                values[row.name] = None  # which stays if the next line raises
+                values[row.name] = row.format.read(item) if item else None
             elif tag not in _OTHER_TAGS or not item:
                 pass  # unknown tags are skipped (ST 0107.3-04)
             elif tag == TIME_TAG:
