@@ -10,9 +10,9 @@ from benchmarks import reference
 from rangefeed.codecs import st1002, video
 from rangefeed.codecs.mpegts import psi
 from rangefeed.codecs.mpegts.mux import Muxer, klv_stream
-from rangefeed.files.send_times import DATAGRAM_BYTES
+from rangefeed.files.playback import DATAGRAM_BYTES
 from rangefeed.simulator import metadata
-from rangefeed.simulator.flight import Flight, look
+from rangefeed.simulator.flight import Flight, cast_rays
 from rangefeed.simulator.stream import Simulation
 
 _UDP_SEGMENT = 103  # Linux cuts one write into datagrams of this size
@@ -55,7 +55,7 @@ def with_video(
             if has_pose:
                 pose = flight.pose(index / _VIDEO_RATE)
                 camera = flight.camera(pose)
-                slant = float(look(camera, np.array(flight.camera_shape) / 2).distance[0])
+                slant = float(cast_rays(camera, np.array(flight.camera_shape) / 2).distance[0])
                 point = st1002.RangeSet(time_us, 3, point=st1002.SinglePoint(slant, sigma=0.25))
                 sets.insert(0, metadata.pose_packet(time_us, pose, camera, slant, False))
                 sets.append(st1002.encode(point))

@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks import decode, reference, srt_relay
 from rangefeed.codecs import fec, rtp, st1002
-from rangefeed.files.send_times import cut
+from rangefeed.files.playback import cut_into_datagrams
 from rangefeed.pipeline.events import Event, Frame
 from rangefeed.pipeline.pipeline import Pipeline
 
@@ -62,7 +62,7 @@ def sent_frames(count: int, set_per_strip: bool = False) -> Batches:
         header = st1002.RangeSet(reference.time_us(index), 3, planar_fit=True, grid=(1, 8))
         sets = (st1002.encode(header, group) for group in groups)
         data = mux.tables() + b"".join(mux.klv(reference.KLV_PID, s, 0, True) for s in sets)
-        yield [datagram for _, datagram in cut(data, 0)]
+        yield [datagram for _, datagram in cut_into_datagrams(data, 0)]
 
 
 def _events(batches: Batches) -> Iterator[Event]:

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import psutil
 
 from benchmarks import live, load
-from rangefeed.files.send_times import DATAGRAM_BYTES
+from rangefeed.files.playback import DATAGRAM_BYTES
 from rangefeed.products.maker import NAMES
 
 _MINUTES, _SOURCES = 20, 4

@@ -12,7 +12,7 @@ from rangefeed.config import link_urls
 from rangefeed.config.settings import SourceOptions
 from rangefeed.service.links import sending
 from rangefeed.service.links.kinds import link_for
-from rangefeed.service.links.udp.sockets import raise_buffer
+from rangefeed.service.links.udp.sockets import set_receive_buffer
 
 BITS_PER_S, LATENCY_MS, ROUND_TRIP_S = 30e6, 1000, 0.05
 _NULL_DATAGRAM = (b"G\x1f\xff\x10" + bytes(184)) * 7
@@ -49,7 +49,7 @@ async def _receive(frames: Iterable[list[bytes]], forth: Loses, back: Loses) -> 
     await link.claim()
     keeping, batches = asyncio.create_task(link.reconnect_loop()), []
     with socket.socket(type=socket.SOCK_DGRAM) as sock:
-        raise_buffer(sock, 2**24)
+        set_receive_buffer(sock, 2**24)
         sock.bind(("127.0.0.1", 0))
         route = (sock, ("127.0.0.1", link.url.address.port), forth, back)
         relay = multiprocessing.get_context("fork").Process(target=_relay, args=route, daemon=True)

@@ -12,7 +12,7 @@ from rangefeed.cli.arguments import Assignments, ConfigFile, SourceName, link_ur
 from rangefeed.config.errors import UserError, printable
 
 if TYPE_CHECKING:
-    from rangefeed.files.decode_job import Job, Opener
+    from rangefeed.files.decode_job import DecodeJob, Opener
     from rangefeed.files.export.exporter import Exporter
     from rangefeed.files.recordings import Recording
     from rangefeed.files.time_window import TimeWindow
@@ -79,9 +79,9 @@ def decode(
     Example: rangefeed decode flight.ts --out frames --geolocate --format npz,laz,dsm
     """
     from rangefeed.config import loader
-    from rangefeed.files.decode_job import Job
+    from rangefeed.files.decode_job import DecodeJob
     from rangefeed.files.export.exporter import GROUND_FORMATS, Exporter
-    from rangefeed.files.export.map_grid import MapChoice
+    from rangefeed.files.export.map_grid import MapOptions
     from rangefeed.files.summaries import counted
     from rangefeed.files.time_window import TimeWindow
 
@@ -89,10 +89,10 @@ def decode(
     if (formats or aligned) and out is None:
         raise UserError("--format and --aligned need --out DIR")
     _check_map_options(names, cell, bool(crs) or heights == "msl")
-    choice, window = MapChoice.parse(crs, heights == "msl"), TimeWindow(start, end)
+    choice, window = MapOptions.parse(crs, heights == "msl"), TimeWindow(start, end)
     settings = loader.load(config, assignments=assignments or ())
     recording, opener = _open_input(path, seconds)
-    job = Job(opener, settings, source, geolocate or bool(names & GROUND_FORMATS), aligned)
+    job = DecodeJob(opener, settings, source, geolocate or bool(names & GROUND_FORMATS), aligned)
     exporter = Exporter(out, names, geolocate, cell, choice) if out else None
     _run(job, recording, exporter, window)
     for line in (*job.summary(window), *(exporter.notices() if exporter else ())):
@@ -121,7 +121,7 @@ def _check_map_options(names: set[str], cell: float | None, chooses_map: bool) -
 
 def _open_input(path: str, seconds: float | None) -> tuple["Recording | None", "Opener"]:
     """Returns the recording, or None for a URL, and the function that starts decoding it."""
-    from rangefeed.files.decoding import Decoding
+    from rangefeed.files.decoding import RecordingDecoder
     from rangefeed.files.recordings import Recording
 
     if "://" in path:
@@ -131,11 +131,14 @@ def _open_input(path: str, seconds: float | None) -> tuple["Recording | None", "
     if seconds is not None:
         raise UserError("--seconds is for a URL; for a recording, use --end")
     recording = Recording(path)
-    return recording, partial(Decoding, recording)
+    return recording, partial(RecordingDecoder, recording)
 
 
 def _run(
-    job: "Job", recording: "Recording | None", exporter: "Exporter | None", window: "TimeWindow"
+    job: "DecodeJob",
+    recording: "Recording | None",
+    exporter: "Exporter | None",
+    window: "TimeWindow",
 ) -> None:
     """Prints the job's JSON lines, or a progress bar if it writes files at a terminal."""
     from rangefeed.cli.progress import progress_bar

@@ -15,7 +15,7 @@ from rangefeed.config.settings import Config
 from rangefeed.products import cbor
 from rangefeed.service.daemon import Daemon, open_daemon, stop_on_signals
 from rangefeed.service.links import sending
-from rangefeed.service.mqtt.listener import listen
+from rangefeed.service.mqtt.subscriber import listen
 from rangefeed.simulator.stream import Simulation
 
 SOURCE = "demo"

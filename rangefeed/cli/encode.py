@@ -90,9 +90,8 @@ def encode(
     Example: rangefeed encode depth/*.tif depth.ts --scale 0.001 --kind depth --fps 30
     """
     from rangefeed.cli.progress import progress_bar
-    from rangefeed.files.produce.file_frames import FileFrames
-    from rangefeed.files.produce.image_files import list_files
-    from rangefeed.files.produce.producer import Choices, Producer
+    from rangefeed.files.produce.image_files import FileFrames, list_files
+    from rangefeed.files.produce.producer import Producer, WriteOptions
     from rangefeed.files.summaries import counted
     from rangefeed.pipeline.frames.range_frame import RangeFrame
     from rangefeed.service.writing import Output
@@ -102,7 +101,7 @@ def encode(
             raise UserError(f"{flag} must be above 0, and at most a million")
     if output == "-" and sys.stdout.isatty():
         raise UserError("a stream is no text for a terminal; name a file, or use a pipe")
-    choices = Choices(
+    choices = WriteOptions(
         precision=precision,
         strips=strips,
         planar_fit=planar_fit,
@@ -165,12 +164,12 @@ def _numbers(flag: str, text: str, *counts: int) -> list[float]:
 
 def _time_us(text: str, now_us: int) -> int:
     """Parses `--start` to microseconds since 1970."""
-    from rangefeed.files.export.names import time_in
+    from rangefeed.files.export.names import time_in_name
     from rangefeed.files.time_window import iso_time_us
 
     if text == "now":
         return now_us
-    if text.isdecimal() and (text == "0" or time_in(text)):
+    if text.isdecimal() and (text == "0" or time_in_name(text)):
         return int(text)
     try:
         return iso_time_us(text if "-" in text else "")

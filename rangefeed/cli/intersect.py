@@ -24,7 +24,7 @@ def intersect(
     from rangefeed.files.output_files import OutputFiles
     from rangefeed.files.sensor_files import read_sensor
     from rangefeed.files.tables.csv_tables import read_table
-    from rangefeed.files.tables.intersection_table import problem_of, to_csv
+    from rangefeed.files.tables.intersection_table import describe_problem, to_csv
     from rangefeed.geometry import intersection
 
     def report(problem: str) -> None:
@@ -39,7 +39,7 @@ def intersect(
         raise UserError(f"--out {out} would overwrite an input")
     pixels = np.array([row.numbers for row in rows])
     found = intersection.intersect(sensor1, sensor2, pixels[:, :2], pixels[:, 2:], (sigma1, sigma2))
-    problems = [row.problem or problem_of(found, index) for index, row in enumerate(rows)]
+    problems = [row.problem or describe_problem(found, index) for index, row in enumerate(rows)]
     for row, problem in zip(rows, problems, strict=True):
         if problem:
             report(f"{points}, line {row.line}: {problem}")

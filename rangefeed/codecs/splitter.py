@@ -36,7 +36,7 @@ IsForeign = Callable[[Buffer], bool | None]
 _LONGEST_HEADER = KEY_BYTES + 1 + klv.MAX_LENGTH_BYTES  # a key and a BER length
 _HEAD_BYTES = _LONGEST_HEADER + 10  # and a time stamp, with its tag and length
 _RESCANS_PER_BYTE = 8
-CUT_OFF = KEY_PREFIX + b"\x02"  # the first five bytes of every local set's key
+LOCAL_SET_PREFIX = KEY_PREFIX + b"\x02"  # the first five bytes of every local set's key
 _KEY_REPAIRED = Fault(
     Reason.DEVIATION, "a remuxer cut five bytes off a key; the checksum proves the repair"
 )
@@ -54,9 +54,6 @@ class PacketPolicy(Protocol):
 
     def judge(self, key: bytes, packet: Buffer, fault: Fault | None) -> tuple[bool, list[Fault]]:
         """Returns whether to keep a packet, given what its check found, and what to report."""
-
-    def overdue(self) -> list[Fault]:
-        """Returns the faults that have been held back for long enough."""
 
     def close(self) -> list[Fault]:
         """Returns every fault that is still held back."""
@@ -104,7 +101,7 @@ class KlvSplitter:
         self.policy = policy
         self._is_foreign = is_foreign
         # Matches a known key that has lost its first five bytes, whatever its registry version.
-        cut_keys = [key.removeprefix(CUT_OFF) for key in checks]
+        cut_keys = [key.removeprefix(LOCAL_SET_PREFIX) for key in checks]
         self._cut_key = re.compile(
             b"|".join(re.escape(key[:2]) + b"." + re.escape(key[3:]) for key in cut_keys), re.S
         )
@@ -178,7 +175,7 @@ class KlvSplitter:
             if whole_key < at and (whole_key := data.find(KEY_PREFIX, at)) < 0:
                 whole_key = len(data)
             cut_key = self._cut_key.search(data, at, whole_key) if whole_key > at else None
-            start, lost = (cut_key.start(), CUT_OFF) if cut_key else (whole_key, b"")
+            start, lost = (cut_key.start(), LOCAL_SET_PREFIX) if cut_key else (whole_key, b"")
             if start > at:
                 at = self._skip_to_key(view, at, start, may_wait=not give_up_before)
                 if at != start or at == len(data):

@@ -14,7 +14,7 @@ _LOGIN_KEYS = ("username", "password", "password_file", "ca_file", "cert_file", 
 _MAX_HASHED_BYTES = 2**22
 
 
-def applicable(running: Config, wanted: Config) -> tuple[Config, list[str]]:
+def apply_reloadable(running: Config, wanted: Config) -> tuple[Config, list[str]]:
     """Returns as much of `wanted` as can be applied at once, and the keys that need a restart."""
     update = {key: getattr(wanted, key) for key in _RELOADABLE_KEYS}
     # A change to or from the embedded broker needs a restart.

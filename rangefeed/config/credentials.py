@@ -28,7 +28,7 @@ class Login:
         return cls(url, url.username, url.password, tls)
 
 
-def secret(given: SecretStr | None, file: Path | None) -> str | None:
+def read_secret(given: SecretStr | None, file: Path | None) -> str | None:
     """Returns a secret from its file if one is named, or else as it was given in the settings."""
     if file is None:
         return given.get_secret_value() if given else None
@@ -40,7 +40,7 @@ def secret(given: SecretStr | None, file: Path | None) -> str | None:
 def login(url: BrokerUrl, settings: Mqtt) -> Login:
     """Returns the login for a broker. Credentials in `[mqtt]` outrank those in the URL."""
     username = settings.username or url.username
-    password = secret(settings.password, settings.password_file) or url.password
+    password = read_secret(settings.password, settings.password_file) or url.password
     if password and not username:
         raise UserError("a broker password needs mqtt.username")
     return Login(url, username, password, _tls_context(settings) if url.tls else None)

@@ -87,7 +87,9 @@ class Mqtt(Settings):
 
     prefix: Annotated[str, AfterValidator(_check_prefix)] = "rangefeed"
     qos: int = Field(default=1, ge=0, le=2)
-    products: Annotated[frozenset[maker.Name], BeforeValidator(_split_words)] = maker.DEFAULT_NAMES
+    products: Annotated[frozenset[maker.ProductName], BeforeValidator(_split_words)] = (
+        maker.DEFAULT_NAMES
+    )
     in_flight: int = Field(default=16, ge=1, le=1000)
     outbox_bytes: Size = ByteSize(160 * MIB)  # room for one frame at the pixel limit
     keepalive_s: int = Field(default=10, ge=1, le=3600)

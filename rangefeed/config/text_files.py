@@ -14,7 +14,7 @@ from typing import Any
 
 from rangefeed.config.errors import UserError
 
-Report = Callable[[str], None]  # takes a one-line notice for the user
+Notify = Callable[[str], None]  # takes a one-line notice for the user
 
 _REPLACEMENT = "\ufffd"  # what a decoder puts in place of a byte that it cannot read
 _BYTE_ORDER_MARK, _DOS_END_OF_FILE = "\ufeff", "\x1a"
@@ -37,7 +37,7 @@ def _encoding(data: bytes) -> str:
     return "utf-8"
 
 
-def _decode(path: Path, on_guess: Report | None = None) -> str:
+def _decode(path: Path, on_guess: Notify | None = None) -> str:
     """Returns a file's text with plain line feeds, and U+FFFD for each undecodable byte."""
     try:
         data = path.read_bytes()
@@ -59,14 +59,14 @@ def _refuse_code_page(path: Path, text: str) -> None:
         raise UserError(f"{path}, line {line}: not UTF-8 or UTF-16; save it as UTF-8")
 
 
-def read_text(path: Path, on_guess: Report | None = None) -> str:
+def read_text(path: Path, on_guess: Notify | None = None) -> str:
     """Returns a file's text. With `on_guess`, bytes that are not Unicode count as Windows-1252."""
     text = _decode(path, on_guess)
     _refuse_code_page(path, text)
     return text
 
 
-def read_toml(path: Path, on_guess: Report | None = None) -> dict[str, Any]:
+def read_toml(path: Path, on_guess: Notify | None = None) -> dict[str, Any]:
     """Parses a TOML file. Its comments may be in any code page, since they are thrown away."""
     text = _decode(path)
     if on_guess and _REPLACEMENT in re.sub("#.*", "", text):

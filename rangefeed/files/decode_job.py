@@ -23,11 +23,11 @@ from rangefeed.files.time_window import TimeWindow
 from rangefeed.pipeline.events import Event, Frame, LocatedFrame
 from rangefeed.pipeline.pipeline import Pipeline
 from rangefeed.products.event_counts import EventCounts
-from rangefeed.products.maker import CBOR_NAMES, Name, Product, ProductMaker
+from rangefeed.products.maker import CBOR_NAMES, Product, ProductMaker, ProductName
 from rangefeed.products.messages import Message
 
 
-class Events(Protocol):
+class EventSource(Protocol):
     """A source of pipeline events, which is a recording or a live link."""
 
     @property
@@ -37,17 +37,17 @@ class Events(Protocol):
 
 
 # Takes the source's options, the limits, the source's name if any, and whether to locate frames.
-Opener = Callable[[SourceOptions, Limits, str | None, bool], Events]
+Opener = Callable[[SourceOptions, Limits, str | None, bool], EventSource]
 
 
-class Job:
+class DecodeJob:
     """One run of `decode`: opens the source, makes its products, and counts what it has seen."""
 
     def __init__(
         self, opener: Opener, config: Config, source: str | None, locates: bool, aligned: bool
     ) -> None:
         options = loader.options_for(config, source)
-        self._wanted: set[Name] = {"frame", "point", "platform", "registration"}
+        self._wanted: set[ProductName] = {"frame", "point", "platform", "registration"}
         if options.collaborative:
             self._wanted.add("projection")
         if options.collaborative or aligned:

@@ -34,7 +34,7 @@ _SYMPTOMS = (
 
 
 @dataclass(eq=False)
-class Decoding:
+class RecordingDecoder:
     """Iterates over a recording's events, each with the pipeline that it came from.
 
     `pipelines` and `sizes`, the bytes of media, are keyed by flow. A byte stream's flow is None.

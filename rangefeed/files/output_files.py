@@ -21,7 +21,7 @@ from pathlib import Path
 from typing import BinaryIO, Self
 
 from rangefeed.config.errors import UserError, printable
-from rangefeed.config.text_files import Report
+from rangefeed.config.text_files import Notify
 
 
 class OutputFiles:
@@ -31,7 +31,7 @@ class OutputFiles:
     are.
     """
 
-    def __init__(self, notify: Report = lambda notice: print(notice, file=sys.stderr)) -> None:
+    def __init__(self, notify: Notify = lambda notice: print(notice, file=sys.stderr)) -> None:
         self._notify = notify
         self._first_kept: tuple[Path, Path] | None = None
         self._kept = 0

@@ -7,6 +7,8 @@ Precision Time Stamps of KLV sets. `StreamClock` joins those into one running ti
 A loop must look like one unbroken stream, or a receiver would report loss at every restart. So
 `LoopRenumberer` shifts the RTP sequence numbers and time stamps, and the TS continuity counters, of
 each round to follow on from the round before. PTS and KLV times repeat as they were recorded.
+
+The senders use `cut_into_datagrams` too, so that every kind of link carries datagrams of one size.
 """
 
 import itertools
@@ -22,7 +24,8 @@ from rangefeed.codecs.mpegts.framing import NULL_PID, PACKET_BYTES, Framer, is_w
 from rangefeed.files.recordings import CapturedDatagram, Recording
 from rangefeed.pipeline.discontinuity import StreamClock
 from rangefeed.pipeline.ingest import klv_sets
-from rangefeed.pipeline.ingest.encapsulation import Encapsulation, RtpDepacketizer, sniff
+from rangefeed.pipeline.ingest.depacketizer import RtpDepacketizer
+from rangefeed.pipeline.ingest.encapsulation import Encapsulation, sniff
 from rangefeed.pipeline.options import Options
 
 log = logging.getLogger("rangefeed")
@@ -47,10 +50,10 @@ _STAMPED_SET = re.compile(
     re.DOTALL,
 )
 
-Timed = tuple[float, bytes]  # seconds from the start of the stream, and what to send then
+TimedBytes = tuple[float, bytes]  # seconds from the start of the stream, and what to send then
 
 
-def once(path: str, as_captured: bool = True) -> Iterator[Timed]:
+def once(path: str, as_captured: bool = True) -> Iterator[TimedBytes]:
     """Plays a recording once. Of a capture, it plays only the first media flow.
 
     With `as_captured`, that flow is sent datagram for datagram. Otherwise its RTP is reordered,
@@ -62,7 +65,7 @@ def once(path: str, as_captured: bool = True) -> Iterator[Timed]:
     return _without_rtp(_first_flow(recording.with_fec()))
 
 
-def looped(path: str, as_captured: bool = True) -> Iterator[Timed]:
+def looped(path: str, as_captured: bool = True) -> Iterator[TimedBytes]:
     """Plays a recording as `once` does, but round after round, unless it holds nothing."""
     start, renumberer = 0.0, LoopRenumberer()
     while True:
@@ -78,7 +81,7 @@ def looped(path: str, as_captured: bool = True) -> Iterator[Timed]:
         renumberer.start_round(start)
 
 
-def _first_flow(items: Iterator[bytes | CapturedDatagram | Fault]) -> Iterator[Timed]:
+def _first_flow(items: Iterator[bytes | CapturedDatagram | Fault]) -> Iterator[TimedBytes]:
     """Yields a byte stream paced by its time stamps, or a capture's first flow by capture time."""
     first = next(items, b"")
     items = itertools.chain([first], items)
@@ -98,7 +101,7 @@ def _first_flow(items: Iterator[bytes | CapturedDatagram | Fault]) -> Iterator[T
             yield clock.advance(None, item.seconds), item.datagram
 
 
-def _without_rtp(timed: Iterator[Timed]) -> Iterator[Timed]:
+def _without_rtp(timed: Iterator[TimedBytes]) -> Iterator[TimedBytes]:
     """Yields the RTP payloads in order and repaired. A stream without RTP passes unchanged."""
     options, seconds = Options(), 0.0
     if (first := next(timed, None)) is None:
@@ -111,7 +114,7 @@ def _without_rtp(timed: Iterator[Timed]) -> Iterator[Timed]:
     for seconds, datagram in timed:
         media = depacketizer.media([datagram], plain_works=False, now=seconds)
         items: Iterable[bytes | Fault] = media
-        if depacketizer.applies(media, plain_works=False):
+        if depacketizer.detect(media, plain_works=False):
             expired = depacketizer.jitter_buffer.expire(seconds)
             items = [*expired, *depacketizer.feed(media, seconds)]
         yield from ((seconds, item) for item in items if isinstance(item, bytes))
@@ -119,12 +122,12 @@ def _without_rtp(timed: Iterator[Timed]) -> Iterator[Timed]:
     yield from ((seconds, item) for item in items if isinstance(item, bytes))
 
 
-def cut(data: bytes, seconds: float) -> Iterator[Timed]:
+def cut_into_datagrams(data: bytes, seconds: float) -> Iterator[TimedBytes]:
     """Cuts `data` into datagrams that are all due at `seconds`."""
     return ((seconds, data[at : at + DATAGRAM_BYTES]) for at in range(0, len(data), DATAGRAM_BYTES))
 
 
-def timed_datagrams(chunks: Iterable[bytes]) -> Iterator[Timed]:
+def timed_datagrams(chunks: Iterable[bytes]) -> Iterator[TimedBytes]:
     """Cuts MPEG-TS or bare KLV into datagrams, timed by the stream's own time stamps.
 
     Pieces that are due together share datagrams, so only the last datagram of each time is short.
@@ -139,12 +142,12 @@ def timed_datagrams(chunks: Iterable[bytes]) -> Iterator[Timed]:
         for _, data in group:
             waiting += data
             whole = len(waiting) - len(waiting) % DATAGRAM_BYTES
-            yield from cut(waiting[:whole], seconds)
+            yield from cut_into_datagrams(waiting[:whole], seconds)
             waiting = waiting[whole:]
-        yield from cut(waiting, seconds)
+        yield from cut_into_datagrams(waiting, seconds)
 
 
-def _klv_pieces(chunks: Iterable[bytes]) -> Iterator[Timed]:
+def _klv_pieces(chunks: Iterable[bytes]) -> Iterator[TimedBytes]:
     """Splits bare KLV before each set with a time stamp, and yields each piece with its time."""
     clock = StreamClock()
     for chunk in chunks:
@@ -156,7 +159,7 @@ def _klv_pieces(chunks: Iterable[bytes]) -> Iterator[Timed]:
         yield clock.seconds, chunk[at:]
 
 
-def _transport_pieces(chunks: Iterable[bytes]) -> Iterator[Timed]:
+def _transport_pieces(chunks: Iterable[bytes]) -> Iterator[TimedBytes]:
     """Splits MPEG-TS at each payload unit start, and yields each piece with its time."""
     clock, framer = StreamClock(), Framer()
     for chunk in itertools.chain(chunks, [b""]):

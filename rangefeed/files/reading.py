@@ -9,7 +9,7 @@ from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.config import loader
 from rangefeed.config.errors import UserError
 from rangefeed.config.settings import Config
-from rangefeed.files.decoding import Decoding
+from rangefeed.files.decoding import RecordingDecoder
 from rangefeed.files.recordings import Recording
 from rangefeed.pipeline.events import Frame
 from rangefeed.pipeline.frames.range_frame import RangeFrame
@@ -39,10 +39,10 @@ def read(
     # glibc returns large freed buffers to the kernel, so that each frame pays for page faults. It
     # raises that threshold by itself once a larger block is freed, which needs no setting.
     bytes(_LARGE_BLOCK_BYTES)
-    return _frames(Decoding(Recording(path), options, settings.limits.as_limits(), source))
+    return _frames(RecordingDecoder(Recording(path), options, settings.limits.as_limits(), source))
 
 
-def _frames(decoding: Decoding) -> Iterator[RangeFrame]:
+def _frames(decoding: RecordingDecoder) -> Iterator[RangeFrame]:
     logged = set()
     for pipeline, event in decoding:
         if isinstance(event, Frame):

@@ -12,7 +12,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, PositiveFloat, PositiveInt, ValidationError, model_validator
 
 from rangefeed.config.errors import UserError, explain
-from rangefeed.config.text_files import Report, read_toml
+from rangefeed.config.text_files import Notify, read_toml
 from rangefeed.files.rsm_files import read_rsm
 from rangefeed.files.tables import headings
 from rangefeed.files.tables.pose_tables import COLUMNS, read_poses, to_ecef
@@ -50,7 +50,7 @@ class _FrameCameraFile(_SensorFile):
             raise ValueError("give one of focal_px and horizontal_fov_deg")
         return self
 
-    def build(self, path: Path, notify: Report) -> SensorModel:
+    def build(self, path: Path, notify: Notify) -> SensorModel:
         shape = (self.rows, self.columns)
         if self.focal_px:
             focal = (self.focal_px, self.focal_px)
@@ -68,7 +68,7 @@ class _LineScannerFile(_SensorFile, LineScannerDescription):
     first_line_time: float
     lines: PositiveInt | None = None
 
-    def build(self, path: Path, notify: Report) -> SensorModel:
+    def build(self, path: Path, notify: Notify) -> SensorModel:
         trajectory = _read_trajectory(path.parent / self.trajectory, notify)
         scanner = self.on(trajectory, self.first_line_time, self.lines)
         if scanner.row_range[0] >= scanner.row_range[1]:
@@ -85,7 +85,7 @@ class _RsmFile(_SensorFile):
 
     file: Path
 
-    def build(self, path: Path, notify: Report) -> SensorModel:
+    def build(self, path: Path, notify: Notify) -> SensorModel:
         return read_rsm(path.parent / self.file)
 
 
@@ -96,7 +96,7 @@ _KINDS: dict[str, type[_FrameCameraFile | _LineScannerFile | _RsmFile]] = {
 }
 
 
-def read_sensor(path: Path, notify: Report) -> tuple[SensorModel, float]:
+def read_sensor(path: Path, notify: Notify) -> tuple[SensorModel, float]:
     """Returns the sensor model and its `sigma_px`. A NITF file may be given without any TOML.
 
     `notify` is told of bad rows in a trajectory, and of a guessed encoding.
@@ -135,7 +135,7 @@ def _normalise_keys(path: Path, settings: dict[str, Any], names: Iterable[str]) 
     return ours
 
 
-def _read_trajectory(path: Path, notify: Report) -> Trajectory:
+def _read_trajectory(path: Path, notify: Notify) -> Trajectory:
     samples = read_poses(path, notify, notify)
     if len(samples) < 2:
         raise UserError(f"{path}: a trajectory needs at least two good rows")

@@ -17,12 +17,13 @@ from rangefeed.codecs.video import Codec
 from rangefeed.config.settings import SourceOptions
 from rangefeed.config.urls import Address
 from rangefeed.files import summaries
-from rangefeed.files.decoding import Decoding
+from rangefeed.files.decoding import RecordingDecoder
 from rangefeed.files.recordings import Recording
 from rangefeed.pipeline.discontinuity import MAX_GAP_US, is_elapsed_time
 from rangefeed.pipeline.events import Event, Frame, Point
 from rangefeed.pipeline.ingest import klv_sets
-from rangefeed.pipeline.ingest.encapsulation import Encapsulation, RtpDepacketizer
+from rangefeed.pipeline.ingest.depacketizer import RtpDepacketizer
+from rangefeed.pipeline.ingest.encapsulation import Encapsulation
 from rangefeed.pipeline.ingest.ingested import StreamId, VideoFrame
 from rangefeed.pipeline.ingest.metadata_stream import MetadataStream
 from rangefeed.pipeline.ingest.video_stream import VideoStream
@@ -133,7 +134,7 @@ class Survey:
         is_ts = reader.encapsulation is Encapsulation.TS
         lengths = (_length_s(self._ranges, 10**6), _length_s(self._points, 10**6))
         seconds = seconds or max(_length_s(self._video, pes.CLOCK_HZ), *lengths) or None
-        pids = sorted({*reader.transport.demuxer.pids, *reader.transport.tracks})
+        pids = sorted({*reader.transport.demuxer.pids, *reader.transport.pid_states})
         return {
             "source": pipeline.source,
             "bytes": size,
@@ -177,7 +178,7 @@ class Survey:
     def _pid_findings(self, pipeline: Pipeline, pid: int) -> Findings:
         """Describes one PID by what it really carried, beside what the PMT declares."""
         transport = pipeline.reader.transport
-        track = transport.tracks.get(pid)
+        track = transport.pid_states.get(pid)
         content, declared = track and track.content, track and track.declared
         holds = _TABLE_PIDS.get(pid, "program map (PMT)" if pid in transport.tables else "other")
         if isinstance(content, VideoStream):
@@ -231,7 +232,7 @@ def of_recording(
     recording: Recording, options: SourceOptions, limits: Limits, on_progress: Callable[[int], None]
 ) -> list[Findings]:
     """Surveys each flow of a recording. `on_progress` is called with the bytes read so far."""
-    decoding = Decoding(recording, options, limits)
+    decoding = RecordingDecoder(recording, options, limits)
     surveys: defaultdict[Pipeline, Survey] = defaultdict(Survey)
     for pipeline, event in decoding:
         surveys[pipeline].add(event)

@@ -32,7 +32,7 @@ class RangeCamera:
         with np.errstate(all="ignore"):
             return projective.apply(projective.inverse(self.to_video), pixel)
 
-    def sight(
+    def locate_pixel(
         self, pixel: Floats, distance: float, sigma: float | None, is_depth: bool
     ) -> "LocatedPixel":
         """Locates a (row, column) of the range image, given its range and sigma in metres."""

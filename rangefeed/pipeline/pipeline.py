@@ -181,7 +181,7 @@ class Pipeline:
     ) -> Iterator[Step]:
         """Records a pose or a marking, and reads the ST 1002 sets nested in it (ST 0601 tag 97)."""
         if (time_us := getattr(found, "time_us", None)) is not None:
-            if self.sensors.starts_over(packet.stream, time_us):
+            if self.sensors.may_restart(packet.stream, time_us):
                 # The sender has restarted. Locate what waits while the old poses are still kept.
                 yield from self._release(now, everything=True)
             self._note_time(time_us, packet, is_pose=True)

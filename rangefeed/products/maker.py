@@ -45,7 +45,7 @@ from rangefeed.products.payload import Payload
 from rangefeed.products.range_messages import camera_message, packed_fields
 from rangefeed.products.summary import summarise
 
-Name = Literal[
+ProductName = Literal[
     "frame",
     "range",
     "packed",
@@ -58,10 +58,10 @@ Name = Literal[
     "preview",
     "status",
 ]
-NAMES: tuple[Name, ...] = get_args(Name)
+NAMES: tuple[ProductName, ...] = get_args(ProductName)
 DEFAULT_NAMES = frozenset(NAMES) - {"cloud", "packed"}
-CBOR_NAMES: tuple[Name, ...] = ("range", "packed", "aligned", "cloud", "projection")
-RETAINED_NAMES: tuple[Name, ...] = ("preview", "status")
+CBOR_NAMES: tuple[ProductName, ...] = ("range", "packed", "aligned", "cloud", "projection")
+RETAINED_NAMES: tuple[ProductName, ...] = ("preview", "status")
 # The time between previews, and how much longer it is while the source has a backlog.
 _PREVIEW_INTERVAL_S, _BACKLOG_PREVIEW_DELAY_S = 1.0, 9.0
 
@@ -69,7 +69,7 @@ _PREVIEW_INTERVAL_S, _BACKLOG_PREVIEW_DELAY_S = 1.0, 9.0
 class Product(NamedTuple):
     """One message to publish: a model, or the bytes of a preview's PNG."""
 
-    name: Name  # the last level of its topic
+    name: ProductName  # the last level of its topic
     content: messages.Message | bytes
     arrived: float | None = None  # when the last of its input arrived
 
@@ -89,7 +89,7 @@ class Product(NamedTuple):
 _Outputs = Iterator[Product | Fault | DeferredTask[Any]]
 
 
-def needs_located_frames(wanted: Collection[Name], options: Options) -> bool:
+def needs_located_frames(wanted: Collection[ProductName], options: Options) -> bool:
     """Whether any wanted product is made from a `LocatedFrame`."""
     projects = options.collaborative and ("projection" in wanted or "aligned" in wanted)
     return "cloud" in wanted or bool(projects)
@@ -105,11 +105,11 @@ class ProductMaker:
     def __init__(
         self,
         pipeline: Pipeline,
-        wanted: Collection[Name],
+        wanted: Collection[ProductName],
         run: str = "0",
         rsm: RsmSensor | None = None,
     ) -> None:
-        self.is_hurried = False  # set while input is queueing up, so that previews give way
+        self.is_behind = False  # set while input is queueing up, so that previews give way
         self._pipeline = pipeline
         self._options = pipeline.options
         self._wanted = frozenset(wanted)
@@ -215,7 +215,7 @@ class ProductMaker:
         """
         if self._next_preview is None:
             share = 0.5 + zlib.crc32(self._pipeline.source.encode(errors="replace")) / 2**33
-        elif now >= self._next_preview + self.is_hurried * _BACKLOG_PREVIEW_DELAY_S:
+        elif now >= self._next_preview + self.is_behind * _BACKLOG_PREVIEW_DELAY_S:
             share = 1.0
         else:
             return False

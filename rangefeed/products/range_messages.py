@@ -1,6 +1,6 @@
 """Converts a `RangeFrame` to the fields of the `range` and `packed` messages, and back again.
 
-The publisher uses `camera_message` and `packed_fields`. A subscriber uses `frame_of`.
+The publisher uses `camera_message` and `packed_fields`. A subscriber uses `decode_frame`.
 """
 
 import dataclasses
@@ -65,7 +65,7 @@ def _packed_image(found: packed.Packed) -> messages.PackedImage:
     )
 
 
-def frame_of(payload: bytes) -> tuple[RangeFrame, tuple[object, ...]]:
+def decode_frame(payload: bytes) -> tuple[RangeFrame, tuple[object, ...]]:
     """Decodes a `range` or `packed` message, and raises if the payload is neither.
 
     Returns the frame, and a key that tells it from every other frame.

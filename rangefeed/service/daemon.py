@@ -38,7 +38,7 @@ from rangefeed.service.recorder import Recorder
 from rangefeed.service.reloader import Reloader
 from rangefeed.service.source_set import SourceSet
 from rangefeed.service.web import http_server
-from rangefeed.service.web.routes import add_routes
+from rangefeed.service.web.http_server import add_routes
 
 _STATUS_INTERVAL_S = 1.0
 _LOSS_ADVICE = {
@@ -76,7 +76,7 @@ class Daemon:
     ) -> None:
         self.config = config
         self.http_address = http_address
-        self.http_token = credentials.secret(config.http_token, config.http_token_file)
+        self.http_token = credentials.read_secret(config.http_token, config.http_token_file)
         self.instance = config.instance_name(http_address.port)
         self._run = secrets.token_hex(6)  # tells this run from another daemon of the same name
         self.limited_log = RateLimitedLog()
@@ -124,10 +124,10 @@ class Daemon:
 
     async def _reload(self, tasks: asyncio.TaskGroup, wanted: Config) -> None:
         """Applies a new configuration. All that can fail comes first, so it is all or nothing."""
-        config, left_out = changes.applicable(self.config, wanted)
+        config, left_out = changes.apply_reloadable(self.config, wanted)
         url, before = config.broker or self.publisher.login.url, set(self.sources)
         login = await asyncio.to_thread(credentials.login, url, config.mqtt)
-        token = credentials.secret(config.http_token, config.http_token_file)
+        token = credentials.read_secret(config.http_token, config.http_token_file)
         fresh = await self.source_set.change_to(config)
         self.config, self.http_token = config, token
         logs.configure(config.log)
@@ -250,5 +250,5 @@ async def serve(config: Config, reloader: Reloader) -> None:
     """Runs the daemon until SIGINT or SIGTERM."""
     stop = stop_on_signals()
     async with open_daemon(config, reloader) as daemon:
-        memory.spare_collector()
+        memory.freeze_heap()
         await daemon.run(stop, reloader)

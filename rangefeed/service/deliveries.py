@@ -31,7 +31,7 @@ class Deliveries:
         self._products = sorted(products)
         self._latency_of: dict[str, Histogram] = {}
 
-    def count_for(self, sources: Collection[str]) -> None:
+    def set_sources(self, sources: Collection[str]) -> None:
         """Keeps counts for exactly these sources, and forgets any other.
 
         Each series starts at 0, or Prometheus's increase() would miss its first step.

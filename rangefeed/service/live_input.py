@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator
 from rangefeed.codecs.limits import Limits
 from rangefeed.config.link_urls import LinkUrl
 from rangefeed.config.settings import SourceOptions
-from rangefeed.files.decode_job import Events, Opener
+from rangefeed.files.decode_job import EventSource, Opener
 from rangefeed.files.survey import Findings, Survey
 from rangefeed.pipeline.deferred import DeferredTask
 from rangefeed.pipeline.events import Event, Frame, LocatedFrame
@@ -24,7 +24,7 @@ from rangefeed.service.links.link import Link
 
 
 class LiveInput:
-    """Iterates over a live link's events, as `files.decoding.Decoding` does over a recording's."""
+    """Iterates over a live link's events, as `RecordingDecoder` does over a recording's."""
 
     def __init__(self, reader: LinkReader, seconds: float | None) -> None:
         self.pipelines = {None: reader.pipeline}
@@ -62,15 +62,15 @@ class LiveInput:
             yield
 
 
-def opener(url: LinkUrl, seconds: float | None, say: Callable[[str], None]) -> Opener:
-    """Returns what `decode` needs to open a link. `say` gets each change of the link's state."""
+def opener(url: LinkUrl, seconds: float | None, on_change: Callable[[str], None]) -> Opener:
+    """Returns what `decode` needs to open a link. `on_change` is told of the link's state."""
 
     def open_link(
         options: SourceOptions, limits: Limits, name: str | None, locates: bool
-    ) -> Events:
+    ) -> EventSource:
         link = link_for(url, options)
         up = "listening" if url.kind == "udp" else "connected"
-        link.on_change = lambda: say(f"{link.url}: {link.down or up}")
+        link.on_change = lambda: on_change(f"{link.url}: {link.down or up}")
         pipeline = Pipeline(name or url.default_name, options, limits, locates)
         return LiveInput(LinkReader(link, pipeline), seconds)
 

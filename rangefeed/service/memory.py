@@ -36,7 +36,7 @@ def collect_seldom() -> None:
     atexit.register(gc.freeze)
 
 
-def spare_collector() -> None:
+def freeze_heap() -> None:
     """Exempts all that exists now from collection. Call it once the daemon has started.
 
     A full collection would otherwise stop the event loop to walk every imported module.

@@ -132,7 +132,7 @@ class SourceRunner:
 
     async def _work(self, steps: Iterator[Step]) -> None:
         queued_s = (self.reader.last_read or 0) - (self.reader.last_datagram or 0)
-        self.products.is_hurried = queued_s > _BEHIND_S
+        self.products.is_behind = queued_s > _BEHIND_S
         try:
             await run_in_turns(self._handle(steps))
         except Exception as error:  # a bug must not end this source, nor any other

@@ -98,7 +98,7 @@ class SourceSet:
 
     def _connect(self) -> None:
         """Tells the runners, the counters and the recorder which sources there are now."""
-        self._deliveries.count_for(self.runners)
+        self._deliveries.set_sources(self.runners)
         if self._recorder:
             self._recorder.share_between(self.runners)
         for name, runner in self.runners.items():

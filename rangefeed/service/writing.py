@@ -8,11 +8,11 @@ from pathlib import Path
 
 from rangefeed.config import link_urls
 from rangefeed.config.errors import BadValue, UserError, printable
-from rangefeed.config.text_files import Report
+from rangefeed.config.text_files import Notify
 from rangefeed.files.output_files import OutputFiles
+from rangefeed.files.playback import cut_into_datagrams
 from rangefeed.files.produce.cameras import PoseAt
-from rangefeed.files.produce.producer import Choices, Producer
-from rangefeed.files.send_times import cut
+from rangefeed.files.produce.producer import Producer, WriteOptions
 from rangefeed.pipeline.frames.range_frame import RangeFrame
 from rangefeed.service.links import sending
 
@@ -51,7 +51,7 @@ def write(
     def tell(notice: str) -> None:
         log.warning("%s", printable(notice))
 
-    choices = Choices(
+    choices = WriteOptions(
         precision=precision,
         strips=strips,
         planar_fit=planar_fit,
@@ -94,7 +94,7 @@ class Output:
         self,
         producer: Producer,
         frames: Iterable[RangeFrame],
-        tell: Report,
+        tell: Notify,
         may_be_endless: bool = False,
     ) -> None:
         """Encodes the frames and writes or sends them. `tell` gets notices for the user.
@@ -105,7 +105,9 @@ class Output:
         if self._url:
             for note in self._url.notes:
                 tell(note)
-            sending.send((piece for at, data in chunks for piece in cut(data, at)), self._url)
+            sending.send(
+                (piece for at, data in chunks for piece in cut_into_datagrams(data, at)), self._url
+            )
             return
         with OutputFiles(tell) as files, contextlib.ExitStack() as stack:
             file = stack.enter_context(files.open(self._path))

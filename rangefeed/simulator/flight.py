@@ -139,7 +139,7 @@ def _cast_image(
     """
     to_sensor = np.eye(3) if homography is None else homography
     if not isinstance(sensor, FrameCamera):
-        return look(sensor, projective.apply(to_sensor, projective.pixel_centres(shape)))
+        return cast_rays(sensor, projective.apply(to_sensor, projective.pixel_centres(shape)))
     # Up to its length, a ray is linear in row and column, so three of them give all.
     rows, columns = shape
     probes = np.array([[0.0, 0, 1], [rows, 0, 1], [0, columns, 1]]) @ to_sensor.T
@@ -153,7 +153,7 @@ def _cast_image(
     return terrain.cast(origins, directions.T)
 
 
-def look(sensor: SensorModel, pixels: Floats) -> terrain.Hits:
+def cast_rays(sensor: SensorModel, pixels: Floats) -> terrain.Hits:
     """Casts the rays of a sensor's ... × 2 image points into the scene."""
     origins, directions = sensor.image_to_ray(pixels.reshape(-1, 2))
     return terrain.cast(terrain.to_local(origins), directions @ terrain.TO_ECEF)

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from rangefeed.codecs import st1002
 from rangefeed.codecs.mpegts import pes
 from rangefeed.codecs.mpegts.mux import FIRST_PTS, ProgramMuxer
-from rangefeed.files.send_times import Timed, cut
+from rangefeed.files.playback import TimedBytes, cut_into_datagrams
 from rangefeed.pipeline.frames.encoder import Encoding, encode_frame
 from rangefeed.simulator import metadata, other_sensors, video
-from rangefeed.simulator.flight import Flight, look, render
+from rangefeed.simulator.flight import Flight, cast_rays, render
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,7 +41,7 @@ class Simulation:
         flight, time_us = self.flight, self.time_us(frame)
         pose = flight.pose(frame / self.frame_rate)
         camera = flight.camera(pose)
-        slant_range = float(look(camera, np.array(flight.camera_shape) / 2).distance[0])
+        slant_range = float(cast_rays(camera, np.array(flight.camera_shape) / 2).distance[0])
         point = st1002.SinglePoint(slant_range, sigma=0.25)
         ranges, sigma = flight.range_image(camera)
         return [
@@ -56,7 +56,7 @@ class Simulation:
             camera = other_sensors.offset_camera(camera, self.flight.video_shape)
         return render(camera, self.flight.video_shape)
 
-    def chunks(self, frames: int | None) -> Iterator[Timed]:
+    def chunks(self, frames: int | None) -> Iterator[TimedBytes]:
         """Yields each frame time's seconds and transport packets, for ever if `frames` is None."""
         muxer = ProgramMuxer(self.has_video)
         encoder = video.VideoEncoder(self.flight.video_shape, self.frame_rate, self.b_frames)
@@ -70,10 +70,10 @@ class Simulation:
             data = muxer.frame(self.pts(frame), self.klv_packets(frame), pictures)
             yield frame / self.frame_rate, data
 
-    def datagrams(self, frames: int | None) -> Iterator[Timed]:
+    def datagrams(self, frames: int | None) -> Iterator[TimedBytes]:
         """Yields the same stream cut into datagrams, each with its seconds from the start."""
         for seconds, data in self.chunks(frames):
-            yield from cut(data, seconds)
+            yield from cut_into_datagrams(data, seconds)
 
     def _mux_video(self, muxer: ProgramMuxer, unit: video.AccessUnit) -> bytes:
         dts = self.pts(unit.dts) if self.b_frames else None

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rangefeed
-from rangefeed.files.send_times import timed_datagrams
+from rangefeed.files.playback import timed_datagrams
 from tests.support.corpus import RANGE_STREAMS, assert_right
 from tests.support.needs import corpus
 from tests.support.peers import RANGEFEED, Daemon, Subscriber, cli, free_port, send

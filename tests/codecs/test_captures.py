@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rangefeed.codecs.faults import Reason
-from rangefeed.files.decoding import Decoding
+from rangefeed.files.decoding import RecordingDecoder
 from rangefeed.files.recordings import Recording
 from rangefeed.pipeline.options import Options
 from tests.support.streams import Result, cut, flight, ipv4, pcap, transport, udp_over_ipv4
@@ -17,7 +17,7 @@ PACKETS = [udp_over_ipv4(datagram) for datagram in cut(transport(flight(3)))]
 
 def decode(folder, data):
     (folder / "capture").write_bytes(data)
-    return Result(event for _, event in Decoding(Recording(folder / "capture"), Options()))
+    return Result(event for _, event in RecordingDecoder(Recording(folder / "capture"), Options()))
 
 
 def pcapng(frames, order):

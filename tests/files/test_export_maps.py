@@ -14,7 +14,7 @@ from rangefeed.config.errors import UserError
 from rangefeed.files.export import clouds, map_grid
 from rangefeed.files.export.annotations import FileAnnotations
 from rangefeed.files.export.exporter import Exporter
-from rangefeed.files.export.map_grid import MapChoice, MapGrid
+from rangefeed.files.export.map_grid import MapGrid, MapOptions
 from rangefeed.files.export.merged_cloud import MergedCloud
 from rangefeed.files.export.surface import Surface
 from rangefeed.geometry import geodesy, geoid
@@ -22,7 +22,7 @@ from rangefeed.geometry.ground_systems import LocalFrame
 from rangefeed.simulator import terrain
 from tests.support.exports import located_frames
 
-GRID = MapGrid(terrain.ORIGIN_ECEF, MapChoice())
+GRID = MapGrid(terrain.ORIGIN_ECEF, MapOptions())
 
 
 @pytest.fixture(scope="module")
@@ -44,7 +44,7 @@ def export(folder, frames, formats, cell_m=None, choice=None):
 )
 def test_the_fit_is_within_a_millimetre_of_proj(place, epsg, reach_m):
     frame = LocalFrame.east_north_up(*place, 0)
-    grid = MapGrid(frame.origin, MapChoice(epsg, is_sea_level=True))
+    grid = MapGrid(frame.origin, MapOptions(epsg, is_sea_level=True))
     local = np.random.default_rng(1).uniform(-1, 1, (3, 20_000)) * [[reach_m], [reach_m], [300]]
     local = np.float32(local[:, local[0].argsort()])
     ecef = frame.to_ecef(np.float64(local.T))
@@ -68,7 +68,7 @@ def test_a_usual_frame_takes_one_fit(monkeypatch):
     [(None, False), (None, True), ("EPSG:4326", True), ("2056", False), ("EPSG:32631+5773", True)],
 )
 def test_the_cloud_and_the_surface_lie_on_the_true_terrain(tmp_path, frames, crs, is_sea_level):
-    export(tmp_path, frames, ["dsm", "cloud"], choice=MapChoice.parse(crs, is_sea_level))
+    export(tmp_path, frames, ["dsm", "cloud"], choice=MapOptions.parse(crs, is_sea_level))
     las = laspy.read(tmp_path / "cloud.laz")
     with rasterio.open(tmp_path / "surface.tif") as tiff:
         stated = CRS(tiff.crs.to_wkt())
@@ -142,7 +142,7 @@ def test_each_departure_from_the_request_gets_a_notice(tmp_path, frames):
     ranges = frames[0].image.range.copy()
     ranges[0, :2] = 1e30
     frame = replace(frames[0], image=replace(frames[0].image, range=ranges))
-    notices = export(tmp_path, [frame], ["dsm"], 0.001, MapChoice(23031))
+    notices = export(tmp_path, [frame], ["dsm"], 0.001, MapOptions(23031))
     for words in "enlarged from 0.001 m", "2 points are left out", "outside the area", "good to":
         assert words in notices
 
@@ -156,4 +156,4 @@ def test_a_frame_of_holes_makes_an_empty_file_and_no_surface(tmp_path, frames):
 @pytest.mark.parametrize("crs", ["utm", "4978", "EPSG:2056+5728", "+proj=tmerc +lon_0=7.123"])
 def test_a_crs_that_cannot_be_written_is_refused(crs):
     with pytest.raises(UserError, match="--crs"):
-        MapChoice.parse(crs, False)
+        MapOptions.parse(crs, False)

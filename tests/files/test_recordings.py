@@ -10,7 +10,7 @@ import pytest
 
 from rangefeed.codecs import ip, pcap, rtp
 from rangefeed.codecs.faults import Reason
-from rangefeed.files.decoding import Decoding
+from rangefeed.files.decoding import RecordingDecoder
 from rangefeed.files.recordings import Recording
 from rangefeed.pipeline.options import Options
 from tests.support.needs import program
@@ -31,7 +31,7 @@ def decode(path, data=None):
     if data is not None:
         path = path / "file"
         path.write_bytes(data)
-    return Result(event for _, event in Decoding(Recording(path), Options()))
+    return Result(event for _, event in RecordingDecoder(Recording(path), Options()))
 
 
 @pytest.mark.parametrize("codec", [gzip, bz2, lzma])

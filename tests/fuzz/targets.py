@@ -28,9 +28,9 @@ from rangefeed.codecs import (
 )
 from rangefeed.codecs.faults import DecodeError
 from rangefeed.codecs.limits import Limits
-from rangefeed.files import send_times
+from rangefeed.files import playback
 from rangefeed.pipeline.frames.encoder import Encoding
-from rangefeed.pipeline.ingest.encapsulation import RtpDepacketizer
+from rangefeed.pipeline.ingest.depacketizer import RtpDepacketizer
 from rangefeed.pipeline.options import Options
 from rangefeed.pipeline.pipeline import Pipeline
 from rangefeed.products import packed
@@ -90,7 +90,7 @@ def publish(pieces, options=OPTIONS[0], wanted=set(NAMES) - {"preview"}):
 
 def transport(data):
     publish([data])
-    list(send_times.timed_datagrams([data]))
+    list(playback.timed_datagrams([data]))
 
 
 def datagrams(data):

@@ -19,7 +19,7 @@ FIGURES = ("distance", "level_distance", "bearing", "height_difference")
 
 
 def located_pixels(seen_by=SEEN_BY):
-    return [seen_by.sight(np.array(pixel), *rest, False) for pixel, *rest in POINTS]
+    return [seen_by.locate_pixel(np.array(pixel), *rest, False) for pixel, *rest in POINTS]
 
 
 def test_the_figures_are_those_on_the_ellipsoid():
@@ -43,7 +43,9 @@ def test_nine_errors_in_ten_are_within_those_stated(shares_pose):
             turned = Rotation.from_rotvec(error[3:]).as_matrix() @ CAMERA.rotation
             camera = replace(CAMERA, position=CAMERA.position + error[:3], rotation=turned)
             seen_by = RangeCamera(camera, np.eye(3), None)
-            drawn.append(seen_by.sight(np.array(pixel), random.normal(metres, sigma), None, False))
+            drawn.append(
+                seen_by.locate_pixel(np.array(pixel), random.normal(metres, sigma), None, False)
+            )
         found = separation.between(*drawn, shares_pose)
         misses.append([getattr(found, n).value - getattr(stated, n).value for n in FIGURES])
     expected = [getattr(stated, name).error90 for name in FIGURES]

@@ -133,10 +133,10 @@ def test_the_median_of_a_large_frame_is_exact_even_if_the_sample_misleads(misled
     assert summarise(ranges)[:3] == (known.min(), np.median(known), known.max())
 
 
-def preview_times(source, frames_per_s=32, is_hurried=False):
+def preview_times(source, frames_per_s=32, is_behind=False):
     pipeline = Pipeline(source)
     maker = ProductMaker(pipeline, ["preview"])
-    maker.is_hurried = is_hurried
+    maker.is_behind = is_behind
     return [
         index / frames_per_s
         for index, packet in enumerate(flight(128))
@@ -146,7 +146,7 @@ def preview_times(source, frames_per_s=32, is_hurried=False):
 
 
 def test_a_source_that_is_behind_draws_a_preview_every_ten_seconds():
-    assert preview_times("uav1", frames_per_s=1, is_hurried=True) == list(range(0, 128, 10))
+    assert preview_times("uav1", frames_per_s=1, is_behind=True) == list(range(0, 128, 10))
 
 
 def test_sources_that_start_together_draw_a_preview_a_second_at_different_times():

@@ -8,7 +8,7 @@ import pytest
 
 from rangefeed.geometry import depth_buffer, projective
 from rangefeed.simulator import other_sensors, terrain
-from rangefeed.simulator.flight import Flight, look
+from rangefeed.simulator.flight import Flight, cast_rays
 from rangefeed.simulator.stream import Simulation
 from tests.support.needs import ROOT
 from tests.support.peers import Daemon, Subscriber, cli, send
@@ -72,13 +72,13 @@ def test_a_roof_corner_is_found_where_the_other_sensor_saw_it(mosquitto, tmp_pat
     # What the other sensor saw comes from casting its rays, finely, and not from projecting.
     sensor = true_sensor(kind, flight)
     fine = (found.round() - 5 + projective.pixel_centres((200, 200)) / 20).reshape(-1, 2)
-    seen = fine[north_east_corner(look(sensor, fine).points)]
+    seen = fine[north_east_corner(cast_rays(sensor, fine).points)]
     assert projection["sensor"] == kind
     assert np.hypot(*(found - seen)) < 0.5
 
     # Where the other sensor sees well inside that roof, `aligned` holds that roof's ranges.
     cells = aligned["offset"] + aligned["scale"] * projective.pixel_centres(aligned["range"].shape)
-    hits = [look(sensor, cells + step) for step in ((-1, -1), (-1, 1), (1, -1), (1, 1))]
+    hits = [cast_rays(sensor, cells + step) for step in ((-1, -1), (-1, 1), (1, -1), (1, 1))]
     on_roof = np.all(
         [(h.surface == INDEX) & (h.points[:, 2] > BUILDING.roof - 0.01) for h in hits], axis=0
     )

@@ -146,5 +146,5 @@ def test_a_move_to_or_from_the_embedded_broker_needs_a_restart():
     embedded, ours, theirs = (
         loader.validate({"broker": url}) for url in (None, "mqtt://ours", "mqtt://theirs")
     )
-    assert changes.applicable(ours, theirs) == (theirs, [])
-    assert changes.applicable(embedded, ours) == (embedded, ["broker"])
+    assert changes.apply_reloadable(ours, theirs) == (theirs, [])
+    assert changes.apply_reloadable(embedded, ours) == (embedded, ["broker"])

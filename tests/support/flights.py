@@ -11,7 +11,7 @@ from rangefeed.pipeline.events import Frame, GroundView, Point
 from rangefeed.pipeline.frames.encoder import Encoding, encode_frame
 from rangefeed.pipeline.options import Options
 from rangefeed.pipeline.pipeline import Pipeline
-from rangefeed.simulator.flight import Flight, look
+from rangefeed.simulator.flight import Flight, cast_rays
 from tests.support.streams import T0, muxer
 
 FLIGHT, COUNT, STEP_US = Flight((6, 8), (360, 480)), 30, 100_000
@@ -36,7 +36,7 @@ class Moment:
 def _truth(index):
     pose = FLIGHT.pose(index * STEP_US / 1e6)
     camera = FLIGHT.camera(pose)
-    distance = float(look(camera, np.array(FLIGHT.video_shape) / 2).distance[0])
+    distance = float(cast_rays(camera, np.array(FLIGHT.video_shape) / 2).distance[0])
     ranges = FLIGHT.range_image(camera)[0]
     centre = camera.position + distance * camera.rotation[:, 0]
     latitude, longitude, height = geodesy.to_geodetic(centre).tolist()

@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from rangefeed.geometry.ground_systems import LocalFrame
-from rangefeed.geometry.line_scanner import LineScanner, Trajectory
+from rangefeed.geometry.line_scanner import LineScanner
 from rangefeed.geometry.rotation import from_angles
+from rangefeed.geometry.trajectory import Trajectory
 
 SITE = LocalFrame.east_north_up(48.08, 11.28, 600.0)
 NED_TO_ENU = np.array([[0.0, 1, 0], [1, 0, 0], [0, 0, -1]])

@@ -22,8 +22,8 @@ from rangefeed.files.export import tiff
 from rangefeed.files.export.annotations import FileAnnotations
 from rangefeed.files.export.geojson import GeoJsonWriter
 from rangefeed.files.export.ground import GroundFiles
-from rangefeed.files.export.map_grid import MapChoice, MapGrid
-from rangefeed.files.export.names import FrameNamer, time_in
+from rangefeed.files.export.map_grid import MapGrid, MapOptions
+from rangefeed.files.export.names import FrameNamer, time_in_name
 from rangefeed.files.output_files import OutputFiles
 from rangefeed.geometry import cloud
 from rangefeed.pipeline import quality
@@ -57,7 +57,7 @@ class Exporter:
         formats: Collection[str],
         geolocate: bool,
         cell_m: float | None,
-        map_options: MapChoice | None = None,
+        map_options: MapOptions | None = None,
     ) -> None:
         _require_libraries(formats)
         folder.mkdir(parents=True, exist_ok=True)
@@ -66,7 +66,7 @@ class Exporter:
         self._geolocate = geolocate
         self._cell_m = cell_m
         self._namer = FrameNamer()
-        self._map_options = map_options or MapChoice()
+        self._map_options = map_options or MapOptions()
         self._ground: GroundFiles | None = None
         self.files = OutputFiles()
         self._geojson: GeoJsonWriter | None = None
@@ -151,7 +151,7 @@ class Exporter:
             "kind": None if image.kind == "perspective" else image.kind,
             "measured": False if image.measured is False else None,
             "transform": image.transform,
-            "time_us": None if time_in(str(image.time_us)) else np.uint64(image.time_us),
+            "time_us": None if time_in_name(str(image.time_us)) else np.uint64(image.time_us),
         }
         if self._geolocate and isinstance(view, GroundView):
             arrays["ecef"] = image.ecef()

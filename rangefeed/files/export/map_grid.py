@@ -40,7 +40,7 @@ _SOLVER = np.linalg.pinv(_NODE_TERMS)  # least squares: from values at the nodes
 
 
 @dataclass(frozen=True, slots=True)
-class MapChoice:
+class MapOptions:
     """The map that the user asked for, with `--crs` and `--heights`."""
 
     epsg: int | None = None  # None for the UTM or polar zone where the flight begins
@@ -76,7 +76,7 @@ class MapGrid:
     holds at that first position.
     """
 
-    def __init__(self, ecef: Floats, options: MapChoice) -> None:
+    def __init__(self, ecef: Floats, options: MapOptions) -> None:
         latitude, longitude, _ = geodesy.to_geodetic(ecef).tolist()
         self.origin = (latitude, longitude, 0.0)
         self.epsg = options.epsg or _zone(latitude, longitude)

@@ -7,7 +7,7 @@ from rangefeed.pipeline.events import Frame
 from rangefeed.pipeline.ingest.ingested import StreamId
 
 
-def time_in(stem: str) -> int | None:
+def time_in_name(stem: str) -> int | None:
     """Returns the `time_us` in a file name like those of `FrameNamer`, or None.
 
     It must have 15 or 16 digits, which is 1973 or later. A shorter number may be a frame count.

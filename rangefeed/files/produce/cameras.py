@@ -12,7 +12,7 @@ from typing import NoReturn
 import numpy as np
 
 from rangefeed.config.errors import BadValue, UserError
-from rangefeed.config.text_files import Report
+from rangefeed.config.text_files import Notify
 from rangefeed.files.tables import pose_tables
 from rangefeed.geometry import projective, rotation
 from rangefeed.geometry.frame_camera import FrameCamera, Interior
@@ -28,7 +28,7 @@ _LONGEST_RECORDING_US = 10**13  # a smaller time counts from a recording's start
 _LONGEST_GAP_US = 2_000_000  # the longest gap between poses that a reader would interpolate
 
 
-def own_camera(frame: RangeFrame, notify: Report) -> FrameCamera | None:
+def own_camera(frame: RangeFrame, notify: Notify) -> FrameCamera | None:
     """Returns the camera that a frame was decoded with, if a reader can still rely on it."""
     if frame.camera is None:
         return None
@@ -61,7 +61,7 @@ class PoseCameras:
         pose: Path | PoseAt,
         fov: float | Sequence[float] | None,
         video_size: tuple[int, int] | None,
-        notify: Report,
+        notify: Notify,
     ) -> None:
         if fov is None:
             raise BadValue("a pose needs fov, the field of view in degrees")
@@ -102,7 +102,7 @@ def _refuse(problem: str) -> NoReturn:
 class _PoseTable:
     """Interpolates the poses of a CSV file. A single row is a camera that stands still."""
 
-    def __init__(self, path: Path, notify: Report) -> None:
+    def __init__(self, path: Path, notify: Notify) -> None:
         try:
             rows = sorted(pose_tables.read_poses(path, notify, _refuse).items())
         except UserError as error:

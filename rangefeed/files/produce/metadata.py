@@ -13,7 +13,7 @@ import numpy as np
 from rangefeed.codecs import st0102, st0601, st1107
 from rangefeed.codecs.fields import Value
 from rangefeed.config.errors import BadValue
-from rangefeed.config.text_files import Report
+from rangefeed.config.text_files import Notify
 from rangefeed.geometry import geodesy, geoid, rotation
 from rangefeed.geometry.distortion import Distortion
 from rangefeed.geometry.frame_camera import FrameCamera, Interior
@@ -29,7 +29,7 @@ _PIXEL_MM = 0.005  # ST 1107 needs a pixel size, though only its ratio to the fo
 class MetadataEncoder:
     """Makes each frame's ST 0601 and ST 1107 packets, and remembers what a reader now holds."""
 
-    def __init__(self, country: str | None, notify: Report) -> None:
+    def __init__(self, country: str | None, notify: Notify) -> None:
         self._country = (country or "").upper()
         if country and not (country.isascii() and country.isalpha() and len(country) in (2, 3)):
             raise BadValue(f"country is {country!r}, not a code of two or three letters")

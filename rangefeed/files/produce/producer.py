@@ -24,8 +24,8 @@ from rangefeed.codecs.limits import DEFAULT_LIMITS
 from rangefeed.codecs.mpegts import pes
 from rangefeed.codecs.mpegts.mux import FIRST_PTS, ProgramMuxer
 from rangefeed.config.errors import BadValue
-from rangefeed.config.text_files import Report
-from rangefeed.files.playback import Timed
+from rangefeed.config.text_files import Notify
+from rangefeed.files.playback import TimedBytes
 from rangefeed.files.produce.cameras import PoseAt, PoseCameras, own_camera
 from rangefeed.files.produce.metadata import MetadataEncoder
 from rangefeed.geometry import projective
@@ -40,7 +40,7 @@ _YEAR_10000_US = 253_402_300_800_000_000  # a time given in nanoseconds by mista
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class Choices:
+class WriteOptions:
     """The checked options of one `write` or `encode`. `rangefeed.write` explains each."""
 
     precision: float
@@ -82,7 +82,7 @@ class Choices:
 class Producer:
     """Encodes frames as a stream, and gives one notice for each thing that it cannot carry."""
 
-    def __init__(self, options: Choices, notify: Report) -> None:
+    def __init__(self, options: WriteOptions, notify: Notify) -> None:
         self.count = 0  # frames encoded so far
         self._options, self._notify = options, notify
         self._notices_given: set[str] = set()
@@ -95,7 +95,7 @@ class Producer:
         """Validates and counts the frames, without the work of encoding them."""
         return sum(1 for _ in self._prepared(frames))
 
-    def stream(self, frames: Iterable[RangeFrame], is_bare: bool) -> Iterator[Timed]:
+    def stream(self, frames: Iterable[RangeFrame], is_bare: bool) -> Iterator[TimedBytes]:
         """Yields each frame as MPEG-TS or bare KLV, with its seconds since the first frame."""
         muxer, first_us = ProgramMuxer(), None
         for frame, encoding, packets in self._prepared(frames):

@@ -20,7 +20,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from rangefeed.config.errors import UserError
-from rangefeed.config.text_files import Report, read_text
+from rangefeed.config.text_files import Notify, read_text
 from rangefeed.files.tables import headings
 
 _DELIMITERS = ",;\t|"
@@ -51,7 +51,7 @@ class Row:
     problem: str = ""
 
 
-def read_table(path: Path, columns: Sequence[str], notify: Report) -> list[Row]:
+def read_table(path: Path, columns: Sequence[str], notify: Notify) -> list[Row]:
     """Reads the named columns as numbers in our units, and the likeliest id column as labels.
 
     Other columns, blank rows, comments, repeated headers and whatever is above the header are

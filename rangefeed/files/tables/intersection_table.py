@@ -25,7 +25,7 @@ _MAX_SIGMAS = 5
 _FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")
 
 
-def problem_of(found: Intersection, index: int) -> str:
+def describe_problem(found: Intersection, index: int) -> str:
     """Says what is wrong with the point at `index`. Returns an empty string if nothing is."""
     if np.isnan(found.misfit[index]):
         return "the rays are parallel, or do not meet where both sensors see"

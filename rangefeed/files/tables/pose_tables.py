@@ -6,7 +6,7 @@ roll are those of the sensor itself, relative to north, east and down.
 
 from pathlib import Path
 
-from rangefeed.config.text_files import Report
+from rangefeed.config.text_files import Notify
 from rangefeed.files.tables.csv_tables import read_table
 from rangefeed.geometry import geodesy
 from rangefeed.geometry.rotation import from_angles
@@ -15,7 +15,7 @@ from rangefeed.geometry.sensor import Floats
 COLUMNS = ("latitude", "longitude", "height", "heading", "pitch", "roll")
 
 
-def read_poses(path: Path, notify: Report, on_bad_row: Report) -> dict[float, tuple[float, ...]]:
+def read_poses(path: Path, notify: Notify, on_bad_row: Notify) -> dict[float, tuple[float, ...]]:
     """Returns each row's values of `COLUMNS`, keyed by its time in seconds.
 
     A bad row is left out, and its problem is passed to `on_bad_row`, which may raise.

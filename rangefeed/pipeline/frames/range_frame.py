@@ -142,7 +142,7 @@ def locate_pixel(frame: RangeFrame, pixel: NDArray[np.float64]) -> LocatedPixel 
         return None
     sigma = math.nan if frame.sigma is None else float(frame.sigma[index])
     known = sigma if math.isfinite(sigma) else None
-    located = frame.camera.sight(pixel, distance, known, frame.kind == "depth")
+    located = frame.camera.locate_pixel(pixel, distance, known, frame.kind == "depth")
     return located if np.isfinite(geodesy.to_geodetic(located.ecef)).all() else None
 
 

@@ -4,7 +4,7 @@ Nothing says whether a source sends RTP, and a sender may change. So each batch 
 through three steps:
 
 1. `media` takes out RTCP, and hands FEC parity to the FEC decoder.
-2. `applies` says whether the rest is RTP. If it is not, the caller uses the datagrams as they are.
+2. `detect` says whether the rest is RTP. If it is not, the caller uses the datagrams as they are.
 3. `feed` passes the packets through the jitter buffer, and yields their payloads in order.
 
 Once RTP is recognised, the depacketizer stays active until a datagram starts with a TS sync byte
@@ -61,7 +61,7 @@ class RtpDepacketizer:
                 media.append(datagram)
         return media
 
-    def applies(self, datagrams: Sequence[bytes], plain_works: bool) -> bool:
+    def detect(self, datagrams: Sequence[bytes], plain_works: bool) -> bool:
         """Whether the source sends RTP, judged by the first two datagrams if not yet known.
 
         Plain data can look like an RTP header, so it takes two of three signs: the packet follows

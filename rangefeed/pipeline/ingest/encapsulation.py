@@ -13,7 +13,6 @@ from rangefeed.codecs import fec, rtp
 from rangefeed.codecs.klv import KEY_PREFIX, Buffer
 from rangefeed.codecs.mpegts import framing
 from rangefeed.pipeline.ingest.depacketizer import MEDIA_STARTS, carries_media
-from rangefeed.pipeline.ingest.depacketizer import RtpDepacketizer as RtpDepacketizer
 
 # A key counts as bare KLV once this many bytes have followed it with no TS packets among them.
 PROBE_BYTES = framing.LOOKAHEAD + framing.PACKET_BYTES

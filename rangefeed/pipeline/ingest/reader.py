@@ -19,7 +19,7 @@ from functools import partial
 
 from rangefeed.codecs.faults import Fault, Reason
 from rangefeed.codecs.klv import KEY_PREFIX
-from rangefeed.codecs.splitter import CUT_OFF
+from rangefeed.codecs.splitter import LOCAL_SET_PREFIX
 from rangefeed.pipeline.ingest import checksums
 from rangefeed.pipeline.ingest.depacketizer import RtpDepacketizer
 from rangefeed.pipeline.ingest.encapsulation import (
@@ -39,7 +39,7 @@ _FLUSH_S, _SILENCE_S, _GIVE_UP_S = 0.2, 1.0, 30.0  # the three lengths of silenc
 _OVERDUE_S = 2.5
 _UNRECOGNISED_REPORT_BYTES = 2**20
 # Keys are sought without their first five bytes, which a remuxer may have cut off.
-_KEY_TAILS = tuple(key.removeprefix(CUT_OFF) for key in checksums.checks())
+_KEY_TAILS = tuple(key.removeprefix(LOCAL_SET_PREFIX) for key in checksums.checks())
 
 
 class SourceReader:
@@ -67,7 +67,7 @@ class SourceReader:
         plain_works = (self._is_in_sync or has_begun) and self._silence_s < _SILENCE_S
         self._last_input, self._silence_s = now, 0.0
         datagrams = self.rtp.media(datagrams, plain_works, now)
-        if self.rtp.applies(datagrams, plain_works):
+        if self.rtp.detect(datagrams, plain_works):
             return self._feed_ordered(self.rtp.feed(datagrams, now))
         return self._feed(datagrams)
 

@@ -48,7 +48,7 @@ class TransportReader:
         self.framer = Framer()
         self.demuxer = Demuxer()
         self.tables = psi.ProgramTables()
-        self.tracks = BoundedDict[int, PidState](_MAX_PIDS)
+        self.pid_states = BoundedDict[int, PidState](_MAX_PIDS)
         self.keep_key_frames = False
         self._new_reader = new_reader
         self._latest_dts: dict[int | None, int] = {}  # of the video, by program
@@ -56,7 +56,7 @@ class TransportReader:
     @property
     def klv_readers(self) -> Iterator[KlvReader]:
         """The reader of each metadata service on each PID."""
-        for state in self.tracks.values():
+        for state in self.pid_states.values():
             if isinstance(state.content, MetadataStream):
                 yield from state.content.readers.values()
 
@@ -71,13 +71,13 @@ class TransportReader:
                     is_table = event.pid in self.tables
                     yield from self._feed_table(event) if is_table else self._feed_pes(event)
                 elif isinstance(event, ContinuityGap):
-                    yield from self._abandon(event.pid, self.tracks.get(event.pid))
+                    yield from self._abandon(event.pid, self.pid_states.get(event.pid))
                 else:
                     yield event
 
     def abandon(self) -> Iterator[Ingested]:
         """Gives up what is unfinished on every PID that is followed."""
-        for pid, state in self.tracks.items():
+        for pid, state in self.pid_states.items():
             yield from self._abandon(pid, state)
 
     def _abandon(self, pid: int, state: PidState | None) -> Iterator[Ingested]:
@@ -95,13 +95,13 @@ class TransportReader:
                 yield program
                 continue
             listed = {stream.pid for stream in program.streams}
-            for pid, state in self.tracks.items():
+            for pid, state in self.pid_states.items():
                 is_dropped = state.program == program.number and pid not in listed
                 if is_dropped and isinstance(state.content, VideoStream):
                     yield from state.content.end_picture()  # no next picture will end it
             for stream in program.streams:
                 yield from self._make_room(stream.pid)
-                state = self.tracks.setdefault(stream.pid, PidState())
+                state = self.pid_states.setdefault(stream.pid, PidState())
                 if state.declared and state.declared.stream_type != stream.stream_type:
                     yield from self._abandon(stream.pid, state)
                     state.content = None
@@ -110,18 +110,18 @@ class TransportReader:
                     state.content.declare(stream, program)
 
     def _make_room(self, pid: int) -> Iterator[Ingested]:
-        if evicted := self.tracks.make_room(pid):
+        if evicted := self.pid_states.make_room(pid):
             yield from self._abandon(*evicted)
 
     def _feed_pes(self, payload: Payload) -> Iterator[Ingested]:
         """Strips the PES header from a payload, and passes the rest to its PID's reader."""
         pid, piece, starts_unit = payload
-        if (state := self.tracks.get(pid)) is None:
+        if (state := self.pid_states.get(pid)) is None:
             if not (starts_unit and piece[:3] == pes.START_CODE) and KEY_PREFIX not in bytes(piece):
                 return
             yield from self._make_room(pid)
-            state = self.tracks[pid] = PidState()
-        self.tracks.move_to_end(pid)  # so that PIDs made up by bit errors are evicted first
+            state = self.pid_states[pid] = PidState()
+        self.pid_states.move_to_end(pid)  # so that PIDs made up by bit errors are evicted first
         header, data = state.reader.feed(piece, starts_unit)
         if (kind := _new_kind(state, header, data)) and not isinstance(state.content, kind):
             yield from self._change_content(pid, state, kind is VideoStream)

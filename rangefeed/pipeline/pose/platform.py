@@ -121,7 +121,7 @@ class Platform:
         return self.state.number("slant_range")
 
     @cached_property
-    def seen(self) -> GroundCoverage:
+    def coverage(self) -> GroundCoverage:
         """What the sensor sees on the ground.
 
         A footprint that is not sent is projected onto level ground. Its height is the first that

@@ -147,7 +147,7 @@ class Sensors:
             sensors = {key: sensor for key, sensor in sensors.items() if distance(key) == least}
         return PoseSelection(tuple(s.timeline for s in sensors.values()), ROOT, self._options)
 
-    def starts_over(self, stream: StreamId, time_us: int) -> bool:
+    def may_restart(self, stream: StreamId, time_us: int) -> bool:
         """Whether a set's time has gone back, so that the stream's history may soon be cleared."""
         return stream in self._sensors and self._sensors[stream].timeline.is_past(time_us)
 

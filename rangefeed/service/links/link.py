@@ -90,7 +90,7 @@ class Link(ABC, Generic[Url]):
     async def claim(self) -> None:
         """Binds the link's ports, so that a mistake shows at the start.
 
-        Raises `PortTakenError`, which waiting is unlikely to mend. Any other `OSError` is left for
+        Raises `PortTakenError`, which waiting is unlikely to cure. Any other `OSError` is left for
         `reconnect_loop` to report and retry.
         """
         try:

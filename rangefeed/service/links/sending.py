@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 from rangefeed.config.errors import UserError
 from rangefeed.config.link_urls import LinkUrl, SrtUrl, TcpUrl, UdpUrl
-from rangefeed.files.send_times import Timed
+from rangefeed.files.playback import TimedBytes
 from rangefeed.service.links import tcp
 from rangefeed.service.links.link import describe_error
 from rangefeed.service.links.srt import sender as srt
@@ -17,7 +17,7 @@ _BURST_BYTES, _BURST_S = 2**16, 0.001
 
 
 def send(
-    timed: Iterable[Timed],
+    timed: Iterable[TimedBytes],
     url: LinkUrl,
     rate: float = 1.0,
     stop: threading.Event | None = None,
@@ -44,7 +44,7 @@ def send(
     raise UserError(f"cannot send to {url}: use udp://, rtp://, srt:// or tcp://")
 
 
-def _paced(timed: Iterable[Timed], rate: float, stop: threading.Event) -> Iterator[Timed]:
+def _paced(timed: Iterable[TimedBytes], rate: float, stop: threading.Event) -> Iterator[TimedBytes]:
     """Yields each datagram when it is due, until `stop` is set."""
     start, burst = None, 0
     for seconds, datagram in timed:

@@ -13,7 +13,7 @@ from collections.abc import Iterable
 from rangefeed.config.link_urls import TcpUrl
 from rangefeed.config.settings import SourceOptions
 from rangefeed.config.urls import Address
-from rangefeed.files.send_times import cut
+from rangefeed.files.playback import cut_into_datagrams
 from rangefeed.service.links import hosts
 from rangefeed.service.links.link import BATCH_BYTES, CONNECT_TIMEOUT_S, Batch, Link, describe_error
 
@@ -76,7 +76,7 @@ class TcpLink(Link[TcpUrl]):
                 chunks.append(chunk)
                 size += len(chunk)
         # The stream is cut to the size of datagrams, since a recording can hold nothing else.
-        pieces = [piece for _, piece in cut(b"".join(chunks), 0)]
+        pieces = [piece for _, piece in cut_into_datagrams(b"".join(chunks), 0)]
         return self._count_batch(pieces, size < enough_bytes)
 
     def close(self) -> None:

@@ -21,9 +21,9 @@ import aiomqtt
 
 from rangefeed.config.settings import SERVICE_LEVEL
 from rangefeed.service.logs import log, log_bug
-from rangefeed.service.mqtt.listener import listen
 from rangefeed.service.mqtt.outbox import OutgoingMessage
 from rangefeed.service.mqtt.publisher import Publisher
+from rangefeed.service.mqtt.subscriber import listen
 
 _READ_S = 2.0  # long enough for a source that is alive to renew its status
 # If our connection and the publisher's break together this often, each displaces the other.

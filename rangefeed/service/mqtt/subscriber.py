@@ -1,10 +1,16 @@
-"""Turns the messages on a broker back into range frames, for `rangefeed.subscribe`."""
+"""Subscribes to a broker, with aiomqtt and through its documented interface only.
+
+`listen` opens a subscription, and is also what the demo and the instance monitor use. `subscribe`
+is `rangefeed.subscribe`: it turns `range` and `packed` messages back into range frames.
+"""
 
 import asyncio
+import contextlib
 import dataclasses
 import logging
+import secrets
 import ssl
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, AsyncIterator
 from typing import Literal
 
 import aiomqtt
@@ -13,8 +19,7 @@ from rangefeed.bounded import BoundedDict
 from rangefeed.config import urls
 from rangefeed.config.credentials import Login
 from rangefeed.pipeline.frames.range_frame import RangeFrame
-from rangefeed.products.range_messages import frame_of
-from rangefeed.service.mqtt.listener import listen
+from rangefeed.products.range_messages import decode_frame
 
 log = logging.getLogger("rangefeed")
 
@@ -52,7 +57,7 @@ class _FrameDeduplicator:
         """Returns the message's frame, or None if it has none or the other product came first."""
         topic = str(message.topic)
         try:
-            frame, identity = frame_of(message.payload)
+            frame, identity = decode_frame(message.payload)
             if self._first_topics.setdefault(identity, topic) != topic:
                 del self._first_topics[identity]
                 return None
@@ -97,3 +102,43 @@ async def subscribe(
                 raise ConnectionError(f"cannot connect to {login.url}: {error}") from None
             log.info("reconnecting to %s: %s", login.url, error)
             await asyncio.sleep(_RETRY_S)
+
+
+Backlog = type[asyncio.Queue[aiomqtt.Message]]
+
+
+@contextlib.asynccontextmanager
+async def listen(
+    login: Login, topics: list[str], backlog: Backlog | None = None
+) -> AsyncIterator[AsyncIterator[aiomqtt.Message]]:
+    """Connects by MQTT 3.1.1, or else by 5, subscribes at QoS 1, and yields the messages.
+
+    `backlog` is the class of the queue in which unread messages wait. Raises `aiomqtt.MqttError`,
+    or `PermissionError` if every subscription is refused.
+    """
+    url = login.url
+    async with contextlib.AsyncExitStack() as stack:
+        for protocol in (aiomqtt.ProtocolVersion.V311, aiomqtt.ProtocolVersion.V5):
+            client = aiomqtt.Client(
+                url.address.host,
+                url.address.port,
+                identifier=f"rangefeed-{secrets.token_hex(6)}",
+                username=login.username,
+                password=login.password,
+                tls_context=login.tls,
+                protocol=protocol,
+                transport="tcp" if url.websocket_path is None else "websockets",
+                websocket_path=url.websocket_path,
+                queue_type=backlog,
+            )
+            try:
+                await stack.enter_async_context(client)
+                break
+            except aiomqtt.MqttCodeError as error:
+                is_last = protocol is aiomqtt.ProtocolVersion.V5
+                if is_last or error.rc != "Unsupported protocol version":
+                    raise
+        answers = await client.subscribe([(topic, 1) for topic in topics])
+        if all(getattr(answer, "is_failure", False) for answer in answers):
+            raise PermissionError(f"{url} refuses a subscription to {' and '.join(topics)}")
+        yield client.messages

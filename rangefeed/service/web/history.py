@@ -8,6 +8,8 @@ A `SourceHistory` observes one source's pipeline. It only keeps references, and 
     each sensor's track, a point a second   there are 600 points, or it is silent for 10 minutes
     the last fault and warning of a kind    the next of that kind comes
     the last single-point range             the next one comes
+
+Frames that come out of order are cached too, but the page never steps back to one.
 """
 
 import asyncio
@@ -58,7 +60,7 @@ class FlightTrack:
             self.points.append((platform.position.longitude, platform.position.latitude))
 
 
-class Progress:
+class LateFrameFilter:
     """Tells a range stream's late frames from those that follow a discontinuity.
 
     Both are stamped earlier than the newest frame. The page must not step back to a late frame,
@@ -69,7 +71,7 @@ class Progress:
         self._time_us, self._arrived = 0, 0.0  # of the newest frame
         self._expects_discontinuity = False
 
-    def note_clock_jump(self) -> None:
+    def expect_discontinuity(self) -> None:
         """Lets the next step back count as a discontinuity, however small it is.
 
         The `clock_jump` fault comes early: frames from before the jump may still follow it.
@@ -96,7 +98,7 @@ class StreamHistory:
     def __init__(self) -> None:
         self.queue = CacheQueue(_MAX_FRAMES)
         self.queue.expire_use(after_s=0)  # nobody has asked for these frames yet
-        self.order = Progress()
+        self.order = LateFrameFilter()
         self.last_arrival = -math.inf  # monotonic
 
 
@@ -154,7 +156,7 @@ class SourceHistory:
             self.faults[event.reason] = LastOccurrence(event.detail)
             if event.reason is Reason.CLOCK_JUMP:
                 for stream in self.streams.values():
-                    stream.order.note_clock_jump()
+                    stream.order.expect_discontinuity()
 
     def _add_frame(self, frame: Frame) -> None:
         stream = self.streams.get(frame.content.stream) or self._add_stream(frame.content.stream)

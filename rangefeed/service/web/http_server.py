@@ -9,6 +9,8 @@
 
 If the daemon has a token, every route but the two probes needs it. A program sends it as a bearer
 token. A browser opens `/?token=TOKEN` once, and is redirected to `/` with a cookie.
+
+`add_routes` adds every route that needs the sources: the API and the page.
 """
 
 import contextlib

@@ -254,5 +254,5 @@ def _drift(cached: CachedFrame, pixel: Floats, at: LocatedPixel, to_us: int | No
     camera = pose if isinstance(pose, NoPose) else pose.camera(at.seen_by.camera.interior.shape)
     if isinstance(camera, NoPose):
         return None
-    moved = replace(at.seen_by, camera=camera).sight(pixel, at.range, None, at.is_depth)
+    moved = replace(at.seen_by, camera=camera).locate_pixel(pixel, at.range, None, at.is_depth)
     return math.dist(moved.ecef, at.ecef)

@@ -17,7 +17,7 @@ from rangefeed.pipeline.frames.range_streams import Measurement, RangeStreams
 from rangefeed.pipeline.ingest.ingested import KlvPacket, StreamId, VideoFrame
 from rangefeed.pipeline.options import Options
 from rangefeed.pipeline.pipeline import Pipeline
-from rangefeed.service.web.progress import Progress
+from rangefeed.service.web.history import LateFrameFilter
 from tests.support.streams import (
     T0,
     Result,
@@ -118,10 +118,10 @@ def test_a_break_reaches_every_substream():
 
 
 def on_the_page(events):
-    progress, shown = Progress(), []
+    progress, shown = LateFrameFilter(), []
     for event in events:
         if isinstance(event, Fault) and event.reason is Reason.CLOCK_JUMP:
-            progress.note_clock_jump()
+            progress.expect_discontinuity()
         elif isinstance(event, Frame) and progress.advances(event):
             shown.append(event)
     return Result(shown).indices

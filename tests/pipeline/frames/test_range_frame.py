@@ -8,7 +8,7 @@ from rangefeed.codecs import st0601
 from rangefeed.geometry import geodesy, projective
 from rangefeed.pipeline.pipeline import Pipeline
 from rangefeed.products.maker import ProductMaker
-from rangefeed.products.range_messages import frame_of
+from rangefeed.products.range_messages import decode_frame
 from tests.support import flights
 from tests.support.corpus import answers
 from tests.support.needs import corpus
@@ -24,7 +24,7 @@ def published(data, product):
     pipeline = Pipeline("uav")
     maker = ProductMaker(pipeline, [product])
     events = [*pipeline.feed_bytes(data), *pipeline.finish()]
-    return [frame_of(made.encode())[0] for event in events for made in maker.make(event)]
+    return [decode_frame(made.encode())[0] for event in events for made in maker.make(event)]
 
 
 @pytest.mark.parametrize("way", ["read", "range", "packed"])

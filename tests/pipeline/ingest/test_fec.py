@@ -6,7 +6,7 @@ import pytest
 
 from rangefeed.codecs import fec, rtp
 from rangefeed.codecs.faults import Reason
-from rangefeed.files.decoding import Decoding
+from rangefeed.files.decoding import RecordingDecoder
 from rangefeed.files.recordings import Recording
 from rangefeed.pipeline.ingest.depacketizer import RtpDepacketizer
 from rangefeed.pipeline.options import Options
@@ -187,7 +187,7 @@ def test_a_capture_is_repaired(tmp_path, spacing):
     sent = protected(cut(transport(flight(30)), 188))
     kept = [(port, datagram) for port, index, datagram in sent if index not in {7, 130, 131}]
     (tmp_path / "c").write_bytes(pcap([udp_over_ipv4(d, 5000 + spacing * p) for p, d in kept]))
-    decoding = Decoding(Recording(tmp_path / "c"), Options())
+    decoding = RecordingDecoder(Recording(tmp_path / "c"), Options())
     result = Result(event for _, event in decoding)
     assert (result.indices, result.faults) == (list(range(30)), [])
     assert (len(decoding.pipelines), decoding.recording.other_datagrams) == (1, 0)

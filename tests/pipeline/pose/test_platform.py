@@ -20,7 +20,7 @@ def test_both_heights_identity_and_angles():
     assert platform.identity == {"call_sign": "<b>1"}
     assert platform.position.msl == pytest.approx(1500 - geoid.undulation(48, 11), abs=1e-3)
     assert platform.angles.look == pytest.approx((70, -45, 0), abs=0.01)
-    assert (platform.seen.centre, platform.seen.footprint) == (None, None)
+    assert (platform.coverage.centre, platform.coverage.footprint) == (None, None)
 
 
 def test_a_set_with_no_values_gives_no_platform():
@@ -36,9 +36,9 @@ def test_corners_as_sent_with_offsets_over_the_antimeridian():
     }
     values |= {"corner_2_latitude": 11, "corner_2_longitude": 12}
     platform = PoseTimeline().add(uas(0, values)).platform
-    assert_allclose(platform.seen.footprint[:2], [(10.03, -179.98), (11, 12)], atol=1e-5)
-    assert platform.seen.footprint[2:] == (None, None)
-    assert not platform.seen.footprint_is_computed
+    assert_allclose(platform.coverage.footprint[:2], [(10.03, -179.98), (11, 12)], atol=1e-5)
+    assert platform.coverage.footprint[2:] == (None, None)
+    assert not platform.coverage.footprint_is_computed
 
 
 @pytest.mark.parametrize(
@@ -54,19 +54,19 @@ def test_a_footprint_is_computed_from_any_ground_height(values, ground_hae):
     platform = timeline.add(
         uas(0, LEVEL | values), shape=(240, 320), ground_hae=ground_hae
     ).platform
-    assert platform.seen.footprint_is_computed
-    assert platform.seen.centre.hae == pytest.approx(500, abs=0.2)
-    assert platform.seen.centre_is_computed == ("centre_hae" not in values)
+    assert platform.coverage.footprint_is_computed
+    assert platform.coverage.centre.hae == pytest.approx(500, abs=0.2)
+    assert platform.coverage.centre_is_computed == ("centre_hae" not in values)
     expected = footprint(timeline.pose_at(at(0)).camera((240, 320)), 500)
-    assert_allclose(platform.seen.footprint, expected, rtol=0, atol=3e-6)
+    assert_allclose(platform.coverage.footprint, expected, rtol=0, atol=3e-6)
 
 
 def test_st1107():
     platform = PoseTimeline().add(metric(0, METRIC | {"slant_range": 2000})).platform
     assert (platform.position.latitude, platform.position.hae) == pytest.approx((48, 1500))
     assert platform.angles.horizontal_fov == pytest.approx(2 * math.degrees(math.atan(10 / 50)))
-    assert platform.seen.centre.hae == pytest.approx(500, abs=0.5)
-    assert all(platform.seen.footprint)
+    assert platform.coverage.centre.hae == pytest.approx(500, abs=0.5)
+    assert all(platform.coverage.footprint)
 
 
 def test_real_eg0104_flight_looks_at_its_own_frame_centre():
@@ -77,13 +77,13 @@ def test_real_eg0104_flight_looks_at_its_own_frame_centre():
         (Standard.EG0104, Datum.GEOID)
     ] * 300
     for platform in platforms:
-        position, centre = platform.position, platform.seen.centre
+        position, centre = platform.position, platform.coverage.centre
         east = (centre.longitude - position.longitude) * math.cos(math.radians(centre.latitude))
         bearing = math.degrees(math.atan2(east, centre.latitude - position.latitude))
         assert abs(math.remainder(platform.angles.look[0] - bearing, 360)) < 3
         drop = platform.slant_range * math.sin(math.radians(-platform.angles.look[1]))
         assert drop == pytest.approx(position.msl, rel=0.02)
-        assert all(platform.seen.footprint)
+        assert all(platform.coverage.footprint)
 
 
 def test_kwivers_recording_gives_a_platform_and_a_registration_a_packet():

@@ -11,7 +11,7 @@ from playwright.sync_api import expect
 from rangefeed.codecs import st0601
 from rangefeed.geometry import geodesy, geoid, projective
 from rangefeed.simulator import other_sensors, terrain
-from rangefeed.simulator.flight import Flight, look
+from rangefeed.simulator.flight import Flight, cast_rays
 from rangefeed.simulator.stream import Simulation
 from tests.support.corpus import answers
 from tests.support.needs import corpus
@@ -190,7 +190,7 @@ def test_a_camera_that_is_not_boresighted_gets_the_overlay_and_places(page, daem
     range_camera = SURVEY.flight.camera(SURVEY.flight.pose(1.0))
     camera = other_sensors.offset_camera(range_camera, VIDEO_SHAPE)
     for pixel in [(90, 120), (70, 140)]:
-        truth = terrain.to_ecef(look(camera, np.add(pixel, 0.5)).points[0].astype(float))
+        truth = terrain.to_ecef(cast_rays(camera, np.add(pixel, 0.5)).points[0].astype(float))
         place = mark(page, "overlay", VIDEO_SHAPE, pixel)
         assert np.linalg.norm(place - truth) < 3  # a range pixel is 2.4 m wide
         shown = float(page.locator("#overlay output").inner_text().partition(" ")[0])

@@ -20,7 +20,7 @@ from rangefeed.service.links.srt import library
 from rangefeed.service.links.srt.library import SrtOption
 from rangefeed.service.links.srt.sockets import MAX_PAYLOAD, SrtSocket
 from rangefeed.service.links.udp.receiver import last_arrival
-from rangefeed.service.links.udp.sockets import raise_buffer
+from rangefeed.service.links.udp.sockets import set_receive_buffer
 
 _CHECK_S = 0.1
 _POLL_S = 0.01  # libsrt has no descriptor to wait on
@@ -126,7 +126,7 @@ class SrtLink(Link[SrtUrl]):
         self._peer = SrtSocket()
         self._peer.configure(self.url, self._options.receive_buffer)
         self._peer.connect(address, CONNECT_TIMEOUT_S, udp)
-        raise_buffer(udp, self._options.receive_buffer)
+        set_receive_buffer(udp, self._options.receive_buffer)
         while not self._peer.has_connected():
             await asyncio.sleep(_POLL_S)
 

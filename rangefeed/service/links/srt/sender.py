@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterable
 
 from rangefeed.config.link_urls import SrtUrl
-from rangefeed.files.send_times import cut
+from rangefeed.files.playback import cut_into_datagrams
 from rangefeed.service.links.srt.library import SrtOption
 from rangefeed.service.links.srt.sockets import SrtSocket
 
@@ -21,7 +21,7 @@ def send_datagrams(datagrams: Iterable[bytes], url: SrtUrl, stop: threading.Even
         if (peer := _connect(url, stop, stack)) is None:
             return 0
         for datagram in datagrams:
-            for _, message in cut(datagram, 0):
+            for _, message in cut_into_datagrams(datagram, 0):
                 while not peer.send(message):
                     time.sleep(_POLL_S)
                 count += 1

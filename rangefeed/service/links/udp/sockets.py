@@ -64,7 +64,7 @@ def _join(sock: socket.socket, url: UdpUrl, group: str, index: int, address: byt
         sock.setsockopt(level, socket.IPV6_JOIN_GROUP, packed + struct.pack("I", index))
 
 
-def raise_buffer(sock: socket.socket, wanted: int) -> None:
+def set_receive_buffer(sock: socket.socket, wanted: int) -> None:
     """Sets the socket's receive buffer to `wanted` bytes, or to what the system allows."""
     # The forced option may exceed `rmem_max`, but needs CAP_NET_ADMIN. BSD refuses a size that it
     # cannot grant, so smaller ones are tried.
@@ -86,7 +86,7 @@ def listen(url: UdpUrl, buffer_bytes: int) -> socket.socket:
     family, address = look_up(url.address)
     with contextlib.ExitStack() as on_failure:
         sock = on_failure.enter_context(socket.socket(family, socket.SOCK_DGRAM))
-        raise_buffer(sock, buffer_bytes)
+        set_receive_buffer(sock, buffer_bytes)
         if url.address.is_multicast:
             index, local = _interface(url.interface)
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
