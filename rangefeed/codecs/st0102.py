@@ -8,7 +8,7 @@ The two sets hold the same items. The local set (§6.7, Table 2) is what ST 0601
     5        caveats (§6.1.5)
     6        releasing instructions: country codes with spaces between them (§6.1.6)
     7 to 11  who classified it, from what, why, until when, and under which system
-    12, 13   country coding method; the countries in the picture, in UTF-16 (§6.1.13)
+    12, 13   country coding method; the countries in the picture (§6.1.13), in UTF-16 (Table 2)
     14, 22   comments; version
 
 The universal set (§6.6, Table 1) has a 16-byte key for each item, and spells out the
@@ -273,7 +273,7 @@ def encode_items(marking: Marking) -> bytes:
     }
     items |= {
         _CLASSIFICATION: bytes([CLASSIFICATIONS.index(marking.classification) + 1]),
-        _COMPARTMENTS: items[_COMPARTMENTS] and items[_COMPARTMENTS] + b"//",  # ST 0102.10-08
+        _COMPARTMENTS: items[_COMPARTMENTS] and items[_COMPARTMENTS] + b"//",  # ST 0102.10-08, -10
         _VERSION_TAG: _VERSION.to_bytes(2),
     }
     if country:

@@ -3,7 +3,10 @@
 This is the set in which an aircraft says where it is and where its sensor looks. A packet is a
 local set with the time stamp first and the checksum last (§6.3, ST 0601.8-09 and -11):
 
-    key   length   02 08 time stamp   other items, in any order   01 02 checksum
+    key   length   02 08 time stamp   other items   01 02 checksum
+
+The other items include the version (tag 65, ST 0601.8-12). They may come in any order, except that
+a covariance pack directly follows the items that it describes.
 
 Values are reported on change (§6.5): a packet holds any few of them, each stands for up to 30
 seconds, and an item of zero length clears one. This module decodes one packet and keeps no state;

@@ -25,7 +25,7 @@ Uncertainties have no plane. In either array, NaN marks a pixel with no reliable
 A worked example, of 40 bytes:
 
     01 01                 | section number X: a length of 1, and the number 1
-    01 02                 | section number Y is 2, so this is the second strip from the top
+    01 02                 | section number Y is 2, so this is the second strip
     13                    | the ranges take 19 bytes:
        02 02 03           |     2 dimensions: 2 rows and 3 columns
        01 02              |     1 byte an element, by algorithm 2 (IMAP)
@@ -44,10 +44,12 @@ The first pixel is 0.25 + 2 × 1 + 0.5 × 1 + 1000 metres away, and the whole st
 
 Producers differ, and we read more than the standard allows. A pack may end anywhere after its
 ranges, and a plane term that is left out is 0. A term may be a float of two bytes. An array may
-begin with a second copy of its length, as stanag4609 writes it.
+begin with a second copy of its length, as stanag4609 writes it. Sections may be numbered from 0,
+and bytes after the plane are ignored.
 
-A frame may have thousands of sections. So a kernel checks each one, and Python keeps little more
-than its bytes, in a `Section`. When the pixels are needed, `read_pack` reads the pack again.
+A frame may have thousands of sections. So a kernel (a compiled loop, see `compiled.py`) checks each
+one, and Python keeps little more than its bytes, in a `Section`. When the pixels are needed,
+`read_pack` reads the pack again.
 """
 
 import math
@@ -137,7 +139,7 @@ def parse_contents(
 def _parse_array(pack: Octets, header: ArrayHeader, limits: Limits) -> st1303.Array:
     """Returns one of a pack's two arrays, or raises the error that the kernel found in it."""
     if header.error_code in _ERRORS:
-        raise DecodeError(_ERRORS[header.error_code].format(header.error_number))
+        raise DecodeError(_ERRORS[header.error_code].format(header.error_value))
     array = st1303.array_at(pack.data, header, limits)
     if not array.holds_floats:  # §6.4.1.2, Note B
         raise DecodeError(f"an ST 1002 array has floats of {array.element_bytes} bytes")
@@ -178,7 +180,7 @@ def read_pack(pack: Octets, max_pixels: int) -> SectionPack:
         if size and size != 2 and size != 4 and size != 8:
             return _bad_pack(_FLOAT, size)
         plane[term] = float_at(pack, starts[_PLANE + term], size) if size else 0.0
-    # No uncertainties are a length of zero (ST 1002.1-15), or a lone zero if lengths are repeated.
+    # Absent uncertainties are sent as 00 (ST 1002.1-15), or as 01 00 if lengths are repeated.
     size = ends[_SIGMAS] - starts[_SIGMAS]
     if size > 1 or (size == 1 and pack[starts[_SIGMAS]]):
         sigma = _read_2d_header(pack, starts[_SIGMAS], ends[_SIGMAS], max_pixels)

@@ -4,7 +4,8 @@ It gives what a photogrammetric frame model needs: an Earth-centred (ECEF) posit
 boresight corrections, the focal length and principal point, and lens distortion. The standard's
 text was not at hand: this layout comes from other implementations (KWIVER, jMISB and stanag4609).
 
-Plain values are the rows of `FIELDS`, and are reported on change, as in ST 0601. The other tags:
+Plain values are the rows of `FIELDS`. We read them as reported on change, as in ST 0601. The other
+tags are:
 
     32   ST 1010 covariance of the items just before it
     33   ST 1202 transformation; there may be several, of different types

@@ -16,15 +16,15 @@ a − sR × Zoffset is our origin. For example, IMAPB(−900, 19000, 3) has a st
 The top bit is left over for special values, which the first byte tells apart (§7.2.3):
 
     00 to 7F          a number
-    80, then zeros    a number: b itself, if b − a is a power of two
+    80, then zeros    the largest number: b itself if b − a is a power of two, and else above b
     C8, E8            +infinity, −infinity
-    D0, D8, F0, F8    NaN; D0 is the positive quiet NaN with which ST 1002 marks a missing pixel
+    D0-DF, F0-FF      NaN; D0 is the positive quiet NaN with which ST 1002 marks a missing pixel
     E0, E1            below the minimum, above the maximum (§7.2.3.1)
     any other         reserved or user-defined
 
 By default the standard reads E0 and E1 as the bound itself. For a range or a pose that would give a
 wrong place with no sign of it, so `decode` gives NaN for every special value. `decode_clamped`
-follows the default.
+follows the default, and treats the infinities likewise.
 """
 
 import math
@@ -140,7 +140,7 @@ def decode_all_clamped(
 
 
 def decode_clamped(value: Buffer, minimum: float, maximum: float) -> float:
-    """Decodes one value, and reads one beyond a bound as that bound (the default of §7.2.3.1)."""
+    """Decodes one value. One that is beyond a bound (§7.2.3.1) or infinite gives that bound."""
     number = decode_unbounded(value, minimum, maximum)
     return min(max(number, minimum), maximum) if math.isinf(number) else number
 

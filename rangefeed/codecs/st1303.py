@@ -17,7 +17,7 @@ Elements are in row-major order (§7.2.6.1). The algorithms are those of Appendi
     2 IMAP (D.1)         minimum and maximum,     ST 1201 IMAPB(minimum, maximum, EBytes) codes
                          both float32 or float64
     3 Boolean (D.2)      none                     one bit each, padded to a whole byte
-    4 unsigned (D.3)     a bias, as BER-OID       BER-OID integers, less the bias
+    4 unsigned (D.3)     a bias, as BER-OID       BER-OID integers, to which the bias is added
     5 run-length (D.4)   the default element      patches: an element, then as BER-OID a start in
                                                   each dimension, then a run length in each
 
@@ -84,7 +84,7 @@ class ArrayHeader(NamedTuple):
     """
 
     error_code: int  # 0 if the header is valid
-    error_number: int  # what the error's message quotes
+    error_value: int  # what the error's message quotes
     rank: int  # NDim
     sizes_at: int  # the offset of Dim1
     rows: int  # Dim1
@@ -166,7 +166,7 @@ def read_header(data: Octets, start: int, end: int, max_elements: int) -> ArrayH
         return empty_header(_CUT, 0)
     start = at if length == end - at else start
     rank = data[start] & 0xFF if start < end else 0  # the mask makes Numba widen the byte
-    if not 1 <= rank <= _MAX_DIMENSIONS:  # ST 1303-07
+    if not 1 <= rank <= _MAX_DIMENSIONS:  # at least one (ST 1303-07); the upper bound is ours
         return empty_header(_RANK, rank)
     rows, count, at = oid_at(data, start + 1, end)[0], 1.0, start + 1  # a float cannot wrap
     for _ in range(rank):
@@ -194,10 +194,10 @@ def read_header(data: Octets, start: int, end: int, max_elements: int) -> ArrayH
 @kernel_part
 def _with_imap_bounds(data: Octets, header: ArrayHeader) -> ArrayHeader:
     """Reads an IMAP array's bounds, and returns the header with its last three fields set."""
-    # The bounds have no length of their own. They fill what the elements leave (ST 1303-19).
+    # The bounds have no length of their own. They fill what the elements leave (Appendix D.1).
     at, length = header.start, header.element_bytes
     left = header.end - at - header.elements * length
-    if left != 8 and left != 16:
+    if left != 8 and left != 16:  # two floats of one size (ST 1303-19)
         return empty_header(_BOUND_BYTES, left)
     minimum, maximum = float_at(data, at, left // 2), float_at(data, at + left // 2, left // 2)
     origin, step = origin_and_step(minimum, maximum, length)
@@ -222,16 +222,16 @@ def _has_numbers(data: Octets, start: int, end: int, length: int) -> bool:
 
 
 @kernel_part
-def empty_header(error_code: int, error_number: int) -> ArrayHeader:
+def empty_header(error_code: int, error_value: int) -> ArrayHeader:
     """Returns the header of an array that is in error, or with a code of 0, that is absent."""
-    return ArrayHeader(error_code, error_number, 0, 0, 0, 0, 0, 0, 0, 0, 0.0, 0.0)
+    return ArrayHeader(error_code, error_value, 0, 0, 0, 0, 0, 0, 0, 0, 0.0, 0.0)
 
 
 def array_at(value: Buffer, header: ArrayHeader, limits: Limits) -> Array:
     """Checks the rest of an array whose header was read from `value`, and returns the array."""
     if header.error_code:
         reason = Reason.LIMIT if header.error_code == _LIMIT else Reason.MALFORMED
-        raise DecodeError(_ERRORS[header.error_code].format(header.error_number), reason)
+        raise DecodeError(_ERRORS[header.error_code].format(header.error_value), reason)
     shape = tuple(klv.read_oids(value, header.sizes_at, header.rank)[0])
     size, algorithm = header.element_bytes, Algorithm(header.algorithm)
     data = value[header.start : header.end]

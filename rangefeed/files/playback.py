@@ -40,7 +40,7 @@ _PAYLOAD_UNIT_START = 0x40  # in byte 1
 _HAS_ADAPTATION_FIELD, _HAS_PAYLOAD, _CONTINUITY_COUNTER = 0x20, 0x10, 0x0F  # in byte 3
 
 _RTP_PADDING = 0x20  # in byte 0; the datagram's last byte then counts the padding (RFC 3550)
-# RTCP reads as one of these RTP payload types (RFC 5761), but has no sequence number.
+# The five basic RTCP packets read as these RTP payload types, but have no sequence number.
 _RTCP_TYPES = range(72, 77)
 
 # A local set's key, its BER length, and an 8-byte time stamp as its first item. That is tag 2 in
@@ -112,7 +112,7 @@ def _without_rtp(timed: Iterator[TimedBytes]) -> Iterator[TimedBytes]:
         return
     depacketizer = RtpDepacketizer(options.rtp_window, options.rtp_wait_s)
     for seconds, datagram in timed:
-        media = depacketizer.media([datagram], plain_works=False, now=seconds)
+        media = depacketizer.separate_media([datagram], plain_works=False, now=seconds)
         items: Iterable[bytes | Fault] = media
         if depacketizer.detect(media, plain_works=False):
             expired = depacketizer.jitter_buffer.expire(seconds)

@@ -53,7 +53,7 @@ from rangefeed.geometry.trajectory import Trajectory, interval_of
 
 Counts = NDArray[np.int32]
 
-_CHUNK = 8000  # points at a time, to fit the CPU cache; a power of two would collide in it
+_CHUNK = 8000  # points at a time, to fit the CPU cache; a power of two causes conflict misses
 _SEARCH_SEGMENTS = 16
 _MAX_ITERATIONS = 12
 # A step this small is the last, since the error left after it is of the order of its square.
@@ -135,7 +135,7 @@ class LineScanner:
             (position, x, y, z), _ = self._pose(rows)
             across = (columns - self._principal) / self.focal
             # The ray is where the scan plane meets the plane of this column. Found so, it is the
-            # exact inverse of `ground_to_image`, though the axes are not quite orthonormal.
+            # exact inverse of `ground_to_image`, though interpolated axes are not orthonormal.
             directions = np.cross(x, y - across * z, axis=0)
             directions /= np.linalg.norm(directions, axis=0)
         shape = (*np.shape(pixels)[:-1], 3)
@@ -219,17 +219,17 @@ class LineScanner:
 
     def _pose(self, rows: Floats, vectors: int = 4) -> tuple[Floats, Floats]:
         """Returns the first `vectors` of (C, X, Y, Z) and their rates per row: vectors × 3 × N."""
-        (constant, linear, square, cube), lines = self._cubics_at(rows, vectors)
+        (constant, linear, square, cube), rows_in = self._cubics_at(rows, vectors)
         # Horner's rule twice over: the value builds up in `constant`, and the derivative in `cube`.
         # It works in place, since fresh arrays would cost more than the arithmetic.
-        cube *= lines
+        cube *= rows_in
         square += cube
         cube += square
-        square *= lines
+        square *= rows_in
         linear += square
-        cube *= lines
+        cube *= rows_in
         cube += linear
-        linear *= lines
+        linear *= rows_in
         constant += linear
         return constant, cube
 
@@ -243,7 +243,7 @@ class LineScanner:
         return pixels, iterations
 
     def _cold_start(self, ground: Floats) -> tuple[Floats, Counts]:
-        """Tries each segment of the strip in which the scan plane passes a point, latest first.
+        """Tries each segment of the strip at whose two ends f differs in sign, latest first.
 
         In a turn there are several, and in all but one the point is usually off the array's end.
         Returns N × 2 image points and N counts of steps.
@@ -317,23 +317,24 @@ class LineScanner:
             (position, normal), (velocity, normal_rate) = self._pose(rows, 2)
             offset = ground - position
             step = _dot(normal, offset) / (_dot(normal, velocity) - _dot(normal_rate, offset))
-            ahead = rows + step
-            inside = (ahead >= low - _EDGE_PX) & (ahead <= high + _EDGE_PX)
+            next_rows = rows + step
+            inside = (next_rows >= low - _EDGE_PX) & (next_rows <= high + _EDGE_PX)
             done = inside & (np.abs(step) < _CONVERGED_LINES)
-            found[active] = np.where(done, ahead, np.nan)
+            found[active] = np.where(done, next_rows, np.nan)
             pending = ~done & np.isfinite(step)
             if not inside.all():
-                ahead = np.where(inside, ahead, (rows + np.where(step > 0, high, low)) / 2)
-            rows = ahead
+                next_rows = np.where(inside, next_rows, (rows + np.where(step > 0, high, low)) / 2)
+            rows = next_rows
         columns = self._columns_of(points, found)
         # Adding 0 * columns makes the row NaN wherever the column is.
         return np.column_stack([found + 0 * columns, columns]), iterations
 
     def _columns_of(self, ground: Floats, rows: Floats) -> Floats:
         """Returns each point's column on its row; NaN behind the scanner or off the array."""
-        (constant, linear, square, pose), lines = self._cubics_at(rows, 4)
+        (constant, linear, square, cube), rows_in = self._cubics_at(rows, 4)
+        pose = cube  # Horner's rule starts from the highest coefficient
         for coefficient in (square, linear, constant):  # as `_pose` does, but without the rates
-            pose *= lines
+            pose *= rows_in
             pose += coefficient
         offset = ground - pose[0]
         depth = _dot(pose[3], offset)

@@ -36,7 +36,7 @@ def fit(ranges: NDArray[Any]) -> Plane:
         | Σij  Σj² | |b| = | Σjr |        c = mean(r) - a·mean(i) - b·mean(j)
 
     The matrix is singular if the valid pixels lie on one line (one row, one pixel, none at all),
-    and Equation 8 then has no answer. A slope that the values leave open is taken as zero.
+    and Equation 8 then has no answer. The slope across that line is then taken as zero.
     """
     valid = np.isfinite(ranges)
     count = np.count_nonzero(valid)

@@ -5,8 +5,8 @@ sensor. Its grid form tabulates the image point of every node of an evenly space
 points. Equations are cited from Appendix A, "RSM Grid Interpolation", of the RSM Tagged Record
 Extensions Specification for NITF 2.1 (draft of 23 July 2004).
 
-Between nodes, row and column are each a polynomial in x, y and z (Equation A-1) through the nearest
-3 × 3 × 3 nodes (order 2, tri-quadratic) or 4 × 4 × 4 (order 3, tri-cubic). Its coefficients are
+Between nodes, row and column are each a polynomial in x, y and z through the nearest 3 × 3 × 3
+nodes (order 2, tri-quadratic, Equation A-1) or 4 × 4 × 4 (order 3, tri-cubic). Its coefficients are
 never needed, because the interpolation is separable. Each axis gives a few nodes, its stencil, and
 a Lagrange weight for each of them. Then
 
@@ -31,7 +31,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from rangefeed.geometry.sensor import Floats
 
-_CHUNK = 6000  # points at a time, to fit the CPU cache; a power of two would collide in it
+_CHUNK = 6000  # points at a time, to fit the CPU cache; a power of two causes conflict misses
 # A margin, in steps, so that rounding does not make a point on a stencil's very edge linear.
 _EDGE = 1e-9
 _INVERSE_ITERATIONS = 30
@@ -45,8 +45,8 @@ class Stencil:
     """The `order + 1` nodes along one axis, and their Lagrange weights, for each of N positions.
 
     Positions are in steps from the first of the axis's `count` nodes. Each has a base node, whose
-    value is s[0], and lies t steps past it. The base is the nearest node for order 2, and otherwise
-    the one before the position. Equations A-2 and A-4 are rearranged here into linear interpolation
+    value is s[0], and t is the signed distance from it. The base is the nearest node for order 2,
+    and otherwise the one before. Equations A-2 and A-4 are rearranged here into linear interpolation
     plus multiples of the second differences D[k] = s[k-1] - 2·s[k] + s[k+1]:
 
         order 1    s = (1 - t)·s[0] + t·s[1]
@@ -214,8 +214,8 @@ class RsmGrid:
         The middle of the whole grid would not do, since it may be blank.
         """
         known = np.isfinite(self.image_points).all(axis=-1)
-        whole = sliding_window_view(known, (2, 2, 2)).all(axis=(3, 4, 5)).sum(axis=2)
-        cells = np.argwhere(whole == whole.max())
+        known_cells = sliding_window_view(known, (2, 2, 2)).all(axis=(3, 4, 5)).sum(axis=2)
+        cells = np.argwhere(known_cells == known_cells.max())
         middle = cells[np.abs(cells - cells.mean(axis=0)).sum(axis=1).argmin()]
         return np.asarray(self.origin[:2] + (middle + 0.5) * self.step[:2])
 
@@ -237,7 +237,7 @@ class RsmGrid:
             moved = active[improved]
             best[moved], best_error[moved] = trial[improved], error[improved]
             (a, b, _), (c, d, _) = self.partials(trial[improved], order).transpose(1, 2, 0)
-            row, column = residual[improved].T / (a * d - b * c)
+            row, column = residual[improved].T / (a * d - b * c)  # Cramer's rule, completed below
             moves[active] /= 2
             moves[moved, 0], moves[moved, 1] = d * row - b * column, a * column - c * row
             active = active[np.isfinite(best_error[active]) & ~(error < _INVERSE_GOAL_PX)]
@@ -267,7 +267,7 @@ def _runs_along_z(image_points: Floats, order: int) -> Floats:
     The result is x × y × first z × (the run's rows, then its columns). Above order 1, each axis is
     first padded by a node at both ends, so that a stencil at the boundary stays inside the array.
 
-    That costs `order + 1` times the grid's memory. Whole stencils would cost 64 times as much.
+    That costs `order + 1` times the grid's memory. Whole stencils would cost the cube of that.
     """
     known = np.isfinite(image_points).all(axis=-1, keepdims=True)
     nodes = np.where(known, image_points, np.nan)

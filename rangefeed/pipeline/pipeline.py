@@ -4,11 +4,11 @@
                            +- video frames -> VideoTimeline -------^            ^
                            +- pose sets ----> Sensors --------------------------+
 
-`SourceReader` removes RTP and MPEG-TS, and gives KLV packets whose checksums are valid. A packet's
-key decides where it goes. `RangeStreams` gathers ST 1002 sections until a frame is whole or times
-out. The frame then waits in `VideoMatcher` until the video has reached its time, and `Locator`
-places it on the ground with the pose of that time. `VideoTimeline` and `Sensors` only remember
-recent video frames and poses, for those two to look up.
+`SourceReader` removes RTP and MPEG-TS, and gives KLV packets that have passed their checksums. A
+packet's key decides where it goes. `RangeStreams` gathers ST 1002 sections until a frame is whole
+or times out. The frame then waits in `VideoMatcher` until the video has reached its time, and
+`Locator` places it on the ground with the pose of that time. `VideoTimeline` and `Sensors` only
+remember recent video frames and poses, for those two to look up.
 
 Every wait is bounded. A waiting frame is checked again after each packet and at each `tick`, and
 `finish` releases all that still wait. A problem in the stream never raises: it comes out among the
@@ -56,7 +56,7 @@ class Pipeline:
 
     `now` is in seconds on any monotonic clock. A recording has no clock, so it leaves `now` at
     zero, and its waits are bounded in stream time instead. With `locates_frames`, each frame comes
-    out a second time, as a `LocatedFrame`, once the pose after it has arrived.
+    out a second time, as a `LocatedFrame`, once the pose after it has arrived or is overdue.
     """
 
     def __init__(

@@ -26,7 +26,7 @@ class CloudMessage(Measured):
     pose: PoseUsed
     origin: Origin
     points: Array
-    """The points, as rows × columns × 3 of float32; NaN for no value.
+    """float32, rows × columns × 3: the points, with NaN for no value.
 
     Each is in metres east, north and up of `origin`.
     """
@@ -39,7 +39,7 @@ class ProjectionMessage(Measured):
     sensor: Literal["frame", "line_scanner", "rsm"]
     """The kind of model that describes that sensor."""
     pixels: Array
-    """Each pixel's (row, column) in that image, as rows × columns × 2 of float64; NaN if none."""
+    """float64, rows × columns × 2: each pixel's (row, column) in that image, or NaN."""
 
 
 class Place(Model):
@@ -56,7 +56,7 @@ class Place(Model):
 
 
 class Polygon(Model):
-    """A GeoJSON polygon (RFC 7946). Across the antimeridian, longitudes run on past 180."""
+    """A GeoJSON polygon. It runs on past longitude 180, where RFC 7946 would cut it in two."""
 
     type: Literal["Polygon"] = "Polygon"
     coordinates: list[list[tuple[float, float]]]

@@ -62,8 +62,8 @@ NAMES: tuple[ProductName, ...] = get_args(ProductName)
 DEFAULT_NAMES = frozenset(NAMES) - {"cloud", "packed"}
 CBOR_NAMES: tuple[ProductName, ...] = ("range", "packed", "aligned", "cloud", "projection")
 RETAINED_NAMES: tuple[ProductName, ...] = ("preview", "status")
-# The time between previews, and how much longer it is while the source has a backlog.
-_PREVIEW_INTERVAL_S, _BACKLOG_PREVIEW_DELAY_S = 1.0, 9.0
+# The time between previews, and how much longer it is while the source is behind its input.
+_PREVIEW_INTERVAL_S, _BEHIND_PREVIEW_DELAY_S = 1.0, 9.0
 
 
 class Product(NamedTuple):
@@ -215,7 +215,7 @@ class ProductMaker:
         """
         if self._next_preview is None:
             share = 0.5 + zlib.crc32(self._pipeline.source.encode(errors="replace")) / 2**33
-        elif now >= self._next_preview + self.is_behind * _BACKLOG_PREVIEW_DELAY_S:
+        elif now >= self._next_preview + self.is_behind * _BEHIND_PREVIEW_DELAY_S:
             share = 1.0
         else:
             return False

@@ -176,11 +176,11 @@ class RangeMessage(FrameMessage):
     """One range frame, with all its pixels."""
 
     range: Array
-    """The ranges in metres, as rows × columns of float32; NaN for no value."""
+    """float32, rows × columns: the ranges in metres, with NaN for no value."""
     sigma: Array | None
     """The standard deviation of each range, in the same form; null if none was sent."""
     transform: Array | None
-    """The float64 3 × 3 homography from (row, column, 1) to the collaborative image's pixels."""
+    """float64, 3 × 3: the homography from (row, column, 1) to the collaborative image."""
     camera: Camera | None
     """The camera as known when this was sent, or null if there was no pose."""
 
@@ -204,7 +204,7 @@ class PackedMessage(FrameMessage):
     sigma: PackedImage | None
     """The standard deviation of each range, or null if none was sent."""
     transform: Array | None
-    """The float64 3 × 3 homography from (row, column, 1) to the collaborative image's pixels."""
+    """float64, 3 × 3: the homography from (row, column, 1) to the collaborative image."""
     camera: Camera | None
     """The camera as known when this was sent, or null if there was no pose."""
 
@@ -219,7 +219,7 @@ class AlignedMessage(Measured):
     scale: int
     """The number of collaborative pixels along each side of one element of `range`."""
     range: Array
-    """The ranges as the range sensor measured them, in float32 metres; NaN for no value."""
+    """float32: the ranges in metres, as the range sensor measured them, with NaN for no value."""
     sigma: Array | None
     """The standard deviation of each range, in the same form; null if none was sent."""
 

@@ -21,8 +21,8 @@ from rangefeed.pipeline.pipeline import Pipeline, Step
 from rangefeed.service.links.link import BATCH_BYTES, Batch, Link
 
 _TICK_S, _SLOW_TICK_S, _IDLE_TICK_S, _IDLE_AFTER_S = 0.02, 0.1, 1.0, 3.0
-# Datagrams gather for longer when there are many sources, but never for long enough to fill the
-# socket buffer at a gigabit.
+# Datagrams gather for longer when there are many sources, but never for long enough to fill
+# more than half of the socket buffer at a gigabit.
 _GATHER_S_PER_SOURCE, _MIN_GATHER_S, _MAX_GATHER_S = 0.0008, 0.002, 0.05
 _BUFFER_BYTES_PER_GATHER_S = 250e6
 _BYTES_IN_ALL_BATCHES = 2**24  # sources that have fallen behind each hold one batch
@@ -34,8 +34,8 @@ class LinkReader:
     def __init__(self, link: Link[LinkUrl], pipeline: Pipeline) -> None:
         self.link, self.pipeline = link, pipeline
         self.source_count = 1  # how many share the event loop and the memory
-        self.record: Callable[[list[bytes]], None] | None = None  # gets every datagram, unjoined
-        self.last_datagram: float | None = None  # when it reached the kernel; monotonic
+        self.record: Callable[[list[bytes]], None] | None = None  # keeps datagrams separate
+        self.last_datagram: float | None = None  # when it reached the socket; monotonic
         self.last_read: float | None = None  # later than that, if datagrams are queueing
         self.stop_by: float | None = None
 
@@ -94,9 +94,10 @@ class LinkReader:
             gather_s = max(_MIN_GATHER_S, _GATHER_S_PER_SOURCE * self.source_count)
             safe_s = self.link.buffer_bytes / _BUFFER_BYTES_PER_GATHER_S or _MIN_GATHER_S
             period_s = min(gather_s, _MAX_GATHER_S, safe_s)
-            # All sources wake at the same multiples of the period, because work that follows a
-            # sleep takes two or three times as long. The quarter allows for an early timer.
-            await asyncio.sleep(math.floor(read_at / period_s + 1.25) * period_s - time.monotonic())
+            # All sources wake together, at multiples of the period, because work that follows a
+            # sleep takes two or three times as long. A timer may fire up to a quarter period early.
+            next_period = math.floor(read_at / period_s + 0.25) + 1
+            await asyncio.sleep(next_period * period_s - time.monotonic())
         else:
             is_idle = read_at - (self.last_datagram or 0) > _IDLE_AFTER_S
             await self.link.wait(_IDLE_TICK_S if is_idle else self._tick_s)

@@ -2,7 +2,7 @@
 
 `LinkReader` feeds the link's datagrams to the pipeline. Each event that comes out is counted,
 logged if it is a fault or carries a warning, shown to the observers, and then made into products.
-Each product is encoded and published on the topic `PREFIX/SOURCE/PRODUCT`. Publishing only queues,
+Each product is encoded and published on the topic `PREFIX/SOURCE/PRODUCT`. Publishing never blocks,
 so a slow broker never holds up a source.
 
 A bug in the pipeline or in a product costs what the pipeline held, and the source then carries on.
@@ -29,7 +29,7 @@ from rangefeed.service.mqtt.outbox import OutgoingMessage
 from rangefeed.service.scheduler import Work, run_in_turns
 
 _FINAL_READ_S, _FINAL_WORK_S = 2.0, 1.0  # at a stop: to empty the socket, and then to finish
-_BEHIND_S = 0.25  # in the socket queue; after that, previews give way to frames
+_BEHIND_S = 0.25  # once datagrams wait this long in the socket, previews are made less often
 
 Observer = Callable[[Event], None]
 

@@ -139,7 +139,7 @@ def captures(data):
 
 def parity(data):
     """Each four bytes choose a media or parity datagram, its number, and how time passes."""
-    stripper, now = RtpDepacketizer(4, 0.1), 0.0
+    depacketizer, now = RtpDepacketizer(4, 0.1), 0.0
     for kind, high, low, shape in zip(*[iter(data)] * 4, strict=False):
         number = (high >> 6) * (high << 8) + low
         datagram = rtp.encode(b"G" * (kind & 1), number, 0, ssrc=kind >> 7)
@@ -147,11 +147,11 @@ def parity(data):
             fields = bytes([0, 0, 0x80, *bytes(7), kind & 0x40, shape & 3, shape >> 5, 0])
             datagram = b"\x80\x60" + bytes(10) + datagram[2:4] + fields + b"\0"
         now += (kind >> 2 & 3) ** 3 / 20
-        list(stripper.feed(stripper.media([datagram], False, now), now))
+        list(depacketizer.feed(depacketizer.separate_media([datagram], False, now), now))
         list(
-            stripper.jitter_buffer.restart()
+            depacketizer.jitter_buffer.restart()
             if kind & 0x30 == 0x30
-            else stripper.jitter_buffer.expire(now)
+            else depacketizer.jitter_buffer.expire(now)
         )
 
 

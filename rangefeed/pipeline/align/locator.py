@@ -11,9 +11,9 @@ as it is known by then, usually extrapolated. It is located again where the plac
                 from which the products that lie on the ground are made.
     `refine`    The page keeps published frames, and has one located again when it is looked at.
 
-Nobody is waiting for a recording, so there a frame is located only in `release`. It waits for one
-packet more than its pose needs, since that one shows whether the pose before it was valid. A single
-point is nothing without its place, so it always waits, and is located once.
+Latency does not matter for a recording, so its frames are located only in `release`. Each waits for
+one packet more than its pose needs, since that packet shows whether the pose before it was valid. A
+single point is of no use without its place, so it always waits, and is located once.
 
 All three routes lead to `_locate`, which makes every frame's camera and warnings.
 """
@@ -77,14 +77,14 @@ class Locator:
             self._points.add(matched, content.time_us, now, content.size)
             return
         if not self._is_recording:
-            matched = yield from self._locate_and_publish(matched)
+            matched = yield from self._locate_and_yield(matched)
         if self._is_recording or self._locates_frames:
             self._frames.add(matched, content.time_us, now, content.size)
 
     def release(self, now: float, everything: bool = False) -> Iterator[Event]:
         """Locates and yields the measurements whose wait for a pose is over, or all of them."""
         for waiting in self._frames.release(now, everything):
-            frame = yield from self._locate_and_publish(waiting)
+            frame = yield from self._locate_and_yield(waiting)
             if self._locates_frames:
                 if isinstance(frame.view, NoPose):
                     detail = f"frame {frame.image.time_us}: {frame.view.reason}"
@@ -115,9 +115,7 @@ class Locator:
     def _pose(self, content: Measurement) -> Pose | NoPose:
         return self._sensors.poses(content.stream, content.program).at(content.time_us)
 
-    def _locate_and_publish(
-        self, matched: Matched[AssembledFrame]
-    ) -> Generator[Event, None, Frame]:
+    def _locate_and_yield(self, matched: Matched[AssembledFrame]) -> Generator[Event, None, Frame]:
         """Returns the frame located, and yields it after its faults unless it was published before.
 
         It also notes what later messages need of the frame. `refine` does not, as its frame is old.

@@ -5,7 +5,7 @@ its pose. Only the head of the queue is examined, which keeps the order. It is r
 
 - what it needs is ready;
 - it has waited long enough, on the caller's clock;
-- a much later (or earlier) measurement has joined the queue, since a file has no clock;
+- a much later (or earlier) measurement has joined the queue (the only timeout of a file);
 - or the queue is over its bound, in items or in bytes.
 
 Nothing is dropped: an item that is released early goes on without what it waited for. A stream

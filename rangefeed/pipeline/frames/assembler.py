@@ -4,12 +4,12 @@ Sets come in, each with a time stamp and some sections. The sections of a frame 
 and may come in any order, in one set or in many. The first opens a frame, which then holds its
 sections undecoded until it is closed by one of these:
 
-- Its last section comes: there are as many as tags 17 and 18 promise.
+- Its last section comes: there are as many as the set states (tags 17 and 18).
 - No set has come for it in `frame_timeout_s`.
-- The stream has moved on: four later frames have begun, and the latest is over `frame_timeout_s`
+- The stream has moved on: four more frames have begun, and the last is over `frame_timeout_s`
   away by its time stamp. This is the only timeout of a file, which has no clock.
 - On a live link, it lost bytes, and a newer frame is complete or two have begun. This saves the
-  wait, but only while the sender is seen to finish each frame before it begins the next.
+  wait, and is suspended for a while if the sender is seen to interleave its frames.
 - The time stamps go back, the stream ends, or too many frames or bytes are held.
 
 A closed frame goes out as an `AssembledFrame`. If it lacks sections it goes out with NaN in their

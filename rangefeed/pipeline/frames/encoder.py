@@ -1,10 +1,11 @@
 """Encodes a range image as ST 1002 packets: the reverse of `assembler.py` and `strips.py`.
 
-1. The image is cut into strips of nearly equal size (ST 1002.2 §6.4).
+1. The image is cut into strips (ST 1002.2 §6.4), here of nearly equal size.
 2. A plane is fitted to each strip's ranges, and subtracted from them (§7.1).
 3. The residuals are mapped to integers between their own minimum and maximum, in the fewest bytes
    that keep the precision asked for (§6.4.1.2, Notes B and C).
-4. The uncertainties are mapped likewise, but from zero (ST 1002.1-14) and with no plane.
+4. The uncertainties are mapped likewise, with no plane. Their minimum is zero, the lowest that
+   ST 1002.1-14 allows.
 5. The sections go into one set, or into a set each.
 """
 

@@ -12,8 +12,9 @@ the other dimension (§6.4, ST 1002.1-09). Sections are numbered (X, Y) from the
     |          (1, 3)          |              |        |      |          |
     +--------------------------+              +--------+------+----------+
 
-That is the prose. Figures 8 and 9 label the same sections (row, column), which is the other way
-round. So the two counts decide the direction, and whichever number varies decides the order.
+The diagram follows the standard's text. Its Figures 8 and 9 label the same sections (row, column),
+which is the other way round, and producers may follow either. So the two counts decide the
+direction, and whichever number varies decides the order.
 
 `StripLayout` works out the places. `render` then reverses the producer's two steps, the IMAP
 mapping (ST 1201.5 §7.2.2) and the plane subtraction (ST 1002.2 §7.2, Equation 10):

@@ -3,7 +3,7 @@
 Nothing says whether a source sends RTP, and a sender may change. So each batch of datagrams goes
 through three steps:
 
-1. `media` takes out RTCP, and hands FEC parity to the FEC decoder.
+1. `separate_media` takes out RTCP, and hands FEC parity to the FEC decoder.
 2. `detect` says whether the rest is RTP. If it is not, the caller uses the datagrams as they are.
 3. `feed` passes the packets through the jitter buffer, and yields their payloads in order.
 
@@ -44,7 +44,9 @@ class RtpDepacketizer:
         self._previous: rtp.RtpPacket | None = None  # the last one tried while not active
         self._non_rtp_run = 0
 
-    def media(self, datagrams: Sequence[bytes], plain_works: bool, now: float) -> Sequence[bytes]:
+    def separate_media(
+        self, datagrams: Sequence[bytes], plain_works: bool, now: float
+    ) -> Sequence[bytes]:
         """Returns the datagrams that are neither RTCP nor FEC, and stores the FEC.
 
         In a plain stream that works, whatever looks like those is data, and is kept.

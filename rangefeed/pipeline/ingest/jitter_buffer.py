@@ -13,8 +13,9 @@ whose turn has passed is dropped as late.
 Probation. A packet with another SSRC, or with a number far from those expected, is set aside. If
 a second one arrives that belongs with it, both are accepted: as the end of a dropout if the SSRC
 is the same and they are at most `_MAX_DROPOUT` ahead, or else as a restart of the sender. If the
-old sequence goes on instead, it is dropped. This follows RFC 3550, appendix A.1, except that the
-two packets may be misordered, and that the first is kept.
+old sequence goes on instead, it is dropped. This is modelled on RFC 3550, appendix A.1. Unlike
+there, any jump of more than about two windows needs probation, the two packets may be misordered,
+and the first is kept.
 
 A flipped bit. RTP has no checksum, so a sequence number may be corrupt. That should cost no other
 packet. A number that is far off fails probation, and one that falls behind is dropped as late. The

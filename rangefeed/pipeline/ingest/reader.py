@@ -6,7 +6,7 @@ start, the latest bytes are also probed for the other encapsulation, since a sen
 
 Time comes in through `tick`. It expires the jitter buffer's waits, and acts on a silence:
 
-    0.2 s  the few bytes that have come are judged without waiting for more
+    0.2 s  TS or bare KLV is decided from the few bytes that have come, without waiting for more
     1 s    the sender may restart, so RTP numbers and TS duplicates are judged afresh
     30 s   unfinished packets are given up; no sooner, as muxers hold a tail until the next frame
 
@@ -66,7 +66,7 @@ class SourceReader:
         has_begun = self.encapsulation is Encapsulation.KLV and self._is_in_bare_packet
         plain_works = (self._is_in_sync or has_begun) and self._silence_s < _SILENCE_S
         self._last_input, self._silence_s = now, 0.0
-        datagrams = self.rtp.media(datagrams, plain_works, now)
+        datagrams = self.rtp.separate_media(datagrams, plain_works, now)
         if self.rtp.detect(datagrams, plain_works):
             return self._feed_ordered(self.rtp.feed(datagrams, now))
         return self._feed(datagrams)

@@ -1,6 +1,6 @@
 """An ST 1601 geo-registration result, with the poses before and after it.
 
-Geo-registration revises a sensor model so that the image fits a reference (ST 1601.2 §5). The
+Geo-registration revises a sensor model (ST 1601.2 §5), for example to fit a reference image. The
 revised ST 0601 items travel in an amend set, and an ST 1601 set inside it names the algorithm and
 may list its tie points (ST 1601.2 Appendix A). Projecting those points through both poses shows
 how much the correction gained.

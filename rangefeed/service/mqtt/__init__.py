@@ -1,4 +1,6 @@
-"""Carries products to the MQTT broker, at least once, without ever making ingest wait.
+"""Carries products to the MQTT broker, without ever making ingest wait.
+
+At QoS 1 or 2, a message is delivered at least once, or else counted as lost under an `Outcome`.
 
 To follow a message to the broker's acknowledgement, read in this order:
 

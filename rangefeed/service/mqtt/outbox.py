@@ -7,7 +7,8 @@ order in which they came, with two exceptions:
 - Small messages may overtake a large one of another topic that has waited for over a second. So
   each queue has two lanes, and sequence numbers give the order between them.
 
-When the outbox is over its bound, the source that holds the most bytes loses its oldest message.
+When the outbox is over its bound, the source that holds the most bytes loses a message: the oldest
+in its fuller lane, and a retained one only if no other is left.
 """
 
 import itertools
@@ -132,10 +133,10 @@ class Outbox:
                 self._remove(older)
                 self.settle(older, Outcome.SUPERSEDED)
         elif (queue := self._queues.get(message.source)) and queue.large_topics.get(message.topic):
-            message.is_large = True  # so that it cannot overtake another of its topic
+            message.is_large = True  # it takes that lane, so as not to overtake its own topic
         self._enqueue(message, at_head=False)
         while self.bytes > self.max_bytes:
-            # The source that holds the most gives up its oldest, so none pushes another out.
+            # Dropping from the largest queue keeps a busy source from crowding out a quiet one.
             victim = max(self._queues.values(), key=lambda queue: queue.bytes).first_to_drop()
             self._remove(victim)
             self.settle(victim, Outcome.OUTBOX_FULL)

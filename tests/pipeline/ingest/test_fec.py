@@ -43,7 +43,9 @@ class Receiver:
 
     def feed(self, datagrams, size=1, now=0.0):
         for batch in cut(datagrams, size):
-            self.take(self.depacketizer.feed(self.depacketizer.media(batch, False, now), now))
+            self.take(
+                self.depacketizer.feed(self.depacketizer.separate_media(batch, False, now), now)
+            )
         return self
 
     def finish(self):

@@ -70,9 +70,9 @@ class UdpReceiver:
         """Returns what has arrived, as `Link.read` does. `may_join` applies to plain MPEG-TS."""
         datagrams: list[bytes] = []
         traffic, drained = self.traffic, False
-        had, enough_bytes = traffic.datagrams, traffic.bytes + enough_bytes
+        had, stop_at_bytes = traffic.datagrams, traffic.bytes + enough_bytes
         while not drained and traffic.datagrams - had < _BATCH_DATAGRAMS:
-            if (room := enough_bytes - traffic.bytes) <= 0:
+            if (room := stop_at_bytes - traffic.bytes) <= 0:
                 break
             some, drained = self._read_batched(may_join, room) if LINUX else self._read_singly()
             datagrams += some
