@@ -48,9 +48,9 @@ def kernel(*given: Any) -> Any:
     """Marks a loop to be compiled. It runs without the GIL, and x / 0 gives infinity or NaN.
 
     `@kernel("float32[2] int64 out:uint8[1]")` takes a C-contiguous array of two dimensions, a
-    number, and an array that it writes to. It refuses other types, so it never compiles in
-    mid-stream. A bare `@kernel` compiles for whatever types it is given, and is for work that can
-    wait.
+    number, and an array that it writes to. It refuses other types, so after `warm_up` it never
+    compiles in mid-stream. A bare `@kernel` compiles for whatever types it is given, and is for
+    work that can wait.
     """
     if callable(given[0]):
         return _Kernel(given[0], ())
@@ -166,8 +166,8 @@ def _names(code: CodeType) -> Iterator[str]:
 def _dependencies(function: Callable[..., Any]) -> Iterator[bytes]:
     """Yields all that Numba builds into a function's code, from whichever module it comes.
 
-    That is the function's source, the value of each constant that it uses, the source of each
-    class that it uses, and the same for every kernel and part that it calls.
+    That is the function's source file, the value of each constant that it uses, the source file of
+    each class of ours that it uses, and the same for every kernel and part that it calls.
     """
     names = list(_names(function.__code__))
     yield Path(function.__code__.co_filename).read_bytes()
@@ -224,7 +224,7 @@ class _CacheLocator:
 
     @classmethod
     def from_function(cls, loop: Callable[..., Any], _source: str) -> "_CacheLocator | None":
-        """Returns the first folder that has the loop's code, or else the first writable one."""
+        """Returns a locator for the first folder with the loop's code, or the first writable."""
         home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
         bases = [_numba().config.CACHE_DIR, _PACKAGE / "__pycache__", home[0] != "~" and home]
         locators = [cls(Path(base, "rangefeed"), loop) for base in bases if base]

@@ -34,11 +34,14 @@ class DeferredTask(Generic[T]):
 
 
 def deferring(items: Iterator[T | DeferredTask[Any]]) -> Iterator[T | DeferredTask[Any]]:
-    """Yields the same items, each after a heavy task that computes it."""
+    """Yields the same items, each after a heavy task that computes it.
+
+    A task among the items is not passed on, since the next heavy task runs it in the same thread.
+    """
     while True:
         step = DeferredTask(partial(next, items, None))
         yield step
         if (item := step.run()) is None:
             return
-        if not isinstance(item, DeferredTask):  # the next step runs that, in its own thread
+        if not isinstance(item, DeferredTask):
             yield item

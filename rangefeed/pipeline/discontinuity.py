@@ -8,8 +8,10 @@ that keeps state by time must notice that, and all of them judge the step betwee
     0 .. the longest gap        the same time base, perhaps with data lost in between
     step > the longest gap      a discontinuity: the clock leapt forward
 
-What a discontinuity resets is each stage's own business. Range frames clear their record of
-duplicates, poses wait for a second sample to confirm it, and video starts a new track.
+Each stage sets its own longest gap, and range frames have none. `MAX_GAP_US` is the one used to
+measure a stream's length. Each stage also decides what a discontinuity resets. Range frames clear
+their record of duplicates, poses wait for a second sample to confirm it, and video starts a new
+track.
 """
 
 from collections.abc import Hashable

@@ -33,13 +33,17 @@ class GroundView:
     pose: Pose
     camera: FrameCamera
     to_camera: Floats  # 3 × 3, from range pixels to the camera's
-    ground_hae: float | None = None  # the median height of the scene, above the ellipsoid
+    ground_hae: float | None = None  # the sampled pixels' median height, above the ellipsoid
     warnings: QualityWarnings = ()
 
 
 @dataclass(slots=True, eq=False)
 class Frame(Matched[AssembledFrame]):
-    """A range frame, as soon as its video frame is known. `view` uses the poses known by then."""
+    """A range frame with its video frame, and its place as the poses so far give it.
+
+    A live frame comes out as soon as its wait for video is over. A recording's waits for its pose
+    too.
+    """
 
     image: RangeFrame
     view: GroundView | NoPose
@@ -48,7 +52,7 @@ class Frame(Matched[AssembledFrame]):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class LocatedFrame:
-    """A frame that was located again after the next pose had arrived."""
+    """A frame that was located once its pose was final, or the wait for that was over."""
 
     frame: Frame
     warnings: QualityWarnings = ()  # only those that the first `Frame` did not carry

@@ -4,11 +4,11 @@
                            +- video frames -> VideoTimeline -------^            ^
                            +- pose sets ----> Sensors --------------------------+
 
-`SourceReader` removes RTP and MPEG-TS, and gives KLV packets that have passed their checksums. A
-packet's key decides where it goes. `RangeStreams` gathers ST 1002 sections until a frame is whole
-or times out. The frame then waits in `VideoMatcher` until the video has reached its time, and
-`Locator` places it on the ground with the pose of that time. `VideoTimeline` and `Sensors` only
-remember recent video frames and poses, for those two to look up.
+`SourceReader` removes RTP and MPEG-TS, and discards a KLV packet whose checksum is wrong, unless an
+option accepts it. A packet's key decides where it goes. `RangeStreams` gathers ST 1002 sections
+until a frame is whole or times out. The frame then waits in `VideoMatcher` until the video has
+reached its time, and `Locator` places it on the ground with the pose of that time. `VideoTimeline`
+and `Sensors` keep the recent video frames and poses, for those two to look up.
 
 Every wait is bounded. A waiting frame is checked again after each packet and at each `tick`, and
 `finish` releases all that still wait. A problem in the stream never raises: it comes out among the
@@ -81,7 +81,10 @@ class Pipeline:
         self._start()
 
     def reset(self) -> None:
-        """Drops all unfinished packets and frames. Counts, poses and video times are kept."""
+        """Drops all unfinished packets and frames.
+
+        Poses and video times are kept, as are the counts of packets, lost frames and RTP losses.
+        """
         loss = self.reader.rtp.jitter_buffer.loss
         self._start()
         self.reader.rtp.jitter_buffer.loss = loss
@@ -182,7 +185,7 @@ class Pipeline:
         """Records a pose or a marking, and reads the ST 1002 sets nested in it (ST 0601 tag 97)."""
         if (time_us := getattr(found, "time_us", None)) is not None:
             if self.sensors.may_restart(packet.stream, time_us):
-                # The sender has restarted. Locate what waits while the old poses are still kept.
+                # The sender may have restarted. Locate what waits, before its poses are cleared.
                 yield from self._release(now, everything=True)
             self._note_time(time_us, packet, is_pose=True)
         shape = self.video.video_shape(packet.program)
@@ -230,7 +233,7 @@ class Pipeline:
                 yield item
 
     def _release(self, now: float, everything: bool = False) -> Iterator[Step]:
-        """Moves on each measurement whose video, and then whose pose, has arrived or is overdue."""
+        """Passes on the measurements whose wait for video is over, and likewise for a pose."""
         for item in self._matcher.release(now, everything):
             if isinstance(item, Matched):
                 yield from self.locator.add(item, now)

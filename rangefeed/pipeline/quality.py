@@ -1,7 +1,7 @@
 """Warnings that a place or a video match may be wrong. They are published as `warnings`.
 
-A `Fault` reports data that was lost or discarded. A warning goes with data that is published all
-the same, although something else in the stream contradicts it.
+A `Fault` usually reports data that was lost or discarded. A warning goes with data that is
+published all the same, although the stream contradicts it or something had to be assumed.
 """
 
 from dataclasses import dataclass

@@ -1,8 +1,9 @@
 """How users describe a sensor, in a source's `collaborative` table or in a sensor file.
 
 A description holds what is fixed about the sensor: its optics and its mounting. Its motion comes
-from elsewhere. A collaborative sensor rides on the stream's poses (`align/collaborative.py`), and
-a sensor file of `rangefeed intersect` adds a pose or a trajectory (`files/sensor_files.py`).
+from elsewhere. A collaborative camera or scanner takes the stream's poses
+(`align/collaborative.py`), and a sensor file of `rangefeed intersect` adds a pose or a trajectory
+(`files/sensor_files.py`).
 """
 
 from pathlib import Path

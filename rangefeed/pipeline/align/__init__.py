@@ -1,7 +1,7 @@
 """Ties each range measurement to its video frame, to its pose, and so to the ground.
 
 Whole frames and single points come in from `pipeline/frames`, and pass through two stages. Each
-stage holds a measurement until what it needs has come:
+stage may hold a measurement, for a bounded time, until what it needs has come:
 
     Measurement ─► VideoMatcher ─► Matched ─► Locator ─► Frame, LocatedFrame, Point
 

@@ -63,7 +63,7 @@ def align_by_projection(
     pixels = np.where(seen[..., None], pixels, np.nan)
     sizes, points = depth_buffer.patch_sizes(pixels), pixels[seen]
     typical = np.median(sizes[seen], axis=0)
-    if scale:  # much finer than the range image would leave cracks between its pixels
+    if scale:  # a grid much finer than the range image would leave gaps between its pixels
         scale = max(scale, math.ceil(2 * typical.max() / depth_buffer.MAX_PATCH_CELLS))
     outline = np.array([points.min(axis=0) - typical / 2, points.max(axis=0) + typical / 2 + 1e-3])
     grid = Grid.covering(outline, parent, len(points), scale, max_pixels)

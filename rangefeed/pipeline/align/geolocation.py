@@ -3,8 +3,8 @@
 The pose describes the video camera. A range pixel goes through the homography to a video pixel,
 and through the camera's interior to a ray. Its range says how far along that ray the ground is.
 
-A single point is converted here. A frame is not: it gets the camera and the homography with which
-any of its pixels can be, and only a few are placed now, to check that the result is plausible.
+A single point is placed here. A frame only gets the camera and the homography with which its pixels
+can be placed later. A few of them are placed now, to check that the result is plausible.
 """
 
 import math
@@ -36,8 +36,8 @@ def locate_frame(
 ) -> GroundView | NoPose:
     """Returns how a range image looks onto the ground, unless that is unknown or impossible.
 
-    `homography` leads to a video whose size is `parent`. Without one, the range image is taken to
-    span the camera's whole field of view.
+    `homography` leads to a video whose size is `parent`. Without a homography, the range image is
+    taken to span the camera's whole field of view.
     """
     if isinstance(pose, NoPose):
         return pose

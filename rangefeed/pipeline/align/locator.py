@@ -7,9 +7,9 @@ as it is known by then, usually extrapolated. It is located again where the plac
 
     `add`       Live, the frame is located with the poses so far, and yielded as a `Frame`.
     `release`   With `locates_frames`, it also waits in a sync queue until its pose is final, for
-                `pose_wait_s` at most. It is then located again, and yielded as a `LocatedFrame`,
-                from which the products that lie on the ground are made.
-    `refine`    The page keeps published frames, and has one located again when it is looked at.
+                `pose_wait_s` at most, plus a line scanner's `lag_s`. It is then located again, and
+                yielded as a `LocatedFrame`, from which the georeferenced products are made.
+    `refine`    A held frame is located again when the page or the HTTP API asks for it.
 
 Latency does not matter for a recording, so its frames are located only in `release`. Each waits for
 one packet more than its pose needs, since that packet shows whether the pose before it was valid. A
@@ -116,9 +116,10 @@ class Locator:
         return self._sensors.poses(content.stream, content.program).at(content.time_us)
 
     def _locate_and_yield(self, matched: Matched[AssembledFrame]) -> Generator[Event, None, Frame]:
-        """Returns the frame located, and yields it after its faults unless it was published before.
+        """Locates a frame and returns it. The first time, it also yields its faults and the frame.
 
-        It also notes what later messages need of the frame. `refine` does not, as its frame is old.
+        It keeps the frame's `transform_misfit` and ground height, for later points and footprints.
+        `refine` does not, as its frame is old.
         """
         faults: list[Fault] = []
         frame = self._locate(matched, self._pose(matched.content), faults)
@@ -179,8 +180,8 @@ class Locator:
     ) -> tuple[Floats, QualityWarnings]:
         """Returns the homography from a range image of `shape` to the video, and its warnings.
 
-        It must fit both ST 1107's image size and the video's. The last result is cached, since
-        each frame has the same transformation as the one before until a lens zooms.
+        It is checked against both ST 1107's image size and the video's. The last result is cached,
+        since a frame usually has the same transformation as the one before, unless a lens zooms.
         """
         lens = pose.optics if isinstance(pose, Pose) else None
         size, pitch = (lens.shape, lens.pixel) if isinstance(lens, Calibration) else (None, None)

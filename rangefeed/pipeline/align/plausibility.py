@@ -25,7 +25,7 @@ _LAND_M = (-500.0, 9_000.0)
 # No lidar sees this deep into water, and nothing that returns a range flies this high.
 _POSSIBLE_M = (-2_000.0, 40_000.0)
 # Ground rarely lies this far and this steeply above the sensor. With a sign error in the
-# elevation, it does.
+# elevation angle, it seems to.
 _STEEPEST_RISE, _LEAST_RISE_M = math.sin(math.radians(30)), 100.0
 _SAMPLE_SIDE = 6  # a frame is sampled on a grid of this many cells each way
 _NEAR_PIXEL = 0.02  # of the image's side: near enough to the slant range's pixel to compare

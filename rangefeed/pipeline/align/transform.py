@@ -9,7 +9,7 @@ order of axes, and from which origin. A source's options say which. Our homograp
 
 A wrong convention still gives a valid matrix. But the two sensors share an axis, so the range
 image's centre should land near the video's. If it does not, the frame gets the warning
-`transform_misfit`, with advice on the setting that would fit.
+`transform_misfit`, with advice if another setting might fit.
 """
 
 from collections.abc import Iterator
@@ -48,8 +48,8 @@ class TransformInterpreter(NamedTuple):
     def homography(self) -> Floats:
         """Returns the 3 × 3 matrix from range pixels to video pixels.
 
-        Raises `TransformError` if it is of the wrong type, lacks a size that it needs, or is not
-        one to one over the range image.
+        Raises `TransformError` if the transformation is of the wrong type, lacks a size that it
+        needs, or is not one to one over the range image.
         """
         if self.sent.kind not in (TransformationType.UNSTATED, TransformationType.CHILD_PARENT):
             raise TransformError(f"the transform is of type {self.sent.kind}, not child-parent")
@@ -90,10 +90,10 @@ class TransformInterpreter(NamedTuple):
         return _to_plane(self.child, (child_mm, child_mm)), _to_plane(self.parent, pitch)
 
     def _advice(self, picture: Shape, row: float, column: float) -> Iterator[str]:
-        """Yields settings that would make the centre fit, the best founded first.
+        """Yields settings that might make the centre fit, the most certain first.
 
-        `row` and `column` are where it lands now. The first suggestions have been tried and do
-        fit. The last two are guesses from the matrix.
+        `row` and `column` are where it lands now. A suggestion that says "would fit" has been
+        tried. The last two are guesses from the matrix.
         """
         options = self.options
 

@@ -2,7 +2,7 @@
 
 Three clocks are involved. A measurement has a KLV time stamp, in microseconds. A video frame has a
 PTS, which counts at 90 kHz from an arbitrary start, and may have an ST 0604 time stamp, which
-should be on the KLV's clock. A frame is given a KLV time by the first of these that it can:
+should be on the KLV's clock. A frame takes its KLV time from the first of these that it has:
 
 1. Its own ST 0604 stamp.
 2. Its PTS, counted from a recent frame that had a stamp.
@@ -54,9 +54,11 @@ _PTS_ROUNDING_US = 12  # one tick of the PTS, rounded up
 
 # The largest skew that still counts as one clock, by what the mapping is made from. For poses with
 # a PTS of their own it is `video_tolerance_s`, since more would match the wrong frame.
-# A range set's PTS may be of when the frame was ready; but one leap second must show.
+# A range set's PTS may mark when the frame was ready, not when it was measured. The limit stays
+# under a second, so that an error of one leap second is detected.
 _RANGE_SKEW_US = 900_000
-# KLV without a usable PTS may be muxed seconds early or late; but GPS time, 18 s off, must show.
+# KLV without a usable PTS may be muxed seconds early or late. The limit stays under the 18 s
+# between GPS time and UTC, so that a mix of the two is detected.
 _NO_PTS_SKEW_US = 15_000_000
 
 # When video counts as stopped.
@@ -162,7 +164,8 @@ class ClockMapper:
     def mapping(self, time_us: int, tolerance_us: int, shares_pts: bool) -> ClockMapping:
         """Returns the mapping that holds near a time.
 
-        `shares_pts` is false for video in another program or source, whose PTS may start anywhere.
+        `shares_pts` is false if the video is not in the program that these pairs came from, since
+        its PTS may then start anywhere.
         """
         if self._cache_key != (key := (time_us, tolerance_us, shares_pts)):
             self._cache_key, self._cached = key, self._make_mapping(*key)
@@ -175,13 +178,13 @@ class ClockMapper:
         return is_settled and new.time_us - time_us > _WINDOW_US
 
     def _make_mapping(self, time_us: int, tolerance_us: int, shares_pts: bool) -> ClockMapping:
-        """Makes a mapping from the poses' pairs, or from the range sets' if no pose is near."""
+        """Makes a mapping from the poses' pairs, or the range sets' with no pose within 60 s."""
         pairs, nearest = self._poses, _nearest_pair(self._poses, time_us)
         if self._ranges and (not nearest or abs(nearest.time_us - time_us) > _MAX_MUX_OFFSET_US):
             pairs, nearest = self._ranges, _nearest_pair(self._ranges, time_us)
         assert nearest
         if not nearest.has_own_pts:
-            # One packet's place in the multiplex is off by a frame or two. The median's is not.
+            # One packet may be muxed a frame or two from its time, so the median pair is used.
             residuals = _residuals(nearest, list(_window(pairs, time_us)))
             return ClockMapping(residuals[(len(residuals) - 1) // 2][1], _NO_PTS_SKEW_US)
         if not shares_pts:
@@ -439,8 +442,8 @@ class VideoTimeline:
             if self._options.video_pid not in (None, track.latest.pid):
                 continue
             match = self._search(track, time_us, program).match
-            # A skew that this track never showed while it ran is only that of a restarted
-            # sender's new KLV against its old video.
+            # If this track showed no skew while it ran, a skew now comes from comparing a
+            # restarted sender's new KLV with its old video.
             if match is None or (match.warnings and not track.is_skew_confirmed):
                 continue
             if found.match is None or _match_cost(match) < _match_cost(found.match):
@@ -513,7 +516,7 @@ class VideoMatcher:
         self._last_frame: VideoFrame | None = None  # the latest frame, as of that measurement
         self._last_frame_us = 0  # of the first measurement after that frame
         self._head_search: VideoSearch | None = None  # saves `release` from searching twice
-        # Nobody is waiting for a file, so there the video may lag as far as any muxer lets it.
+        # Latency does not matter in a file, so there the video may lag as far as any muxer lets it.
         if is_recording:
             self._waiting = SyncQueue(self._video_state, math.inf, _MAX_MUX_OFFSET_US / 1e6)
         else:

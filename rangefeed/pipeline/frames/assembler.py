@@ -6,11 +6,12 @@ sections undecoded until it is closed by one of these:
 
 - Its last section comes: there are as many as the set states (tags 17 and 18).
 - No set has come for it in `frame_timeout_s`.
-- The stream has moved on: four more frames have begun, and the last is over `frame_timeout_s`
-  away by its time stamp. This is the only timeout of a file, which has no clock.
-- On a live link, it lost bytes, and a newer frame is complete or two have begun. This saves the
-  wait, and is suspended for a while if the sender is seen to interleave its frames.
-- The time stamps go back, the stream ends, or too many frames or bytes are held.
+- Four or more frames have begun since its latest set, and the last of them is over
+  `frame_timeout_s` away by its time stamp. This is the only timeout of a file, which has no clock.
+- On a live link, bytes were lost where its sections would have been, and a newer frame is complete
+  or two have begun. This saves the wait, and is suspended for a while if the sender is seen to
+  interleave its frames.
+- There is a discontinuity, the stream ends, or too many frames or bytes are held.
 
 A closed frame goes out as an `AssembledFrame`. If it lacks sections it goes out with NaN in their
 place, provided that earlier frames showed their sizes. Otherwise it is dropped, as it is if its

@@ -7,7 +7,8 @@ restart if any of these holds, and otherwise as a duplicate:
 - It comes over 2 s after it was recorded here.
 - Its time stamp is over 5 s behind the newest.
 - Its time stamp is behind the newest, and a gap or a silence came just before it.
-- It is the oldest frame in the history, and another known frame follows it (`LoopDetector`).
+- It is the first frame in the history, repeated whole, and a set of another known frame follows it
+  (`LoopDetector`).
 
 An unknown time stamp counts as a restart if it is further back than reordering explains.
 """
@@ -94,8 +95,8 @@ class DuplicateDetector:
 class LoopDetector:
     """Recognises a short recording that is played in a loop, with no gap at the seam.
 
-    Its first frame looks like a duplicate when it comes round again, and only a second repeated
-    frame shows the loop. So the repeated sets of the oldest frame are kept, to be replayed then.
+    The recording's first frame looks like a duplicate when it comes again, and only a second
+    repeated frame shows the loop. So the first frame's repeated sets are kept, to be replayed then.
     """
 
     def __init__(self, history: DuplicateDetector) -> None:

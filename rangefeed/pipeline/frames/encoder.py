@@ -31,7 +31,7 @@ class Encoding:
     sigma_precision_m: float = 0.02
     set_per_strip: bool = False  # a packet for each strip, so that a loss costs only that strip
     version: int = 2
-    inner_lengths: bool = False  # a second length before each array, as stanag4609 has it
+    inner_lengths: bool = False  # a second length before each array, for the stanag4609 library
 
 
 def encode_array(values: NDArray[Any], precision: float, from_zero: bool = False) -> bytes:
@@ -39,7 +39,7 @@ def encode_array(values: NDArray[Any], precision: float, from_zero: bool = False
     known = values[np.isfinite(values)]
     low, high = (float(known.min()), float(known.max())) if len(known) else (0.0, 0.0)
     low = 0.0 if from_zero else low
-    high += precision  # leaves room for the half step below; and some readers refuse equal bounds
+    high += precision  # room for the added half step; also, some readers refuse equal bounds
     length = st1201.length_for(low, high, precision)
     # IMAP rounds down, so values would be half a step short on average. This rounds to the nearest.
     half_step = np.float64(st1201.Imap.between(low, high, length).step / 2)

@@ -4,8 +4,8 @@ The assembler never hears of such a frame, so it is inferred from one of two sig
 
 - A set was cut short or failed its CRC, but its start shows the time stamp of a frame, and no valid
   set with that time stamp follows.
-- A steady frame rate has a hole of a whole number of intervals, and bytes were lost there. A hole
-  with no loss is only a sensor that paused.
+- A steady frame rate has a gap of a whole number of intervals, and bytes were lost there. A gap
+  with no loss is taken as a sensor that paused.
 
 Each stream's last few time stamps are kept open, since another set of the frame may yet come. One
 is judged when newer ones push it out, or after the frame timeout. Frames that the assembler
@@ -25,7 +25,7 @@ from rangefeed.pipeline.ingest.ingested import DiscardedSet, StreamId
 
 # The start of a range set: its key, a BER length of two to four bytes, and its time stamp item.
 _FRAME_HEAD = re.compile(rb".{16}(?:\x82(..)|\x83(...)|\x84(....))\x01\x08(.{8})", re.DOTALL)
-_LEAST_FRAME_BYTES = 512  # a shorter set may be a single point, and no frame
+_LEAST_FRAME_BYTES = 512  # a shorter set may hold only a single point
 _MAX_STREAMS = 32
 _MAX_OPEN = 4  # frames whose other sets may yet come
 _JITTER = 0.2  # of a frame interval
@@ -37,7 +37,7 @@ class _PendingFrame:
 
     at: float  # when its latest set came
     follows_loss: bool  # the stream lost bytes just before its first set
-    is_valid: bool = False  # at least one of its sets was
+    is_valid: bool = False  # at least one of its sets was valid
 
 
 @dataclass(slots=True)
@@ -50,7 +50,7 @@ class _FrameCadence:
     steps: deque[int] = field(default_factory=lambda: deque(maxlen=2))  # the last frame intervals
 
     def close_oldest(self) -> int:
-        """Closes the oldest open time stamp, and returns how many frames were lost up to it."""
+        """Closes the time stamp that opened first, and counts the frames lost up to it."""
         seen = self.open.pop(time_us := next(iter(self.open)))
         last_us, self.last_us = self.last_us, time_us
         if last_us is None or time_us < last_us:

@@ -35,7 +35,7 @@ class AssembledFrame(Measurement):
     """A frame whose sections have all come, or have been given up on.
 
     Its pixels are decoded when they are first needed. Until then it holds the section packs,
-    which are a third of the size.
+    which usually take one to three bytes for a value, against four once it is decoded.
     """
 
     images: DeferredTask[Images]
@@ -46,5 +46,5 @@ class AssembledFrame(Measurement):
     has_bad_transformation: bool  # one was sent, and cannot be read
 
 
-# What this stage yields. The task of a large frame comes just before the frame.
+# What this stage yields. A large frame's decoding task comes before the frame.
 FrameStep = Measurement | DeferredTask[Images] | Fault

@@ -30,7 +30,8 @@ class Location:
     ce90: float | None
     """Circular error: the horizontal radius, in metres, that holds the true place 9 times in 10.
 
-    It is None if no error is known, and only a lower bound while there are `unknown_errors`.
+    It is None if no error is known, or if the producer says that one is over the most that it can
+    state. It is only a lower bound while there are `unknown_errors`.
     """
     le90: float | None
     """Linear error: the same as `ce90`, for the height."""

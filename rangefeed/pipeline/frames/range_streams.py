@@ -26,7 +26,7 @@ from rangefeed.pipeline.ingest.ingested import KlvPacket, StreamId
 from rangefeed.pipeline.options import Options
 
 _MAX_STREAMS = 32
-_MAX_HELD_PACKETS = 4  # unfinished frames together hold this many packets of the largest size
+_MAX_HELD_PACKETS = 4  # the bound on all open frames' bytes, in packets of the largest size
 
 
 @dataclass(slots=True)
@@ -109,7 +109,7 @@ class RangeStreams:
             after_loss, stream.losses = packet.losses != stream.losses, packet.losses
             frames = stream.assembler.add(range_set, len(packet.data), now, after_break, after_loss)
             for item in frames:
-                if _is_clock_jump(item):  # points alone cannot show a short loop
+                if _is_clock_jump(item):  # points cannot detect a short loop by themselves
                     stream.points.reset()
                 yield item
             yield from self._bound_memory(now)

@@ -16,7 +16,8 @@ Read the modules in this order:
     pose_timeline.py      All of that for one KLV stream.
     sensors.py            All streams of a source, and whose pose a range stream takes.
 
-`platform.py`, `registration.py` and `markings.py` hold what else the same sets give to publish.
+`platform.py`, `registration.py` and `markings.py` hold the other data that is published
+from the same sets.
 """
 
 from rangefeed.pipeline.pose.camera_pose import Method, NoPose, Pose

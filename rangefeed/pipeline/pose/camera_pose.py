@@ -104,7 +104,7 @@ class Calibration:
     corner: tuple[float, float] | None = None
 
     def interior(self, shape: Shape | None) -> Interior | NoPose:
-        """Returns the interior orientation in pixels. Our own `shape` wins over the video's."""
+        """Returns the interior orientation in pixels. `self.shape` wins over the video's."""
         if not (shape := self.shape or shape):
             return _NO_SHAPE
         if max(shape) > _MAX_SIDE:

@@ -1,7 +1,7 @@
 """Checks a pose against what the producer says that it sees.
 
 Besides its position and angles, a producer may send where they lead on the ground: the frame
-centre, the corners (ST 0601.19 §7.3) and the slant range. We never locate with those. But if our
+centre, the corners (ST 0601.19 §7.3) and the slant range. No range is located with those. If our
 rays miss them, either the pose or our reading of it is wrong, and the pose gets a warning.
 """
 

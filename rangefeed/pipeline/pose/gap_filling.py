@@ -13,8 +13,9 @@ a dot is one that left it out.
     xxxx.........xxxx    On change: it was due and did not come, so it had stopped. It is held,
                          and moves again in the last interval before the next x.
     x...x...x..          No later x has come. It is extrapolated for about one interval, and then
-                         held; a fast aircraft's position is extrapolated for longer. The estimate
-                         is provisional, as the next packet may change it.
+                         the last value sent is held. An angle or a height is extrapolated by 0.25 s
+                         at most, and a moving aircraft's position for longer than one interval. The
+                         estimate is provisional while the next x may still come.
 
 Nothing here keeps state. `fill` looks at the samples around one packet, and returns what to add to
 the held values, and whether the result is provisional, uncertain or stale.
@@ -47,7 +48,7 @@ from rangefeed.pipeline.pose.substreams import Path
 
 _METRES_PER_DEGREE = 111_000
 _JITTER = 1.5  # the intervals of one cadence differ by less than this factor
-_JITTER_WITH_LOSS = 3.5  # or than this one, if two packets in a row are lost
+_JITTER_WITH_LOSS = 3.5  # the same factor, if two packets in a row are lost
 _MOVING_SPEED = 0.5  # m/s: anything slower is at rest
 _STOPPING_SPEED = 15.0  # m/s: nothing faster comes to rest between two packets
 
@@ -231,7 +232,8 @@ class _Gap:
         if not (backwards := self._quantity.change(self._held, earlier.state)):
             return
         step_us, reach_us = last.time_us - earlier.time_us, 0
-        # Jitter counts in favour of a quantity with its own rate, and against one sent on change.
+        # To allow for jitter, a quantity with its own rate is extrapolated for somewhat more than
+        # one interval, and one that is sent on change for somewhat less.
         is_early = age_us < cadence_us * (_JITTER if self._has_own_rate else 1 / _JITTER)
         if is_flying_on or is_early:
             limit_us = max_age_us if is_position else camera_pose.MAX_TURN_EXTRAPOLATION_US
@@ -239,7 +241,7 @@ class _Gap:
             self._apply(backwards, -reach_us / step_us, Method.EXTRAPOLATED)
             if self._speed > _MOVING_SPEED and camera_pose.manoeuvre_error_m(age_us) > TOLERANCE_M:
                 self._result.uncertain = "position"
-        if self._has_own_rate and not is_overdue:  # it may have gone on changing past our reach
+        if self._has_own_rate and not is_overdue:  # it may have changed beyond `reach_us`
             self._flag_if_large(backwards, (age_us - reach_us) / step_us)
 
     def _is_sent_at_fixed_rate(self, after: _Occurrence) -> bool:

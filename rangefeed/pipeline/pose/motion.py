@@ -26,7 +26,7 @@ _SPEED_VALID_S = 5.0  # over a longer step, the last speed says nothing
 _FIX_NOISE_M = 30.0  # a receiver that changes satellites moves by less
 _FIX_INTERVAL_S = 2.0  # a receiver gives a new fix at least this often
 _TOP_SLEW_DEG_S, _SLEW_NOISE_DEG = 180.0, 3.0  # turrets are built for 60 to 120°/s
-_SAME_POSITION_M, _SAME_ANGLE_DEG = 0.1, 0.01  # more than the rounding of any form in ST 0601
+_SAME_POSITION_M, _SAME_ANGLE_DEG = 0.1, 0.01  # poses this close count as the same
 # How long a conflict or an attitude jump is warned of. A clock that counts whole seconds makes
 # the next time stamp wrong too.
 _WARNING_LASTS_US = 2_000_000
@@ -70,7 +70,7 @@ class MotionState(NamedTuple):
                 del active[WarningCode.POSITION_JUMP]
                 speed, before_jump = before_jump.speed, None
             else:
-                # Either track may be the wrong one, so the warning lasts as long as a value holds.
+                # Either track may be the wrong one, so the warning lasts a whole refresh period.
                 before_jump = before_jump or self._replace(before_jump=None)
                 detail = f"the position moved {distance:.0f} m in {seconds:.2f} s"
                 warn(WarningCode.POSITION_JUMP, detail, REFRESH_PERIOD_US)

@@ -1,8 +1,9 @@
 """The platform's state as one set reports it: identity, position, angles and ground coverage.
 
 This is the content of the `platform` product. It shows the values in force as they were sent, with
-no gaps filled, and whatever part of them is known, even if they do not make a whole pose. Only a
-frame centre or a footprint that the producer does not send is computed.
+no gaps filled, and whatever part of them is known, even if they do not make a whole pose. A frame
+centre or a footprint that the producer does not send is computed. So are the camera's true angles,
+each height on the other datum, and ST 1107's field of view.
 """
 
 import math
@@ -51,7 +52,7 @@ class SceneHints(NamedTuple):
     """What other streams have shown of the scene, for computing a footprint that is not sent."""
 
     shape: Shape | None = None  # the video's size
-    ground_hae: float | None = None  # the height at which the last range frame fell
+    ground_hae: float | None = None  # the ground's height in the last range frame without warnings
 
 
 class Angles(NamedTuple):
@@ -124,8 +125,8 @@ class Platform:
     def coverage(self) -> GroundCoverage:
         """What the sensor sees on the ground.
 
-        A footprint that is not sent is projected onto level ground. Its height is the first that
-        is known of the frame centre's, the slant range's end's and the last range frame's.
+        A footprint that is not sent is projected onto level ground. The ground's height is taken
+        from the frame centre, or else from the end of the slant range, or else from `scene`.
         """
         pose, scene = self.pose, self.scene
         centre = stated_centre = sent_centre(self.state)
@@ -164,7 +165,8 @@ def sent_corners(state: HeldValues, centre: Position | None) -> tuple[Corner, ..
     """Returns the four corners that the producer sends, with None for each that it does not.
 
     A corner comes as an absolute position (items 82 to 89), or else as an offset from the frame
-    centre (items 26 to 33). One above the horizon is left out (ST 0601.19 §7.3).
+    centre (items 26 to 33). The producer leaves out one above the horizon (ST 0601.19 §7.3). With
+    no corner at all, the result is None.
     """
     if state.values.keys().isdisjoint(report_on_change.FOOTPRINT):
         return None

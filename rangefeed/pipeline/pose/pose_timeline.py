@@ -6,7 +6,7 @@ standard, since a stream may send several side by side. `add` returns what the s
 at once: the platform's state, and any geo-registration results.
 
 `pose_at` answers for any time, from the most preferred standard that can. It never waits. A caller
-that can afford to asks `has_reached` first, which says whether later packets could improve on it.
+that can wait asks `has_reached` first, which says whether the pose at that time is final.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -52,7 +52,7 @@ class PoseTimeline:
     """Keeps one stream's sample histories, and gives its pose at any time.
 
     `max_age_us` is the furthest that a pose may be from a sample, and the longest gap that is
-    interpolated. `history_us` and `max_samples` bound each history.
+    interpolated, unless the sensor is at rest. `history_us` and `max_samples` bound each history.
     """
 
     def __init__(

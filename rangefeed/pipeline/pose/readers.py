@@ -85,7 +85,7 @@ _NO_ROLL = "the sensor's roll was not sent, and is taken as zero"
 class PoseAssumptions(NamedTuple):
     """What a source's options let us assume of its ST 0601 sets."""
 
-    sigmas_in_metres: bool = False  # the sigmas of latitude and longitude are not in degrees
+    sigmas_in_metres: bool = False  # the sigmas of latitude and longitude, usually in degrees
     level_flight: bool = False  # a platform pitch or roll that is never sent is zero
 
 

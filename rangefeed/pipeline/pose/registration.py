@@ -63,4 +63,4 @@ class Registration:
         if isinstance(camera, NoPose):
             return camera
         projected = camera.ground_to_image(geodesy.to_ecef(ground[:, 0], ground[:, 1], heights))
-        return projected - (pixels + 0.5)  # we take a tie point's first pixel as 0; ours is at 0.5
+        return projected - (pixels + 0.5)  # tie points are read with pixel centres at 0, not 0.5

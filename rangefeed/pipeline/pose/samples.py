@@ -10,11 +10,11 @@ What becomes of a new sample depends on its step from the newest (see `discontin
     back, within reordering           It is inserted at its place.
     further either way                It is set aside as an outlier.
 
-One such time stamp cannot show whether it is corrupt or the clock has jumped. The next one does.
-If it fits the history, the outlier is dropped. If it follows on from the outlier, the discontinuity
-is real: the outlier joins the history, which is cleared first if the clock went back. If it does
-neither, it becomes the outlier. Meanwhile the outlier gives poses for times near its own, so the
-first frame after a sender's restart is located without delay.
+An outlier alone cannot show whether its time stamp is corrupt or the clock has jumped, so the next
+sample decides. If that sample fits the history, the outlier is dropped. If it follows on from the
+outlier, the discontinuity is real: the outlier joins the history, which is cleared first if the
+clock went back. If it does neither, it replaces the outlier. Meanwhile the outlier gives poses for
+times near its own, so the first frame after a sender's restart is located without delay.
 """
 
 from bisect import bisect_left, bisect_right
@@ -31,7 +31,7 @@ from rangefeed.pipeline.pose.motion import MotionState
 from rangefeed.pipeline.pose.substreams import Branch, Path, SubstreamTree
 from rangefeed.pipeline.quality import QualityWarnings
 
-_ORDINARY_GAP_US = 5_000_000  # no discontinuity, however small the maximum age of a pose is
+_ORDINARY_GAP_US = 5_000_000  # never a discontinuity, however small a pose's maximum age is
 TIME_OF = attrgetter("time_us")  # the key by which samples are bisected
 
 

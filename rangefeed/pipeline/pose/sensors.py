@@ -1,9 +1,9 @@
 """All the pose streams of one source, and the choice of whose pose a range stream takes.
 
 A transport stream may carry several sensors, each on its own PID or metadata service, and the
-range data may be on yet another. Every metadata set of the source comes in here, and goes to the
+range data may be on yet another. Every pose set of the source comes in here, and goes to the
 `PoseTimeline` of its stream. The number of timelines is bounded. A range set that comes alone does
-not name its pose stream, so `Sensors.poses` picks the nearest in the multiplex.
+not name its pose stream, so `Sensors.poses` chooses one.
 """
 
 import math
@@ -78,7 +78,7 @@ class Sensors:
 
     def __init__(self, options: Options, limits: Limits, is_recording: bool) -> None:
         self.companion: Sensors | None = None  # those of `video_source`, which carries our video
-        self.ground_hae: float | None = None  # the height at which the last range frame fell
+        self.ground_hae: float | None = None  # from the last range frame that had no warnings
         self._options, self._limits = options, limits
         self._history_us = _RECORDING_HISTORY_US if is_recording else _LIVE_HISTORY_US
         self._sensors = BoundedDict[StreamId, _Sensor](_MAX_SENSORS, evicts_newest=True)
@@ -122,8 +122,9 @@ class Sensors:
         """Selects the timelines that may hold the pose of range data in this stream.
 
         Range data in a segment or amend set takes that node's pose. Otherwise the `pose_pid`
-        option narrows the choice, and the nearest stream wins. A source that sends no pose uses
-        its companion's.
+        option narrows the choice. Then a stream is preferred if it is in the same program, sends
+        pointing angles, has the same PID, and has the same service, in that order. A source that
+        sends no pose uses its companion's.
         """
         own = StreamId(stream.pid, stream.service)
         pid = stream.pid if self._options.pose_pid is None else self._options.pose_pid

@@ -9,9 +9,10 @@ The pose at a sample's own time is made in three steps:
 The pose at any other time comes from those of the samples around it:
 
     interpolated   There is one on each side, in one track segment, within the maximum age of each
-                   other. The position is linear in ECEF and the rotation a slerp, so north, the
-                   antimeridian and the poles are not special.
-    extrapolated   The nearest is within the maximum age, and another behind it gives the rates.
+                   other, or within 30 s if the sensor is at rest. The position is linear in ECEF
+                   and the rotation a slerp, so north, the antimeridian and the poles are not
+                   special.
+    extrapolated   The nearest is within the maximum age, and another beyond it gives the rates.
     held           The nearest is within the maximum age, and no other is of use.
     no pose        The nearest is further off than that, or has no pose itself.
 
@@ -91,8 +92,8 @@ class PoseTrack:
             return pose
         if age_us:
             pose = self._extrapolate(nearest, pose, time_us)
-        # A jump is warned of from the sample after it. But an estimate beside the jump, or a pose
-        # that is alone in its track segment, is as likely to be on the wrong side of it.
+        # A jump's warning starts at the sample after it. But an estimate just before the jump, or
+        # a pose that is alone in its track segment, is as likely to be the wrong one.
         if age_us or nearest == 0 or not self._are_continuous(nearest - 1, nearest):
             return self._with_next_jump(nearest, pose)
         return pose
