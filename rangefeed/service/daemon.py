@@ -1,6 +1,6 @@
 """Puts the service together, runs it, and drains it when told to stop.
 
-    links ─► SourceRunner, one a source ─► Publisher and DeliveryQueue ─► broker
+    links ─► SourceRunner, one per source ─► Publisher and DeliveryQueue ─► broker
                      └─► metrics, status and the page, over HTTP
 
 `serve` is the way in. `open_daemon` acquires all that can fail at the start, such as ports and
@@ -169,7 +169,7 @@ class Daemon:
         """Counts how a message ended, and logs it if it was lost."""
         if message.source in self.sources:
             self.deliveries.add(message, outcome)
-        elif not message.retain:  # from the spool: corrupt, or of a source that has gone
+        elif not message.retain:  # its source was removed, or its spool file is unreadable
             self.deliveries.outcomes[SERVICE_LEVEL, outcome] += 1
         if advice := _LOSS_ADVICE.get(outcome):
             known = f"a {message.product} message of {len(message.payload)} bytes"

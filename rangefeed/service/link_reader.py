@@ -25,7 +25,7 @@ _TICK_S, _SLOW_TICK_S, _IDLE_TICK_S, _IDLE_AFTER_S = 0.02, 0.1, 1.0, 3.0
 # more than half of the socket buffer at a gigabit.
 _GATHER_S_PER_SOURCE, _MIN_GATHER_S, _MAX_GATHER_S = 0.0008, 0.002, 0.05
 _BUFFER_BYTES_PER_GATHER_S = 250e6
-_BYTES_IN_ALL_BATCHES = 2**24  # sources that have fallen behind each hold one batch
+_BYTES_IN_ALL_BATCHES = 2**24  # shared out, since every source may hold a batch at once
 
 
 class LinkReader:
@@ -34,7 +34,8 @@ class LinkReader:
     def __init__(self, link: Link[LinkUrl], pipeline: Pipeline) -> None:
         self.link, self.pipeline = link, pipeline
         self.source_count = 1  # how many share the event loop and the memory
-        self.record: Callable[[list[bytes]], None] | None = None  # keeps datagrams separate
+        # Gets each batch. While it is set, datagrams are not joined, so they are recorded as sent.
+        self.record: Callable[[list[bytes]], None] | None = None
         self.last_datagram: float | None = None  # when it reached the socket; monotonic
         self.last_read: float | None = None  # later than that, if datagrams are queueing
         self.stop_by: float | None = None
@@ -95,7 +96,7 @@ class LinkReader:
             safe_s = self.link.buffer_bytes / _BUFFER_BYTES_PER_GATHER_S or _MIN_GATHER_S
             period_s = min(gather_s, _MAX_GATHER_S, safe_s)
             # All sources wake together, at multiples of the period, because work that follows a
-            # sleep takes two or three times as long. A timer may fire up to a quarter period early.
+            # sleep takes two or three times as long. The 0.25 allows for a timer that fired early.
             next_period = math.floor(read_at / period_s + 0.25) + 1
             await asyncio.sleep(next_period * period_s - time.monotonic())
         else:

@@ -43,7 +43,7 @@ class LiveInput:
                     yield from ((pipeline, s) for s in steps if not isinstance(s, DeferredTask))
             finally:
                 loop.run_until_complete(batches.aclose())
-        # The stream goes on, so what is unfinished now is no fault.
+        # We stopped in mid-stream, so only whole frames are yielded, and no faults for the rest.
         for event in pipeline.finish(time.monotonic()):
             if isinstance(event, (Frame, LocatedFrame)):
                 frame = event.frame if isinstance(event, LocatedFrame) else event
@@ -91,7 +91,7 @@ def survey(url: LinkUrl, seconds: float, options: SourceOptions, limits: Limits)
 
 
 def _notes(link: Link[LinkUrl]) -> Iterator[str]:
-    """Yields advice on a link that is down, silent or losing datagrams in the kernel."""
+    """Yields advice on a link that is down or silent, or that refused or dropped datagrams."""
     traffic = link.traffic
     if link.down:
         yield f"{'The link is down' if traffic.datagrams else 'Nothing arrived'}: {link.down}."

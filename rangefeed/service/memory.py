@@ -1,6 +1,6 @@
 """Tunes the allocator and the garbage collector for a flow of large, short-lived buffers.
 
-These settings affect the whole process, so the commands make them and the Python API does not.
+These settings affect the whole process, so the commands apply them and the Python API does not.
 """
 
 import atexit

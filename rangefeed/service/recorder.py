@@ -1,10 +1,10 @@
 """Records each source's raw input as rotating pcap files, for `run --record`.
 
-A pcap file keeps each datagram's boundaries and arrival time, which a plain byte stream would lose.
-The event loop only queues a batch. One thread writes it to `DIRECTORY/SOURCE/START_TIME.pcap`,
-starts a new file when that one is full, and deletes the oldest files to stay within `max_bytes`. If
-the disk is too slow or fails, datagrams go unrecorded and are counted; the source itself is not
-held up.
+A pcap file keeps each datagram's boundaries and the time at which it was read, which a plain byte
+stream would lose. The event loop only queues a batch. One thread writes it to
+`DIRECTORY/SOURCE/START_TIME.pcap`, and starts a new file when that one is full. To stay within
+`max_bytes`, it deletes the files that were closed first, of whichever source. If the disk is too
+slow or fails, datagrams go unrecorded and are counted; the source itself is not held up.
 """
 
 import contextlib
@@ -66,8 +66,8 @@ class Recorder:
     def __init__(self, directory: Path, max_bytes: int, sources: Collection[str]) -> None:
         self.recorded_bytes: Counter[str] = Counter()
         self.problem: str | None = None
-        self._skipped: Counter[str] = Counter()  # by the event loop
-        self._failed: Counter[str] = Counter()  # by the thread
+        self._skipped: Counter[str] = Counter()  # datagrams that found the queue full
+        self._failed: Counter[str] = Counter()  # datagrams that the thread could not write
         self._max_bytes = max_bytes
         self._file_bytes = _MAX_FILE_BYTES
         self._directory = directory
@@ -99,7 +99,7 @@ class Recorder:
             raise UserError(f"cannot record in {self._directory}: {error.strerror}") from None
 
     def share_between(self, sources: Collection[str]) -> None:
-        """Divides the space between these sources, and closes the files of any others."""
+        """Fits the size of a file to this many sources, and closes the files of any others."""
         self._queue.put(partial(self._share_between, set(sources)))
 
     def lost_datagrams(self, source: str) -> int:
@@ -133,7 +133,8 @@ class Recorder:
 
     def _record(self, source: str, when: float, datagrams: list[bytes], size: int) -> None:
         """Writes a batch, in pieces of about a quarter of a file at most."""
-        # A destination made from the source's name keeps its files one flow if its port changes.
+        # The destination is made up from the source's name, so that its files read as one UDP flow
+        # even if its real port changes.
         flow = (b"\0" + zlib.crc32(source.encode()).to_bytes(4)[1:], _PORT)
         records = [pcap.encode_record(when, ip.encode_udp(flow, d)) for d in datagrams]
         step = max(1, len(records) * self._file_bytes // (4 * size))
@@ -167,7 +168,8 @@ class Recorder:
                 self._delete_oldest()
 
     def _start(self, source: str) -> _File:
-        # Files are read and deleted in the order of their names, even if the clock steps back.
+        # Names must ascend even if the clock steps back. Files are read in that order, and the next
+        # run deletes them in that order.
         self._newest = max(datetime.now(UTC), self._newest + timedelta(microseconds=1))
         path = self._directory / folder_name(source) / self._newest.strftime(_NAME_FORMAT)
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,8 +1,8 @@
 """Shares the event loop and two worker threads between the sources.
 
 A source's work is a generator, which yields None wherever it may be paused and a `DeferredTask`
-before each long computation. `run_in_turns` drives it, so that no source holds the loop for more
-than a few milliseconds.
+before each long computation. `run_in_turns` runs those tasks in a worker thread. Once a source has
+held the event loop for 5 ms, it is paused at its next None, so that the others get a turn.
 """
 
 import asyncio
@@ -24,7 +24,7 @@ _LIGHT_WORKER = ThreadPoolExecutor(1, "light")  # short tasks must not wait behi
 
 
 async def run_in_turns(work: Work) -> None:
-    """Runs `work` to its end. After a long turn it rests as long, so that it starves no other."""
+    """Runs `work` to its end. After a long turn it sleeps for as long, to let others catch up."""
     started = time.thread_time()
     for task in work:
         if task:

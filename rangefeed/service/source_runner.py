@@ -1,12 +1,12 @@
 """Runs one source of the daemon, from its link to the publisher.
 
 `LinkReader` feeds the link's datagrams to the pipeline. Each event that comes out is counted,
-logged if it is a fault or carries a warning, shown to the observers, and then made into products.
-Each product is encoded and published on the topic `PREFIX/SOURCE/PRODUCT`. Publishing never blocks,
-so a slow broker never holds up a source.
+shown to the observers, and then made into products. Faults are logged, and so are the warnings on
+frames and points. Each product is encoded and published on the topic `PREFIX/SOURCE/PRODUCT`.
+Publishing never blocks, so a slow broker never holds up a source.
 
-A bug in the pipeline or in a product costs what the pipeline held, and the source then carries on.
-A bug in an observer costs nothing else.
+After a bug in the pipeline or in a product, the rest of the batch and what the pipeline held are
+lost, and the source carries on. A bug in an observer is logged and counted, and loses no product.
 """
 
 import time

@@ -2,7 +2,7 @@
 
 At a reload, a source whose settings and files are unchanged runs on undisturbed. New and changed
 sources are built, and their ports bound, before any old one is stopped. So a configuration that
-cannot be applied changes nothing.
+cannot be applied changes nothing. A port that an old source is about to give up is bound later.
 """
 
 import asyncio
@@ -93,7 +93,8 @@ class SourceSet:
         try:
             await runner.link.claim()
         except PortTakenError:
-            if not freed & runner.link.url.ports:  # else its reconnect loop binds it later
+            # A port that is about to be freed is left for the link's reconnect loop to bind.
+            if not freed & runner.link.url.ports:
                 raise
 
     def _connect(self) -> None:

@@ -36,12 +36,15 @@ def write(
     """Writes frames as ST 1002 to a .ts or .klv file, or sends them to a URL at their own pace.
 
     Each range and sigma is kept to within `precision` metres. A frame is cut into `strips`, by
-    default 8, each less its best plane if `planar_fit`. With `set_per_strip`, a lost datagram
-    costs one strip. `inner_lengths` is the form that stanag4609 reads.
+    default 8. With `planar_fit`, a fitted plane is subtracted from each strip to save bytes. With
+    `set_per_strip`, each strip is a set of its own, so that a lost datagram does not cost the whole
+    frame. `inner_lengths` puts a second length before each array, which stanag4609 requires.
 
-    `pose` replaces the frames' own cameras. It is a CSV file, or a function from a `time_us` to
-    latitude, longitude, height, heading, pitch and roll, or None. It needs `fov` in degrees,
-    across or (across, down), and for frames with a transform the (rows, columns) of `video_size`.
+    `pose` replaces the frames' own cameras. It is a CSV file, or a function that takes a `time_us`
+    and returns latitude, longitude, height, heading, pitch and roll, or None if it has no pose
+    then. It needs `fov` in degrees, as one angle across or as (across, down). Frames that have a
+    transform also need `video_size`, as (rows, columns).
+
     `country` is the one that classified the frames' `security` marking.
 
     Returns the number of frames. Raises `ValueError` for a bad frame or option, and `OSError` if

@@ -49,7 +49,7 @@ class Traffic:
 
     datagrams: int = 0
     bytes: int = 0
-    refused: int = 0  # datagrams or callers that `allow_senders` turned away
+    refused: int = 0  # datagrams or callers from senders that are not allowed
     kernel_drops: int = 0  # datagrams that found the socket buffer full
 
 
@@ -78,7 +78,7 @@ class Link(ABC, Generic[Url]):
         self.down: str | None = "not open yet" if url.listens else "not connected yet"
         self.on_change: Callable[[], None] = lambda: None  # called when `down` changes
         self.traffic = Traffic()
-        self.buffer_bytes = 0  # granted to the socket; 0 where the protocol slows the sender
+        self.buffer_bytes = 0  # granted to a UDP socket that we read; 0 over TCP and SRT
         self.loss: PacketLoss | None = None  # only if the link itself recovers packets
         self.round_trip_s: float | None = None
         self.wake = asyncio.Event()  # ends `wait`
@@ -112,7 +112,7 @@ class Link(ABC, Generic[Url]):
             except (OSError, UnicodeError) as error:  # the second is from a malformed host name
                 self._set_down(describe_error(error))
             except Exception as error:  # a bug must not end the other sources
-                log_bug(error, str(self.url))  # which leaves out every secret
+                log_bug(error, str(self.url))  # a URL's text leaves out its secrets
                 self._set_down(f"internal error ({type(error).__name__}); the log has a traceback")
             self.close()
             lasted = time.monotonic() - started

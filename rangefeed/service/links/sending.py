@@ -23,7 +23,7 @@ def send(
     stop: threading.Event | None = None,
     loses: Callable[[], bool] | None = None,
 ) -> int:
-    """Sends each (seconds, datagram), `rate` times as fast as its time says. Returns the count.
+    """Sends each (seconds, datagram) at `rate` times real time. Returns the count.
 
     The clock starts once the peer has connected, and a `rate` of 0 ignores it. To simulate loss,
     `loses` is asked whether to drop each UDP datagram, FEC packets included.
@@ -38,7 +38,7 @@ def send(
         if isinstance(url, TcpUrl):
             return tcp.send_datagrams((datagram for _, datagram in paced), url, stop)
     except OSError as error:
-        if error.filename:  # of what is being read
+        if error.filename:  # the input file has failed, and not the link
             raise
         raise UserError(f"cannot send to {url}: {describe_error(error)}") from None
     raise UserError(f"cannot send to {url}: use udp://, rtp://, srt:// or tcp://")

@@ -75,7 +75,7 @@ class TcpLink(Link[TcpUrl]):
             else:
                 chunks.append(chunk)
                 size += len(chunk)
-        # The stream is cut to the size of datagrams, since a recording can hold nothing else.
+        # The stream is cut to the size of datagrams, since `--record` stores UDP datagrams.
         pieces = [piece for _, piece in cut_into_datagrams(b"".join(chunks), 0)]
         return self._count_batch(pieces, size < enough_bytes)
 

@@ -1,6 +1,7 @@
 """Carries products to the MQTT broker, without ever making ingest wait.
 
 At QoS 1 or 2, a message is delivered at least once, or else counted as lost under an `Outcome`.
+The exception is a daemon that is killed: what it had only in memory is lost uncounted.
 
 To follow a message to the broker's acknowledgement, read in this order:
 

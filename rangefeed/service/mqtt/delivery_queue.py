@@ -7,10 +7,11 @@
 
 Every message starts in the outbox, and without a spool that is all there is. With one, `run` moves
 a message to disk at once while the broker is away or the outbox is half full, and after a second
-while the broker is merely behind. While the broker is connected, `run` reads spooled messages
-back, a small batch at a time. They are the backlog, which is taken only when no live message
-waits. A spooled message keeps its file until its `ack`, so a crash may repeat it but cannot
-lose it.
+while the broker is merely behind. Retained messages are never spooled.
+
+While the broker is connected, `run` reads spooled messages back, a small batch at a time. They are
+the backlog, which is taken only when no live message (one in the outbox) waits. A spooled message
+keeps its file until its `ack`, so a crash of the daemon may repeat it but cannot lose it.
 
 All disk work runs in one thread of its own, so a slow disk never holds up the event loop.
 """
@@ -45,7 +46,7 @@ class BrokerState(Enum):
 
 
 class QueueUsage(NamedTuple):
-    """How full the queue is, under the names of its metrics. Without a spool, its fields are 0."""
+    """How full the queue is, named as in the metrics. Without a spool, `spool_*` are 0."""
 
     outbox_bytes: int
     outbox_limit_bytes: int

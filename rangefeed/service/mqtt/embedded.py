@@ -1,4 +1,4 @@
-"""Starts the embedded broker in a child process, so that it never takes time from ingest."""
+"""Starts the embedded broker in a child process, so that it does not hold up the event loop."""
 
 import asyncio
 import contextlib
@@ -16,9 +16,10 @@ _RESTART_PAUSE_S, _EXIT_TIMEOUT_S = 1.0, 3.0
 
 
 def _free_address(wanted: Address | None) -> Address:
-    """Returns the address for the broker: the wanted one, or else port 1883 or any free port.
+    """Returns a free address for the broker. Raises `UserError` if the wanted one is not free.
 
-    Port 1883 is only a preference, since the system's own broker often has it.
+    If none is wanted, it is port 1883 or else any port, since the system's own broker often has
+    1883.
     """
     try:
         probe = listen(wanted or _DEFAULT_ADDRESS, "the embedded broker")
@@ -39,7 +40,7 @@ class _BrokerProcess:
 
     async def start(self) -> bool:
         """Starts the process, and returns whether it got as far as listening."""
-        # In its own session, so that Ctrl-C lets the daemon drain into it first.
+        # Its own session keeps Ctrl-C from reaching it, so the daemon can still drain into it.
         self._process = await asyncio.create_subprocess_exec(
             *(sys.executable, "-P", "-m", "rangefeed.service.mqtt.embedded_broker"),
             *(self._address.host, str(self._address.port)),

@@ -1,8 +1,8 @@
 """The embedded broker's own process: amqtt, patched for large messages and stalled subscribers.
 
 Run as `python -m … HOST PORT`. It prints a line when it listens, and exits when its standard input
-closes, so it never outlives the daemon. `_Broker` overrides private methods that no plugin can
-reach, so pyproject.toml pins amqtt exactly.
+closes, so it ends even if the daemon is killed. `_Broker` overrides private methods that no plugin
+can reach, so pyproject.toml pins amqtt exactly.
 """
 
 import asyncio

@@ -2,9 +2,9 @@
 
 MQTT cannot interrupt a message, so on a slow link each large one in flight delays all that follow.
 They are limited by a window of bytes, much like TCP's congestion window. It starts at 0, which
-lets one through at a time. It grows by a message's size when it was full and that message was
-delivered within a second of the best round trip, and halves when one took longer. Small messages
-do not count against it.
+lets one through at a time. A large message is slow if its delivery takes over a second longer than
+the fastest on this connection. A slow one halves the window. Any other adds its size to the window,
+if that has been full since the last one. Small messages do not count against it.
 """
 
 import math
@@ -57,9 +57,10 @@ class FlowControl:
     def on_connection_lost(self, outlasted_keepalive: bool) -> bool:
         """Resets the window, and returns whether the next connection gets a longer keep alive.
 
-        It does if this one never delivered a large message, and one was in flight when a message
-        had waited longer than the keep alive. The link may have been healthy: a proxy can hide that
-        bytes are moving, and some brokers count only whole packets as a sign of life.
+        It does if this connection broke before its first large message was delivered, with one in
+        flight, and `outlasted_keepalive` says that some message had been in flight for longer than
+        the keep alive. The link may have been healthy: a proxy can hide that bytes are moving, and
+        some brokers count only whole packets as a sign of life.
         """
         before = self.keepalive_factor
         if self._has_delivered_large or not self.large_bytes:

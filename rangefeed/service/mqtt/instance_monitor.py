@@ -2,10 +2,11 @@
 
 It finds two things:
 
-- Another daemon with the same `instance`, by a live status that has another `run`. The publisher
-  then changes its client identifier, and the monitor keeps reading until the clash ends.
-- Orphaned sources, which an earlier run left `receiving` and this one does not have. Their retained
-  statuses are set to `offline`.
+- Another daemon with the same `instance`. It shows by a live status (one that is published while
+  we read, and not a retained one) that has another `run`. The publisher then changes its client
+  identifier, and the monitor keeps reading until the clash ends.
+- Orphaned sources, which an earlier run left `receiving` or `stale` and this one does not have.
+  Their retained statuses are set to `offline`.
 
 It has a connection of its own, since some brokers disconnect a client for a forbidden subscription.
 """
@@ -26,7 +27,8 @@ from rangefeed.service.mqtt.publisher import Publisher
 from rangefeed.service.mqtt.subscriber import listen
 
 _READ_S = 2.0  # long enough for a source that is alive to renew its status
-# If our connection and the publisher's break together this often, each displaces the other.
+# If our connection and the publisher's break together this many times in a row, the broker probably
+# allows one connection for each user, and the monitor stops.
 _MAX_BREAKS = 2
 _OFFLINE = {"state": "offline", "frames_per_s": 0.0, "bits_per_s": 0.0, "faults_per_s": 0.0}
 

@@ -59,7 +59,7 @@ class OutgoingMessage:
 
     def __post_init__(self) -> None:
         self.size = len(self.payload) + _OVERHEAD_BYTES
-        # A retained message is replaced every second, and would never leave the slow lane.
+        # In the large lane, a retained message would be superseded again and again, and never sent.
         self.is_large = self.size >= _LARGE_BYTES and not self.retain
 
 
@@ -144,7 +144,8 @@ class Outbox:
     def peek(self) -> OutgoingMessage:
         """Returns the oldest message of the source whose turn it is, unless one overtakes it.
 
-        After a large message, small ones may overtake for as many bytes. So neither kind starves.
+        After each large message, small ones may overtake until they have added up to its size. So
+        neither kind starves.
         """
         message = next(iter(self._queues.values())).first()
         if message.is_large and self._overtake_bytes > 0:

@@ -1,9 +1,9 @@
-"""Finds the message that a broker refuses by disconnecting, the only way that MQTT 3.1.1 has.
+"""Finds which message a broker refuses by disconnecting. MQTT 3.1.1 has no other way to refuse.
 
 The messages that were in flight when a connection broke become suspects, and are sent again one at
-a time. One that keeps breaking the connection is given up. When two have been, each larger than any
-that got through, their size stands as the broker's limit for a minute. All of that is a guess,
-since a bad link looks the same. Only an MQTT 5 reason code makes it certain.
+a time. One that keeps breaking the connection is given up. When two have been given up, each larger
+than any that got through, the larger one's size is taken as the broker's limit for a minute. All of
+that is a guess, since a bad link looks the same. Only an MQTT 5 reason code makes it certain.
 """
 
 import math

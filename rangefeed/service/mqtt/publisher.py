@@ -11,8 +11,8 @@ A message's way from `publish` to the broker's acknowledgement:
 If the connection breaks first, all that is in flight is nacked, and sent again on the next one.
 That makes delivery at least once. `run` is the reconnect loop, with exponential backoff and jitter.
 
-The daemon's own status frames each connection: `online` is published first, and `offline` last
-before the DISCONNECT. `offline` is also the will, which the broker publishes if we vanish.
+The daemon's own status starts and ends each connection: `online` is published first, and `offline`
+just before DISCONNECT. `offline` is also the will, which the broker publishes if we vanish.
 """
 
 import asyncio
@@ -257,7 +257,7 @@ class Publisher:
             self._wake.set()
 
     def _diagnose(self, connection: MqttConnection, failure: Exception | None) -> None:
-        """Learns from a lost connection. Blames the messages in flight only for want of a cause."""
+        """Learns from a lost connection. Blames the messages in flight if no other cause shows."""
         waited_s = time.monotonic() - min(self._in_flight.values(), default=time.monotonic())
         needed_longer = self._flow_control.on_connection_lost(waited_s > connection.keepalive_s)
         code = failure.code if isinstance(failure, BrokerError) else None

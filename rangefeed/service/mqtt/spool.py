@@ -13,8 +13,9 @@ and each message's file holds:
     JSON      an object with "source", "product" and "topic"
     the rest  the payload
 
-A file is written aside and renamed into place. So a kill leaves whole messages only, and room can
-always be made on a full disk, which a database could not promise.
+A file is written aside and renamed into place, so a kill leaves whole messages only. With a file
+for each message, dropping one frees its space even on a full disk, which a database could not
+promise.
 
 A message is unread until `read` yields it, and its file stays until `remove`. One that cannot go
 yet is held, and `release_held` makes it unread again. At the cap, the oldest message that is unread

@@ -30,7 +30,7 @@ _BACKLOG_BYTES = 256 * 2**20
 
 
 class _Backlog(asyncio.Queue[aiomqtt.Message]):
-    """The queue of unread messages. A slow reader loses the oldest, and not all its memory."""
+    """The queue of unread messages. It drops the oldest to bound the memory of a slow reader."""
 
     _bytes = 0
 
@@ -48,7 +48,7 @@ class _Backlog(asyncio.Queue[aiomqtt.Message]):
 
 
 class _FrameDeduplicator:
-    """Lets each frame through once, though a daemon may publish it as `range` and as `packed`."""
+    """Drops the second copy of a frame that a daemon publishes as both `range` and `packed`."""
 
     def __init__(self) -> None:
         self._first_topics = BoundedDict[tuple[object, ...], str](_REMEMBERED_FRAMES)
@@ -79,8 +79,9 @@ async def subscribe(
 
     A `ws[s]://` URL may end in a path. Without `source`, the frames are those of every source.
     Raises `ConnectionError` if the first connection fails, and reconnects by itself after that.
-    `tls` replaces the system's trust for `mqtts` and `wss`. Without `product`, each frame is
-    taken from whichever of the two comes first.
+    `tls` is the context for `mqtts` and `wss`, in place of one that trusts the system's
+    certificates. Without `product`, each frame is taken from `range` or `packed`, whichever comes
+    first.
     """
     login = Login.from_url(urls.parse_broker(url))
     login = dataclasses.replace(login, tls=tls or login.tls)

@@ -51,7 +51,7 @@ class BrokerTransport:
         return not (self._gathered or self._chunks)
 
     def write(self, data: Buffer) -> None:
-        """Queues data for `flush`. Large data is not copied."""
+        """Queues data for `flush`. Large data is not copied, except into WebSocket frames."""
         if len(data) < _CHUNK_BYTES:
             self._gathered += data
         else:
@@ -88,7 +88,7 @@ class BrokerTransport:
         return data
 
     def unacked_bytes(self) -> int:
-        """Returns how many written bytes the peer's TCP has yet to acknowledge; 0 off Linux."""
+        """Returns how many bytes the peer's TCP has yet to acknowledge, or 0 if not on Linux."""
         if sys.platform != "linux":
             return 0
         import fcntl

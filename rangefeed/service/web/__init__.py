@@ -13,6 +13,7 @@ All of it observes the sources' pipelines, and none of it takes part in publishi
     page_requests   The page's other requests: pause, step and mark.
     static/         The page itself. Start at main.js.
 
-Routes under `/api/` are public. Those under `/ui/` serve the page only, and may change in any
-release. Where a setting or a response says "held", as `held_bytes` does, the code says "cached".
+Routes under `/api/` are a stable interface. Those under `/ui/` serve the page only, and may change
+in any release. Where a setting or a response says "held", as `held_bytes` does, the code says
+"cached".
 """

@@ -7,10 +7,11 @@ Whoever needs frames owns a `CacheQueue`: each range stream, each viewer, each v
 paused page. A frame may be in several queues. It counts against the budget once, and stays until
 the last of them lets it go.
 
-A queue loses its oldest frame when it is longer than its own limit. When the cache is over budget,
-room is made by the queue that grew if that is large, or else by the one with the most bytes per
-share. A queue has one share, or eight while it is in use. So a fast source cannot push out a slow
-one, and a source that is being viewed or queried keeps a longer history.
+A queue loses its oldest frame when it is longer than its own limit. Each queue also has one share
+of the budget, or eight while it is in use. When the cache is over budget, the queue that grew loses
+a frame if its bytes per share reach the mean size of a queue. Otherwise the queue with the most
+bytes per share does. So a fast source cannot push out a slow one, and a source that is being viewed
+or queried keeps a longer history.
 """
 
 import itertools

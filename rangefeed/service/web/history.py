@@ -3,9 +3,11 @@
 A `SourceHistory` observes one source's pipeline. It only keeps references, and encodes nothing:
 
     Kept                                    Until
-    each range stream's frames              they are 15 s behind its newest, or 2 minutes old
+    each range stream's frames              they are 15 s behind its newest or 2 minutes old,
+                                            there are over 1024, or the frame cache needs the room
     each range stream's newest frame        a newer one comes, or the frame cache needs the room
-    each sensor's track, a point a second   there are 600 points, or it is silent for 10 minutes
+    each sensor's last 600 positions,       it is silent for 10 minutes, unless it is the only one
+    at most one a second
     the last fault and warning of a kind    the next of that kind comes
     the last single-point range             the next one comes
 
@@ -93,7 +95,7 @@ class LateFrameFilter:
 
 
 class StreamHistory:
-    """The cached frames of one range stream. The last in the queue is always its newest."""
+    """The cached frames of one range stream. A late frame is put before the newest, not after."""
 
     def __init__(self) -> None:
         self.queue = CacheQueue(_MAX_FRAMES)
@@ -124,7 +126,7 @@ class SourceHistory:
             self._cache.clear(self.streams.popitem()[1].queue)
 
     def ranked_streams(self) -> list[StreamId]:
-        """Returns the range streams in the order first seen, but with those that stopped last."""
+        """Returns the range streams in the order first seen, with stopped ones at the end."""
         streams = self.streams
         newest = max((stream.last_arrival for stream in streams.values()), default=0)
         return sorted(streams, key=lambda key: newest - streams[key].last_arrival > _HISTORY_S)

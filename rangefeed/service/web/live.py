@@ -5,9 +5,9 @@ is a new frame or picture, or else when the status is due, once a second. It ask
 it has drawn that reply. So at most one reply is on its way to a viewer, nothing queues for a slow
 one, and it simply skips frames. A viewer that stalls for 30 s is dropped.
 
-All viewers of one range stream share a `ViewerSession`, which downsamples and encodes each frame
-once. The session opens with its first viewer and closes with its last, so nothing is encoded or
-decoded for the page while nobody looks.
+Viewers that ask for the same source and stream name share a `ViewerSession`, so that a frame is
+downsampled and encoded once for all of them. The session opens with its first viewer and closes
+with its last, so nothing is encoded or decoded for the page while nobody looks.
 """
 
 import asyncio
@@ -140,7 +140,7 @@ class LiveFeed:
     def _join_session(
         self, name: str, stream: str, wakeup: asyncio.Event
     ) -> Iterator[ViewerSession | None]:
-        """Counts a viewer among a session's for a while. Yields None if there is no such source."""
+        """Keeps a viewer in its session while the context lasts. Yields None for no such source."""
         if (resolved := self._resolve(name)) is None:
             yield None
             return

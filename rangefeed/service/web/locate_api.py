@@ -41,7 +41,7 @@ from rangefeed.service.web.frame_cache import CachedFrame, CacheQueue
 from rangefeed.service.web.history import SourceHistories, SourceHistory
 
 HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
-WORKER = ThreadPoolExecutor(1, "web")  # all viewers and callers together get one core at most
+WORKER = ThreadPoolExecutor(1, "web")  # so the heavy work of all clients gets one core at most
 _WAIT_S, _POLL_S = 1.0, 0.01
 _MAX_PROJECTED_PIXELS = 2**21  # projecting takes about 100 bytes a pixel
 _mgrs = cache(MGRS)
@@ -106,7 +106,8 @@ def _matching_queues(history: SourceHistory, query: LocateRequest) -> list[Cache
 async def _wait_for_frame(history: SourceHistory, query: LocateRequest) -> None:
     """Waits briefly until the range stream reaches the query's time, if the source is sending.
 
-    A detector may be done with a video frame before its range frame, which is larger, has come.
+    A client, such as an object detector, may ask about a video frame before its range frame has
+    come, since the range frame is larger.
     """
     deadline = time.monotonic() + _WAIT_S
     while query.time_us is not None and time.monotonic() < deadline:

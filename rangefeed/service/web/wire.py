@@ -62,12 +62,12 @@ _LOSSES = (Reason.RTP_LOSS, Reason.CONTINUITY, Reason.TRUNCATED, Reason.CRC, Rea
 class DisplayFrame:
     """A range frame, downsampled to the size that a browser shows.
 
-    It has no reference to the whole frame, which may be a hundred times larger, so it does not
-    keep that frame alive once the cache has evicted it.
+    The whole frame may be a hundred times larger, so this names it only by id, and does not keep
+    it alive once the cache has evicted it. A frame that is small enough already is not copied.
     """
 
     id: int  # of the whole frame, in the cache
-    image: RangeFrame  # its camera takes downsampled pixels, but its transform the whole frame's
+    image: RangeFrame  # its camera takes downsampled pixels, but its transform takes full-size ones
     step: int  # one pixel in this many was kept, along each axis
     whole_shape: Shape
     parent_shape: Shape | None  # of the collaborative image

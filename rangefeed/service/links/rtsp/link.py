@@ -1,10 +1,11 @@
 """Receives a source from an RTSP server. Its RTP goes to the pipeline untouched, as from any link.
 
-The packets come by one of two transports, tried in the order that the URL gives:
+The packets come by one of two transports. The URL may choose one. Otherwise the first is tried, and
+then the second if the server does not support the first:
 
 - Interleaved in the RTSP connection. They are queued here until `read`. When the queue exceeds
-  `receive_buffer`, the connection is no longer read, so TCP slows the server and nothing is lost.
-- Over UDP, to a pair of ports that is read like any other UDP source.
+  `receive_buffer`, the connection is no longer read, so TCP slows the server and we drop nothing.
+- Over UDP, to a pair of ports. The RTP port is read like any UDP source, and RTCP is not read.
 """
 
 import asyncio

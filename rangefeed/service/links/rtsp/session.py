@@ -28,7 +28,7 @@ from rangefeed.config.link_urls import RtspUrl
 _RESPONSE_TIMEOUT_S, _TEARDOWN_TIMEOUT_S = 10.0, 0.3
 _DEFAULT_TIMEOUT_S = 60  # of a session whose server states none
 _SESSION_NOT_FOUND = 454
-_PIECE_BYTES = 2**13  # the parser copies all that is left for each packet
+_PIECE_BYTES = 2**13  # small, since the parser copies the rest of its input after each packet
 _MAX_MESSAGE_BYTES = 2**18
 # An SDP media section with RTP's static payload type 33, or with a dynamic type mapped to MP2T.
 _MPEG_TS_MEDIA = re.compile(r"\A\S+ \S+ RTP/AVPF?\b.* 33\b|^a=rtpmap:\d+ MP2T/", re.M | re.I)

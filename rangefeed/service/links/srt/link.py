@@ -134,8 +134,8 @@ class SrtLink(Link[SrtUrl]):
     def _has_lost_listener(self) -> bool:
         """Whether the listener that we called has been silent for the idle timeout.
 
-        libsrt takes five seconds to say so, whatever it is told. The kernel's time stamp of the
-        last UDP datagram tells sooner.
+        libsrt takes at least five seconds to say so, however short that timeout is. The kernel's
+        time stamp of the last UDP datagram tells sooner.
         """
         silent_s = time.monotonic() - last_arrival(self._udp) if self._udp else 0.0
         return silent_s > self.url.idle_ms / 1000

@@ -34,7 +34,8 @@ class UdpLink(Link[UdpUrl]):
         super().__init__(url, options)
         self._bound = url  # with its host resolved
         self._receivers: list[UdpReceiver] = []  # for the media, then for any FEC
-        self._last_fec_base: dict[UdpReceiver, int] = {}  # a sequence number of the media
+        # For each FEC socket, the first media sequence number that its last packet protects.
+        self._last_fec_base: dict[UdpReceiver, int] = {}
 
     def read(self, may_join: bool = False, enough_bytes: int = BATCH_BYTES) -> Batch:
         if not self._receivers:
@@ -80,7 +81,7 @@ class UdpLink(Link[UdpUrl]):
             self._mark_up()
 
     async def _connect_and_monitor(self) -> None:
-        """Counts the kernel's drops each second, and looks into any silence."""
+        """Counts the kernel's drops each second. In a silence, rejoins or checks the address."""
         silent_checks = 0
         while True:
             before = self.traffic.datagrams

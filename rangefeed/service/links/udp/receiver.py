@@ -30,7 +30,7 @@ _MIN_READ_BYTES = 2**17
 _SO_MEMINFO, _SIOCGSTAMP = 55, 0x8906  # Linux: a socket's counters; its last packet's time stamp
 _MEMINFO_DROPS = struct.Struct("32xI")  # the ninth of those counters
 _TIMEVAL = struct.Struct("ll")  # seconds and microseconds, by the wall clock
-_MAX_QUEUE_S = 10.0  # an older stamp means that the wall clock was set
+_MAX_QUEUE_S = 10.0  # an older stamp is taken to mean that the wall clock was set
 
 
 class UdpReceiver:
@@ -76,7 +76,8 @@ class UdpReceiver:
                 break
             some, drained = self._read_batched(may_join, room) if LINUX else self._read_singly()
             datagrams += some
-        # Time spent in the socket's queue counts as latency, and not against a timeout.
+        # With the kernel's time stamp, the wait in the socket's queue counts as latency, and does
+        # not use up the pipeline's timeouts.
         arrived = last_arrival(self.socket) if traffic.datagrams > had else time.monotonic()
         return Batch(datagrams, arrived, drained)
 
@@ -94,8 +95,8 @@ class UdpReceiver:
         if not (may_join and is_whole_packets(joined := reader.joined(SYNC))):
             return reader.datagrams(), drained
         if not self._is_gro_on:
-            # Only for plain TS. A capture by tcpdump then holds merged datagrams too, and RTP
-            # packets could not be split again.
+            # GRO is for plain TS only, because tcpdump then captures merged datagrams too. RTP
+            # packets in such a capture could not be split again.
             self._is_gro_on = True
             with contextlib.suppress(OSError):  # before Linux 5.0
                 self.socket.setsockopt(socket.IPPROTO_UDP, recvmmsg.UDP_GRO, 1)

@@ -17,7 +17,7 @@ import numpy as np
 
 SLOTS = 64
 UDP_GRO = 104  # the socket option that lets the kernel merge a run of datagrams
-_SLOT_BYTES = 65536 + 1344  # the excess keeps the slots from sharing cache sets
+_SLOT_BYTES = 65536 + 1344  # the excess keeps the slots from sharing CPU cache sets
 _NAME_BYTES = 28  # sockaddr_in6
 _REFUSED = -1  # in place of the length of a message that was filtered out
 
@@ -50,7 +50,7 @@ class BatchReader:
         self._call = ctypes.CDLL(None).recvmmsg
         integer, pointer = ctypes.c_int, ctypes.c_void_p
         self._call.argtypes = [integer, pointer, ctypes.c_uint, integer, pointer]
-        self._data = mmap.mmap(-1, SLOTS * _SLOT_BYTES)  # slices of it are bytes, in one step
+        self._data = mmap.mmap(-1, SLOTS * _SLOT_BYTES)  # slicing it gives `bytes` in one copy
         self._view = memoryview(self._data)
         self._starts = range(0, SLOTS * _SLOT_BYTES, _SLOT_BYTES)
         self._names = np.zeros((SLOTS, _NAME_BYTES), np.uint8)

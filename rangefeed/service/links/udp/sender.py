@@ -29,7 +29,7 @@ def send_datagrams(
 
 
 def _packetize(timed: Iterable[TimedBytes], url: UdpUrl) -> Iterator[tuple[int, bytes]]:
-    """Yields the RTP and FEC packets, each after the offset of its port from the media port."""
+    """Yields each RTP and FEC packet as (its offset from the media port, its bytes)."""
     encoder = fec.FecEncoder(*url.fec) if url.fec else None
     # A random start tells one run from the next. With FEC the SSRC is 0, as other senders have it.
     first, ssrc = secrets.randbits(16), 0 if url.fec else secrets.randbits(32)
