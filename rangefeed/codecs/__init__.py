@@ -16,7 +16,7 @@ To learn how range imagery is sent, read these in order:
 
 The others can be read when they are needed:
 
-    fields                     the tag tables and value formats of the next three
+    fields                     the value formats in the tag tables of the next three
     st0601, st1107, eg0104     where the sensor is, and where it looks
     st1010                     the uncertainty of those values
     st0102                     security markings

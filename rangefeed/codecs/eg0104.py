@@ -87,7 +87,7 @@ def decode(value: Buffer) -> PredatorSet:
         except DecodeError as error:
             faults.append(Fault(error.fault.reason, f"EG 0104 item {key:016X}: {error}"))
     if st0102.TAGS[st0102.CLASSIFICATION_ITEM] in dict(loose):
-        # Damage anywhere in the packet may have cost it a caveat.
+        # Damage anywhere in the packet may have lost one of the marking's caveats.
         marking = st0102.from_items(loose)
         markings.append(replace(marking, faults=marking.faults or tuple(faults[:1])))
     security = st0102.strictest(markings)

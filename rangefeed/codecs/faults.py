@@ -85,7 +85,7 @@ class Fault:
     """One problem in a stream, or `count` of the same kind.
 
     `detail` is for people. It may quote the stream, so it never becomes a metric label or a topic.
-    If the problem cost a KLV set, `head` holds the set's first bytes, up to its time stamp.
+    If the splitter discarded a set, `head` may hold its first bytes, which include its time stamp.
     """
 
     reason: Reason

@@ -68,8 +68,8 @@ class FecPacket(NamedTuple):
     def recover(self, payloads: Sequence[bytes]) -> bytes | None:
         """Returns the payload of the one member that is not among `payloads`.
 
-        Given all the members, it returns no bytes, which shows that the parity is theirs. It
-        returns None if the lengths do not fit, which shows that it is not.
+        Given all the members, it returns no bytes if the parity matches them. It returns None if
+        the lengths do not fit, which shows that the parity is of other packets.
         """
         length = _xor([self.length_recovery, *map(len, payloads)])
         value = _xor_bytes([self.payload, *payloads])
@@ -127,7 +127,7 @@ class FecEncoder:
         if self._due and len(matrix) % self._rows == 0:
             out.append(self._encode(self._due.popleft(), COLUMN_PORT))
         matrix.append(datagram)
-        if columns >= 4 and len(matrix) % columns == 0:  # shorter rows get no parity
+        if columns >= 4 and len(matrix) % columns == 0:  # rows of under 4 get no parity
             out.append(self._encode(matrix[-columns:], ROW_PORT))
         if len(matrix) == columns * self._rows:
             self._due.extend(matrix[column::columns] for column in range(columns))

@@ -1,4 +1,4 @@
-"""The tag tables of ST 0601, ST 1107 and EG 0104, and the formats of their values.
+"""The rows and value formats from which ST 0601, ST 1107 and EG 0104 build their tag tables.
 
 Each of those modules lists its plain items in a table that maps a tag to a `Field`: a name, a
 `Format` and a unit. Decoding a set looks up each tag and stores the value under that name, so the
@@ -200,9 +200,10 @@ def read_time(item: Buffer) -> int:
 def readable_items(
     items: Iterator[tuple[int, Buffer]], budget: Iterator[int], standard: str, faults: list[Fault]
 ) -> Iterator[tuple[int, Buffer]]:
-    """Yields a set's items until one cannot be framed, and then adds a fault instead of raising.
+    """Yields a set's items. At a bad tag or length, it adds a fault and stops instead of raising.
 
-    Each item takes one number from `budget`, which nested sets share with their parent.
+    It does the same when `budget` runs out. Each item takes one number from that, and nested sets
+    share it with their parent.
     """
     try:
         for item in items:

@@ -8,10 +8,11 @@ The fields that are read, by byte:
     IPv6      0 version, 4-5 payload length, 6 next header, 8-23 source, 24-39 destination
     its fragment header
               0 next header, 2-3 fragment offset and flag, 4-7 identification
-    UDP       0-1 source port, 2-3 destination port, 4-5 length, 6-7 checksum
+    UDP       2-3 destination port, 4-5 length; the payload starts at 8
 
 No checksum is verified. The fragments of a datagram may come in any order, and are held until
-none is missing. Up to 64 datagrams wait so, and then the one that has been idle longest is dropped.
+none is missing. If more than 64 datagrams are unfinished, the one that has been idle longest is
+dropped. So is one that is still unfinished after 256 fragments.
 """
 
 import struct

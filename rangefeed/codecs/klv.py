@@ -21,7 +21,7 @@ Two codings of integers recur:
                           on every byte but the last                   300 is 82 2C
 
 The functions named `*_at` can run inside a compiled kernel, so they do not raise: a negative
-result is an error. Those named `read_*` are for Python, and raise `DecodeError`.
+length or integer is an error. Those named `read_*` are for Python, and raise `DecodeError`.
 """
 
 import math
@@ -230,7 +230,7 @@ def encode_float(value: float) -> bytes:
 
 
 def encode_value(value: bytes) -> bytes:
-    """Returns the value behind its BER length."""
+    """Returns a value's BER length, followed by the value."""
     return encode_length(len(value)) + value
 
 

@@ -7,7 +7,7 @@ a key, reads the length behind it, waits for that many bytes, and runs the key's
 A length cannot be trusted until that checksum has passed. Three rules limit what a wrong one costs:
 
 - When a packet fails or is given up, its bytes are searched again for valid packets that the length
-  swallowed. Each byte of input earns a budget for that, so the work is linear in any input.
+  covered. At most 8 bytes are searched again for each byte of input, so the work stays linear.
 - While a packet is unfinished, a valid one may arrive inside it, at the start of a datagram or PES
   packet. That shows the outer length to be wrong, and ends the wait.
 - A length over the limit is refused at once.
@@ -76,7 +76,10 @@ def _packet_size(header: Buffer) -> int | None:
 
 
 def _truncated(is_known: bool, received: int, size: int | None) -> Fault:
-    """Returns the fault for a packet that was given up. An unknown key may have been no key."""
+    """Returns the fault for a packet that was given up.
+
+    If its key is unknown, the bytes may not have been a packet at all, so it counts as lost sync.
+    """
     detail = f"a KLV packet ended after {received} of {size or 'its'} bytes"
     return Fault(Reason.TRUNCATED if is_known else Reason.KLV_SYNC, detail)
 
@@ -84,8 +87,10 @@ def _truncated(is_known: bool, received: int, size: int | None) -> Fault:
 class KlvSplitter:
     """Buffers one stream of KLV bytes, and yields its packets and the faults between them.
 
-    `checks` holds the known keys; packets with other keys pass unchecked. If `is_foreign` says that
-    stray bytes begin another format, everything from there is left in `foreign` for the caller.
+    The known keys are those in `checks`. A packet with another key passes unchecked, unless it has
+    a known key inside it. If `is_foreign` says that stray bytes begin another format, everything
+    from there is left in `foreign` for the caller.
+
     Consume each iterator that a method returns before making the next call.
     """
 
@@ -144,7 +149,7 @@ class KlvSplitter:
     def abandon(self) -> Iterator[Buffer | Fault]:
         """Gives up the unfinished packet, since the next bytes will not continue it.
 
-        Yields its fault, and any valid packets that its length had swallowed.
+        Yields its fault, and any valid packets that its length had covered.
         """
         yield from self._scan(give_up_before=len(self._buffer))
         self._skipped += len(self._buffer) * (not self._after_failure)

@@ -41,7 +41,7 @@ CLASSIFICATION_ITEM = 0x0208020100000000
 _CLASSIFICATION, _COUNTRY_METHOD, _COUNTRY, _OBJECT_METHOD, _OBJECT_COUNTRIES = 1, 2, 3, 12, 13
 _COMPARTMENTS, _CAVEATS, _RELEASE = 4, 5, 6
 _VERSION_TAG, _VERSION = 22, 12
-_GENC_METHODS = {2: 13, 3: 14}  # the country coding method, by the letters in a code
+_GENC_METHODS = {2: 13, 3: 14}  # the country coding method, by the length of a country code
 _MAX_ITEMS = 256
 _CACHED_BYTES = 1024
 
@@ -114,7 +114,8 @@ class Marking:
         if self.faults:
             return replace(_combine(self, earlier), faults=self.faults)
         if not self.classifying_country and self.level and self.level == earlier.level:
-            # The country is required (ST 0102.10-05), so this producer may send only what changed.
+            # A full set must name the country (ST 0102.10-05), so this one is taken to hold only
+            # what has changed.
             names = [name for name in _TEXT_FIELDS.values() if getattr(self, name)]
             return replace(earlier, **{name: getattr(self, name) for name in names})
         return self
@@ -245,7 +246,7 @@ def _read_text(item: Buffer) -> str:
 def from_banner(banner: str, country: str = "") -> Marking:
     """Returns a marking that has exactly this banner, or raises `ValueError`.
 
-    A banner names no classifying country, so that is given apart.
+    A banner names no classifying country, so that is given separately.
     """
     classification, *parts = banner.split("//")
     release = ""
@@ -261,7 +262,7 @@ def from_banner(banner: str, country: str = "") -> Marking:
 
 
 def encode_items(marking: Marking) -> bytes:
-    """Returns the local set's value, as ST 0601 nests it. An unknown country is left out."""
+    """Returns the local set's value, as ST 0601 nests it. An empty country is left out."""
     country = marking.classifying_country
     if country and len(country) not in _GENC_METHODS:
         raise ValueError("a marking needs a classifying country of two or three letters")

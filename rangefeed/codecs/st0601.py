@@ -12,8 +12,8 @@ Values are reported on change (§6.5): a packet holds any few of them, each stan
 seconds, and an item of zero length clears one. This module decodes one packet and keeps no state;
 `pipeline/pose/report_on_change.py` holds the values from packet to packet.
 
-Plain values are the rows of `FIELDS`, and unknown tags are skipped. These tags hold more; a nested
-set comes without its key and checksum (§6.3.3):
+Plain values are the rows of `FIELDS`, and unknown tags are skipped. The tags below have more
+structure. A nested set comes without its key and checksum (§6.3.3).
 
     48    ST 0102 security marking
     97    ST 1002 range image
@@ -41,12 +41,14 @@ KEY = bytes.fromhex("060E2B34020B01010E01030101000000")
 CHECKSUM_TAG, TIME_TAG, SECURITY_TAG, VERSION_TAG = 1, 2, 48, 65
 RANGE_TAG, REGISTRATION_TAG, SEGMENT_TAG, AMEND_TAG, COVARIANCE_TAG = 97, 98, 100, 101, 102
 SUBSTREAM_TAG = 143
-# The tags that are read although they are no rows of `FIELDS`.
+# The tags that are read although they are not rows of `FIELDS`.
 _OTHER_TAGS = {TIME_TAG, SECURITY_TAG, SUBSTREAM_TAG, RANGE_TAG, REGISTRATION_TAG}
 _OTHER_TAGS |= {SEGMENT_TAG, AMEND_TAG, COVARIANCE_TAG}
 
 _VERSION = 17  # that we write
-_MAX_ITEMS = 2048  # in a packet, nested ones included, besides one range set for each section
+# Items in a packet, nested ones included. `decode` adds the limit on sections, since each section
+# may come in a range set of its own.
+_MAX_ITEMS = 2048
 _SHORT_PACKET = 400  # bytes; below this, calling numpy costs more than it saves
 
 _LATITUDE, _LONGITUDE = PlusMinus(4, 90), PlusMinus(4, 180)
@@ -160,7 +162,7 @@ def checksum(data: Buffer) -> int:
 
 
 def checksum_ok(packet: Buffer) -> bool:
-    """Whether a packet ends with the checksum of all from its key to that item's length (§6.6)."""
+    """Whether a packet ends with a valid checksum, which covers all its other bytes (§6.6)."""
     view = memoryview(packet)
     ends_with_checksum = bytes(view[-4:-2]) == bytes([CHECKSUM_TAG, 2])
     return ends_with_checksum and checksum(view[:-2]) == int.from_bytes(view[-2:])

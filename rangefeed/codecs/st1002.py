@@ -20,7 +20,7 @@ The set's items (§6, Table 2):
     18    number of sections in Y     BER-OID
     19    transformation              ST 1202   range image to collaborative image (§6.4.3)
     20    section, one for each       pack      see `st1002_section.py` (§6.4.1)
-    21    CRC, last item              uint16    of all from the key to its own length (§6.1.2)
+    21    CRC, last item              uint16    covers every byte before its value (§6.1.2)
     22    leap seconds                int       new in version 3, whose text was not at hand
 
     enumerations (Table 3)
@@ -283,7 +283,7 @@ def encode_section(
 ) -> bytes:
     """Returns a section pack around arrays that `st1303` encoded.
 
-    With `inner_lengths`, each array's length is written twice, as stanag4609 expects.
+    With `inner_lengths`, each array's length is written twice, as the stanag4609 library expects.
     """
     if min(number) != 1:  # ST 1002.1-11
         raise ValueError("one section number must be 1, and neither less")

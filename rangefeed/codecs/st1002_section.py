@@ -42,10 +42,10 @@ The first pixel is 0.25 + 2 × 1 + 0.5 × 1 + 1000 metres away, and the whole st
     1002.75  1002.5  1003.75
     1004.5   1005    NaN
 
-Producers differ, and we read more than the standard allows. A pack may end anywhere after its
-ranges, and a plane term that is left out is 0. A term may be a float of two bytes. An array may
-begin with a second copy of its length, as stanag4609 writes it. Sections may be numbered from 0,
-and bytes after the plane are ignored.
+Producers differ, and we read more than the standard allows. A pack may end after its ranges or any
+later item, and a plane term that is left out is 0. A term may be a float of two bytes. An array may
+begin with a second copy of its length, as the stanag4609 library writes it. Sections may be
+numbered from 0, and bytes after the plane are ignored.
 
 A frame may have thousands of sections. So a kernel (a compiled loop, see `compiled.py`) checks each
 one, and Python keeps little more than its bytes, in a `Section`. When the pixels are needed,

@@ -115,7 +115,7 @@ class MetricSet:
 
 
 def checksum_ok(packet: Buffer) -> bool:
-    """Whether a packet ends with the CRC of all from its key to that item's length."""
+    """Whether a packet ends with a valid CRC, which covers all its other bytes."""
     view = memoryview(packet)
     ends_with_crc = bytes(view[-4:-2]) == bytes([CRC_TAG, 2])
     return ends_with_crc and klv.crc(view[:-2]) == int.from_bytes(view[-2:])

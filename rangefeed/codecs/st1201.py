@@ -104,7 +104,7 @@ class Imap(NamedTuple):
     def encode(self, values: ArrayLike) -> NDArray[np.uint64]:
         """Returns the codes of the values, rounded down (§7.2.1).
 
-        A value that is not finite becomes the NaN code. One that is off the grid is refused.
+        A value that is not finite becomes the NaN code. One beyond the grid's ends is refused.
         """
         numbers = np.asarray(values, np.float64)
         finite = np.isfinite(numbers)

@@ -1,7 +1,7 @@
 """MISB ST 1202 generalized transformation: a homography from one image plane to another.
 
 ST 1002 uses it to map the range image (the child) onto the collaborative image (the parent), and
-ST 1107 to describe chipping and the focal plane. It is a local set:
+ST 1107 to describe chipping (cropping and scaling) and the focal plane. It is a local set:
 
     tags 1 to 8   the coefficients A to H, as floats; one that is left out is 0
     tag 9         their ST 1010 covariance, which is not read
@@ -62,7 +62,7 @@ class Transformation:
         return np.array([[1 - a, b, c], [d, 1 - e, f], [g, h, 1.0]])
 
 
-@klv.memoized(_CACHED_BYTES)  # it changes only when a lens zooms
+@klv.memoized(_CACHED_BYTES)  # it seldom changes, except when a lens zooms
 def decode(value: klv.Buffer) -> Transformation:
     """Decodes a set's value, or a whole packet if the producer left the key on."""
     if value[: klv.KEY_BYTES] == KEY:

@@ -24,9 +24,10 @@ Elements are in row-major order (§7.2.6.1). The algorithms are those of Appendi
 For example, `01 03 01 02  00000000 42C80000  00 32 D0` has one dimension of three one-byte IMAP
 elements between 0.0 and 100.0. The step is 1, so they are 0, 50 and NaN.
 
-`parse` checks everything, and allocates nothing in proportion to a declared size. So decoding a
-parsed array's elements cannot fail, and can wait until the caller knows where they go. The header
-is read by a kernel, which ST 1002's section kernels call too.
+`parse` checks the whole pack, and allocates nothing in proportion to a declared size. So decoding
+the elements can wait until the caller knows where they go. It then fails only if the caller asks
+for a type that the array does not hold. The header is read by a kernel, which ST 1002's section
+kernels call too.
 """
 
 import math
@@ -168,7 +169,8 @@ def read_header(data: Octets, start: int, end: int, max_elements: int) -> ArrayH
     rank = data[start] & 0xFF if start < end else 0  # the mask makes Numba widen the byte
     if not 1 <= rank <= _MAX_DIMENSIONS:  # at least one (ST 1303-07); the upper bound is ours
         return empty_header(_RANK, rank)
-    rows, count, at = oid_at(data, start + 1, end)[0], 1.0, start + 1  # a float cannot wrap
+    # `count` is a float, because an integer product of the sizes could wrap around.
+    rows, count, at = oid_at(data, start + 1, end)[0], 1.0, start + 1
     for _ in range(rank):
         size, at = oid_at(data, at, end)
         count *= size

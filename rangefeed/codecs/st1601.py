@@ -1,4 +1,18 @@
-"""MISB ST 1601 geo-registration local set: an algorithm's name and the tie points it found."""
+"""MISB ST 1601 geo-registration local set: an algorithm's name and the tie points it found.
+
+A tie point matches a point of the image to a point on the ground, or in a second image. The set
+has one ST 1303 array for each quantity, with a column for each tie point:
+
+    tag       item                                 rows
+    1         the document's version
+    2, 3      the algorithm's name and version
+    4         row and column in the image          2, or 4 with a second image
+    5         latitude and longitude               2
+    6, 7      the second image's name; the configuration's UUID
+    8         height above the ellipsoid           1
+    9         sigmas and correlations of tag 4     3 or 6
+    10        those of the ground point            3, or 6 with the height
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -43,7 +57,10 @@ _ERROR_BOUNDS = {
 
 @dataclass(frozen=True, slots=True, eq=False)
 class GeoRegistration:
-    """Every array has one row for each of the N tie points, and NaN where it has no value."""
+    """The contents of an ST 1601 set.
+
+    Every array has one row for each of the N tie points, and NaN where it has no value.
+    """
 
     algorithm: str
     algorithm_version: str
@@ -68,7 +85,7 @@ class GeoRegistration:
 
     @property
     def pixel_covariances(self) -> Table | None:
-        """N × 2 × 2, over (row, column)."""
+        """The image points' covariances: N × 2 × 2 over (row, column), in square pixels."""
         return _covariances(self.pixel_errors)
 
     @property
@@ -77,7 +94,7 @@ class GeoRegistration:
 
     @property
     def ground_covariances(self) -> Table | None:
-        """N × 2 × 2 over (north, east), or N × 3 × 3 with up, in square metres."""
+        """The ground points' covariances in m²: N × 2 × 2 over (north, east), N × 3 × 3 with up."""
         return _covariances(self.ground_errors)
 
 
@@ -92,7 +109,10 @@ def _covariances(errors: Table | None) -> Table | None:
 
 
 def decode(value: Buffer, limits: Limits = DEFAULT_LIMITS) -> GeoRegistration:
-    """The set's value, or a whole packet. All or nothing, since its arrays depend on each other."""
+    """Decodes a set's value, or a whole packet.
+
+    One bad array raises `DecodeError` for the whole set, since the arrays depend on each other.
+    """
     if value[: klv.KEY_BYTES] == KEY:
         value = klv.packet_value(value)
     listed = list(islice(klv.local_items(value), _MAX_ITEMS + 1))
@@ -136,7 +156,7 @@ def _read_table(tag: int, array: st1303.Array) -> Table:
         raise DecodeError(f"ST 1601 tag {tag} is an array of {array.shape}")
     check_limit("ST 1601 tie points", count, MAX_TIE_POINTS)
     if tag == _HEIGHTS and array.algorithm is st1303.Algorithm.NATURAL and array.element_bytes == 2:
-        with np.errstate(invalid="ignore"):  # half floats, as stanag4609 writes them
+        with np.errstate(invalid="ignore"):  # half floats, as the stanag4609 library writes them
             table = np.frombuffer(array.data, ">f2").astype(np.float64).reshape(rows, count)
     elif array.imap or tag in (_GROUND, _HEIGHTS):
         table = array.floats().reshape(rows, count)
@@ -165,7 +185,7 @@ def _split(table: Table | None, width: int) -> tuple[Table | None, Table | None]
 
 
 def encode_items(registration: GeoRegistration) -> bytes:
-    """The set's value, as it is nested in ST 0601 tag 98."""
+    """Returns the set's value, as it is nested in ST 0601 tag 98."""
     if not (registration.version and registration.algorithm and registration.algorithm_version):
         raise ValueError("ST 1601 needs a version, an algorithm and the algorithm's version")
     items = {
@@ -186,7 +206,7 @@ def encode(registration: GeoRegistration) -> bytes:
 def _wire_tables(registration: GeoRegistration) -> dict[int, Table]:
     first_errors, second_errors = registration.pixel_errors, registration.second_pixel_errors
     if first_errors is not None and second_errors is None:
-        second_errors = np.zeros_like(first_errors)  # tag 9 always has six rows
+        second_errors = np.zeros_like(first_errors)  # tag 9 has six rows even for one image
     parts: dict[int, Sequence[Table | None]] = {
         _PIXELS: (registration.pixels, registration.second_pixels),
         _GROUND: (registration.ground,),

@@ -115,7 +115,7 @@ def _polygon(corners: tuple[Corner, ...] | None) -> geo_messages.Polygon | None:
 
 
 def platform_fields(platform: Platform) -> Fields:
-    """Returns the fields of a `platform` message, but for the envelope."""
+    """Returns the fields of a `platform` message, except those of every `Message`."""
     return _attitude_fields(platform) | {
         "time_us": platform.time_us,
         "standard": platform.standard.value,
@@ -136,7 +136,7 @@ def _column(table: Floats | None, index: int) -> Floats | None:
 
 
 def registration_fields(event: RegistrationEvent) -> Fields:
-    """Returns the fields of a `registration` message, but for the envelope."""
+    """Returns the fields of a `registration` message, except those of every `Message`."""
     registration, result = event.registration, event.registration.result
     residuals = registration.residuals(event.video_shape)
     # ST 1601 has an array for each quantity, and the message has an object for each tie point.

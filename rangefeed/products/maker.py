@@ -7,8 +7,8 @@
     RegistrationEvent   registration
 
 A `Frame` comes as soon as it is matched to the video. The same frame comes again as a
-`LocatedFrame` once the pose after its time is known, so only the products that need the best pose
-wait for it. The service makes `status` itself, on a timer.
+`LocatedFrame` once the pose after its time has come or is overdue, so only the products that need
+the best pose wait for it. The service makes `status` itself, on a timer.
 
 Only wanted products are computed, and lazily: `make` is a generator, and a `Product` is not encoded
 until someone asks. A product that cannot be made becomes a `Fault`, and the others still go out.
@@ -98,8 +98,8 @@ def needs_located_frames(wanted: Collection[ProductName], options: Options) -> b
 class ProductMaker:
     """Makes the products of one source, numbers its messages and paces its previews.
 
-    `run` opens every message id, to keep them apart from those of other runs. `rsm` is the model of
-    the collaborative sensor, if that is an RSM grid.
+    `run` is the prefix of every message id, so that ids differ from those of other runs. `rsm` is
+    the model of the collaborative sensor, if that is an RSM grid.
     """
 
     def __init__(
@@ -210,8 +210,8 @@ class ProductMaker:
     def _is_preview_due(self, now: float) -> bool:
         """Whether to draw a preview now. If so, it also schedules the next.
 
-        The first wait is a half to a whole interval, by a hash of the source's name. Otherwise
-        sources that start together would all draw at the same moment.
+        The first is drawn at once. The second follows after a half to a whole interval, chosen by a
+        hash of the source's name, so that sources that start together do not keep drawing together.
         """
         if self._next_preview is None:
             share = 0.5 + zlib.crc32(self._pipeline.source.encode(errors="replace")) / 2**33

@@ -1,4 +1,4 @@
-"""Compresses a float32 image to about a fifth, keeping its holes, with a known largest error.
+"""Compresses a float32 image to about a fifth of its size, with its holes and a bounded error.
 
 Neighbouring ranges are close, and the producer has already rounded them. So small integer
 differences say as much as the floats do, and deflate well:
@@ -49,7 +49,7 @@ _PLANES = 4
 _FINEST_STEP, _COARSEST_STEP = 2.0**-64, 2.0**64  # so that every code times its step is a float32
 _SAMPLE_SIDE = 48  # about this many rows and columns are sampled to choose the scan order
 _MIN_FLUSH_BYTES = 512
-_BLOCK = 2048  # pixels quantised at a time, to fit the CPU's first cache
+_BLOCK = 2048  # pixels quantised at a time, to fit the CPU's L1 cache
 
 
 class Packed(NamedTuple):
@@ -70,8 +70,8 @@ class Packed(NamedTuple):
 class Packer:
     """Compresses one image, in two stages so that a worker thread can run the first.
 
-    Values are rounded to the largest power of two that is no coarser than `step`. With no step, or
-    with a value of 2**31 steps or more, the image is kept exactly.
+    `step` is rounded down to a power of two, and values are rounded to multiples of that. With no
+    step, or with a value of 2**31 steps or more, the image is kept exactly.
     """
 
     def __init__(self, image: Image, step: float | None) -> None:
@@ -84,8 +84,8 @@ class Packer:
     def begin(self) -> Callable[[], Packed]:
         """Encodes the image and compresses the pixel bytes. Returns a function that does the rest.
 
-        This is four fifths of the work, in two long calls that release the GIL. A second thread
-        gains only by such calls, as it must wait for the GIL after each.
+        This is four fifths of the work, in two long calls that release the GIL. Only long calls
+        gain from a second thread, since that must wait for the GIL after each call.
         """
         values = (self._image.T.copy() if self._by_columns else self._image).ravel()
         bits, octets = values.view(np.int32), np.empty((1 + _PLANES) * len(values), np.uint8)

@@ -24,7 +24,7 @@ _MIN_WIDTH, _MAX_SIDE = 256, 512
 _CHARACTER_WIDTH = 10  # pixels, for wrapping; more than capitals take on average
 _MAX_MARKING_LINES = 8
 _SAMPLE_SIDE = 64  # at most this many rows and columns set the colour scale
-_OUTLIER_SHARE = 0.005  # left off each end of the scale, or a few would flatten all the rest
+_OUTLIER_SHARE = 0.005  # left off each end of the scale, so that outliers do not stretch it
 
 # The palette: greys from black, for text and gaps, and then the colours from near to far.
 _GREYS, _COLOURS = 16, 240

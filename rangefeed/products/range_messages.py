@@ -68,7 +68,7 @@ def _packed_image(found: packed.Packed) -> messages.PackedImage:
 def decode_frame(payload: bytes) -> tuple[RangeFrame, tuple[object, ...]]:
     """Decodes a `range` or `packed` message, and raises if the payload is neither.
 
-    Returns the frame, and a key that tells it from every other frame.
+    Returns the frame, and a key that identifies it by its source, range stream and time.
     """
     fields = cbor.decode(payload)
     for name in ("range", "sigma"):

@@ -32,7 +32,7 @@ class Summary(NamedTuple):
     minimum: float | None
     median: float | None
     maximum: float | None
-    valid_share: float  # of the pixels that have a value, from 0 to 1
+    valid_share: float  # the share of the pixels that have a value, from 0 to 1
 
 
 def summarise(ranges: Image) -> Summary:

@@ -10,9 +10,9 @@ counter and its last 15 packets, and judges a new packet by them:
     its discontinuity indicator is set                 a `ContinuityGap`, then its payload
     anything else                                      a fault, a `ContinuityGap`, then its payload
 
-A loss of exactly 16 packets escapes the counter, and is left to the KLV checksums.
+The counter does not show a loss of 16 packets, or of a multiple. That is left to the KLV checksums.
 
-To spare the layers above, payloads that continue one another are joined, even where other PIDs
+To save calls in later stages, payloads that continue one another are joined, even where other PIDs
 lie between. A joined payload is ordered by its last packet. But one that starts a PES packet or a
 section is joined only to packets directly after it, so that the start keeps its place. Results
 thus come in the stream's order across PIDs, however the stream was cut into batches.
@@ -36,7 +36,7 @@ from rangefeed.compiled import kernel, kernel_part
 Table = NDArray[np.int64]
 Slots = NDArray[np.int16]  # by PID: its row in the tables of states and of recent packets
 
-_HISTORY = 15  # one fewer than the counter's period, so a duplicate is never the next packet
+_HISTORY = 15  # under the counter's period, so none of them has the counter that is due next
 _UNKNOWN = -1
 
 # The columns of a PID's state: packets seen, the last continuity counter, packets accepted since

@@ -46,7 +46,7 @@ Packets = NDArray[np.uint8]  # N × 188
 
 _STRIDES = (188, 192, 204)
 _CONFIRMATIONS = 4  # headers in a row that make a lock
-LOOKAHEAD = (_CONFIRMATIONS + 1) * max(_STRIDES)  # bytes past a candidate that decide on it
+LOOKAHEAD = (_CONFIRMATIONS + 1) * max(_STRIDES)  # bytes needed to judge a candidate lock
 _MAX_CANDIDATES = 48  # so that frequent losses of sync stay cheap
 
 
@@ -55,7 +55,7 @@ class SyncLock(NamedTuple):
 
     at: int
     stride: int
-    evidence: int  # see `_evidence`; flat data can mimic the sync bytes alone
+    evidence: int  # see `_evidence`; repetitive data can mimic the sync bytes alone
 
 
 def _evidence(data: bytes, at: int, stride: int) -> int:

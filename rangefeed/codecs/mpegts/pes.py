@@ -29,8 +29,9 @@ Asynchronous KLV is the payload itself. Synchronous KLV is wrapped in cells (Met
            0x0F  reserved, all ones
     3-4          AU_cell_data_length
 
-The readers hold back only an incomplete header. Payload is passed on piece by piece as it arrives,
-so a KLV packet never waits for the end of its PES packet.
+The readers hold back only an incomplete header, and a PES packet's first 9 payload bytes, which
+show whether it has cells. The rest is passed on as it arrives, so a KLV packet does not wait for
+the end of its PES packet.
 """
 
 import struct

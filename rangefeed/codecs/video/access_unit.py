@@ -90,7 +90,8 @@ def scan(codec: Codec, head: bytes) -> PictureHeader:
         for payload_type, message in _sei_messages(_payload(head, start, _MAX_SEI_BYTES)):
             if payload_type == st0604.USER_DATA_SEI and time_us is None:
                 time_us = st0604.read_time(message)
-            # Open-GOP and intra-refresh H.264 has no IDR picture after its first.
+            # A recovery point counts as a key frame, since H.264 with open groups of pictures or
+            # intra refresh may have no IDR picture after its first.
             is_key |= payload_type == _RECOVERY_POINT_SEI and codec is Codec.H264
     return PictureHeader(shape, time_us, is_key, False)
 

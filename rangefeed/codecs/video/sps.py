@@ -20,7 +20,7 @@ _CROP_UNITS = ((1, 1), (2, 2), (1, 2), (1, 1))
 
 
 class BitReader:
-    """Reads bit fields, most significant bit first. Its methods bear the standards' descriptors."""
+    """Reads bit fields, most significant bit first. Its methods have the standards' names."""
 
     def __init__(self, payload: bytes) -> None:
         self._bits = int.from_bytes(payload)

@@ -11,11 +11,13 @@ one, and any other set takes one away. The balance after an intact failure decid
     1 or 2     nothing yet: the fault is held back, undecided
     3 or more  `producer_checksum`, for this set and those held back
 
-A fault that is held back is reported as `crc` after all if the next set of its key is valid or
-broken, if the stream has a gap or ends, or if it is overdue. Its set was discarded at once.
+Only the fault is held back: its set is discarded at once. The fault is reported as `crc` after all
+if the next set of its key is valid or is not intact, if the stream has a gap or ends, or if a few
+seconds pass (see `overdue`).
 
 With `accept_bad_checksums`, an intact ST 0601 or ST 1107 set is kept though it fails, and is marked
-as unchecked. Ranges are never kept unchecked, whether alone or nested in ST 0601.
+as unchecked. It must end with a checksum item, unless the intact failure before it had none either.
+Ranges are never kept unchecked, whether alone or nested in ST 0601.
 """
 
 from collections import Counter

@@ -21,7 +21,7 @@ from rangefeed.pipeline.ingest.jitter_buffer import JitterBuffer
 
 MEDIA_STARTS = (bytes([SYNC]), KEY_PREFIX)
 _USUAL_HEADER = bytes([rtp.VERSION_2, rtp.MPEG_TS])
-_MAX_STEP = 2048  # in sequence numbers, from one batch to the next
+_MAX_STEP = 2048  # sequence numbers; two packets closer than this may be of one stream
 _MAX_NON_RTP_RUN = 2  # datagrams
 
 
@@ -49,7 +49,7 @@ class RtpDepacketizer:
     ) -> Sequence[bytes]:
         """Returns the datagrams that are neither RTCP nor FEC, and stores the FEC.
 
-        In a plain stream that works, whatever looks like those is data, and is kept.
+        While the source is being read without RTP, all are returned, since data can resemble both.
         """
         if plain_works and not self.active:
             return datagrams
@@ -64,10 +64,10 @@ class RtpDepacketizer:
         return media
 
     def detect(self, datagrams: Sequence[bytes], plain_works: bool) -> bool:
-        """Whether the source sends RTP, judged by the first two datagrams if not yet known.
+        """Whether the source sends RTP, judged by a batch's first two datagrams if not yet known.
 
-        Plain data can look like an RTP header, so it takes two of three signs: the packet follows
-        the one before in sequence, it carries media, or the source makes no sense without RTP.
+        Plain data can look like an RTP header, so it takes two of three signs: the sequence number
+        is near that of the packet before, the packet carries media, or `plain_works` is false.
         """
         for datagram in () if self.active else datagrams[:2]:
             previous, packet = self._previous, rtp.parse(datagram)

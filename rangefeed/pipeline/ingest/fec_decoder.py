@@ -1,18 +1,19 @@
 """Rebuilds lost RTP packets from ST 2022-1 parity, and says how long that is worth waiting for.
 
 Parity packets come in (see `codecs/fec.py` for the matrix). Row and column parity are two streams,
-each stored by the first sequence number covered. The media stay in the jitter buffer, which lends
-a `Lookup` for them. Until it asks for a missing packet, parity is only stored and verified.
+each stored by the first sequence number covered. The media stay in the jitter buffer, which passes
+in a `Lookup` for them. Until it asks for a missing packet, parity is only stored and verified.
 
 XOR gives an answer whatever goes in, and parity does not name the stream that it protects. So
 three checks keep a repair from making up data:
 
-- A parity stream is used only once a packet of it has matched a whole row or column of the media.
-  It must match again after either the media or the parity restart.
+- No parity is used until a packet of it has matched a whole row or column of the media. A match in
+  one stream also admits the other, unless that has failed its own check. A stream's match is
+  forgotten when it or the media restart.
 - A parity packet is used only if its neighbours confirm its base, which may be corrupt.
 - Where a row and a column both give an answer, the two must agree.
 
-A parity stream is dropped when it falls silent, or when the media leave it far behind.
+A parity stream is dropped when it falls silent, or if it has matched and is far behind the media.
 """
 
 from collections.abc import Callable, Iterator
@@ -24,7 +25,7 @@ from rangefeed.codecs import fec
 from rangefeed.codecs.fec import FecPacket
 from rangefeed.codecs.rtp import distance
 
-# Bounds on the wait for a repair. Two matrices of 10 × 10 pass in 4 s at 0.5 Mbit/s.
+# Bounds on the wait for a repair. Two matrices of 10 × 10 take about 4 s at 0.5 Mbit/s.
 MAX_REPAIR_WAIT_S = 4.0
 MAX_SPAN = 3072  # sequence numbers
 MAX_PAYLOAD_BYTES = 9000  # a larger payload takes no part in repairs
@@ -150,7 +151,7 @@ class FecDecoder:
         stream.add(parity, now)
 
     def reset_verification(self) -> None:
-        """Makes all parity match the media again, because they have started a new sequence."""
+        """Requires all parity to be verified again, because the media have restarted."""
         for stream in self._streams.values():
             # Sample all that is stored, as the newest may be far ahead of the media read so far.
             stored = list(stream.by_base.values())

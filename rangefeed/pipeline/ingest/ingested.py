@@ -12,7 +12,7 @@ class StreamId(NamedTuple):
     """The identity of one stream of KLV sets within a source."""
 
     pid: int | None = None  # None for bare KLV
-    service: int = 0  # of the metadata services on its PID, numbered in order of appearance
+    service: int = 0  # its metadata service, numbered from 0 as they appear on the PID
     substream: str = ""  # the ST 0601 segment or amend set that holds it; empty for the root
 
 
@@ -23,10 +23,10 @@ class KlvPacket(NamedTuple):
     stream: StreamId
     program: int | None = None
     pts: int | None = None
-    after_break: bool = False  # a gap, a silence or the seam of a loop came before it
+    after_break: bool = False  # a gap, a silence or a looped recording's restart came before it
     is_unchecked: bool = False  # its checksum is wrong, and an option accepts that
     has_own_pts: bool = False  # otherwise `pts` is the DTS of the picture before it
-    losses: int = 0  # how often its stream has lost bytes so far
+    losses: int = 0  # its stream's faults and gaps so far; a rise means that bytes may be lost
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -66,7 +66,7 @@ class VideoFrame(NamedTuple):
 
     @property
     def decoding_ticks(self) -> int | None:
-        """The DTS, or the PTS if there is none. Unlike the PTS, it rises steadily with B-frames."""
+        """The DTS, or the PTS if there is none. Unlike the PTS, B-frames do not reorder it."""
         return self.pts if self.dts is None else self.dts
 
 

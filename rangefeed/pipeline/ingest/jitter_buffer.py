@@ -7,15 +7,15 @@ that arrives in its turn is released at once.
 Waiting. A packet ahead of its turn is held. The gap before it is declared lost when more than
 `window` packets are held, or when one has waited `wait_s`. While FEC may yet rebuild the gap, the
 wait goes on, up to `MAX_REPAIR_WAIT_S`, `MAX_SPAN` and `_MAX_HELD_BYTES`. The first packets of a
-sequence wait for the window too, since the first to arrive may not be the first sent. A packet
+sequence wait as if for a gap, since the first to arrive may not be the first sent. A packet
 whose turn has passed is dropped as late.
 
 Probation. A packet with another SSRC, or with a number far from those expected, is set aside. If
 a second one arrives that belongs with it, both are accepted: as the end of a dropout if the SSRC
 is the same and they are at most `_MAX_DROPOUT` ahead, or else as a restart of the sender. If the
-old sequence goes on instead, it is dropped. This is modelled on RFC 3550, appendix A.1. Unlike
-there, any jump of more than about two windows needs probation, the two packets may be misordered,
-and the first is kept.
+old sequence goes on instead, the packet set aside is dropped. This is modelled on RFC 3550,
+appendix A.1. Unlike there, any jump of more than about two windows needs probation, the two packets
+may be misordered, and the first is kept.
 
 A flipped bit. RTP has no checksum, so a sequence number may be corrupt. That should cost no other
 packet. A number that is far off fails probation, and one that falls behind is dropped as late. The
@@ -48,7 +48,7 @@ from rangefeed.pipeline.ingest.fec_decoder import MAX_PAYLOAD_BYTES, MAX_REPAIR_
 from rangefeed.pipeline.ingest.ingested import PacketLoss
 
 _MAX_DROPOUT = 3000  # sequence numbers; the typical value of RFC 3550, appendix A.1
-_PROBATION_PACKETS = 3  # so many more of the old sequence, and the packet on probation fails
+_PROBATION_PACKETS = 3  # a packet on probation is dropped after this many of the old sequence
 _MAX_HELD_BYTES = 8 * 2**20
 _HISTORY = 128  # payloads remembered after their release, on top of the FEC decoder's reach
 

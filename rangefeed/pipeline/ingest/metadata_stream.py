@@ -91,9 +91,9 @@ class KlvReader:
         return DiscardedSet(reason, detail, count, head, stream=self.stream, losses=self._losses)
 
     def _has_looped(self, pts: int | None) -> bool:
-        """Whether the PTS is back at its earliest value.
+        """Whether the PTS has gone back to its earliest value so far, or before that.
 
-        That is the only sign of a looped recording whose counters run on across the seam.
+        That is the only sign of a looped recording whose counters run on when it starts again.
         """
         if pts is None or pts == self._last_pts:
             return False

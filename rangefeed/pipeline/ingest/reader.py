@@ -8,9 +8,10 @@ Time comes in through `tick`. It expires the jitter buffer's waits, and acts on 
 
     0.2 s  TS or bare KLV is decided from the few bytes that have come, without waiting for more
     1 s    the sender may restart, so RTP numbers and TS duplicates are judged afresh
-    30 s   unfinished packets are given up; no sooner, as muxers hold a tail until the next frame
+    30 s   unfinished packets are given up; no sooner, since a muxer may hold back the end of a
+           packet until its next frame
 
-The unfinished packets of a transport stream may hold twice the largest packet's size between them.
+The unfinished packets of a transport stream may together hold twice the limit on one packet.
 Beyond that, the longest is given up.
 """
 
@@ -34,8 +35,8 @@ from rangefeed.pipeline.ingest.transport import TransportReader
 from rangefeed.pipeline.options import Options
 
 _FLUSH_S, _SILENCE_S, _GIVE_UP_S = 0.2, 1.0, 30.0  # the three lengths of silence above
-# How often undecided checksum faults are aged. At one set a second, a faulty producer has shown
-# itself by then.
+# An undecided checksum fault is reported after one to two of these periods. At one set a second,
+# that is long enough for the three failures that show a faulty producer.
 _OVERDUE_S = 2.5
 _UNRECOGNISED_REPORT_BYTES = 2**20
 # Keys are sought without their first five bytes, which a remuxer may have cut off.
@@ -170,7 +171,7 @@ class SourceReader:
                 yield event
             if transport := self._bare.splitter.foreign:
                 self.encapsulation, self._bare.splitter.foreign = Encapsulation.TS, b""
-                # An unfinished KLV packet may have swallowed the start of the transport stream.
+                # An unfinished KLV packet may have taken in the start of the transport stream.
                 rest, whole = b"".join((transport, *pieces[end:])), b"".join(pieces)
                 is_more = len(whole) > len(rest) and starts_transport(whole)
                 yield from self._decapsulate([whole if is_more else rest], final=False)

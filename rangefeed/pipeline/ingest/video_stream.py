@@ -2,11 +2,11 @@
 
 Each PES packet is taken to be one access unit. Its bytes are gathered as far as the first slice,
 where the headers end, and a `VideoFrame` is yielded at once. The rest is thrown away, unless the
-picture is a key frame and the page wants those. Then a `KeyFrame` follows when the next picture
-starts. A picture with neither a PTS nor an ST 0604 time yields nothing.
+picture is a key frame and `keep_key_frames` is set, for the live page. Then a `KeyFrame` follows
+when the next picture starts. A picture with neither a PTS nor an ST 0604 time yields nothing.
 
 H.265 may put its ST 0604 time in a suffix SEI, after the slices. Waiting for that delays the frame,
-so it is done only for the first picture, and for 256 pictures after each such time that is found.
+so it is done only for the first picture, and for the 255 after each picture that has such a time.
 """
 
 from collections.abc import Iterator
@@ -79,7 +79,7 @@ class VideoStream:
             yield from self._emit(pending)
 
     def end_picture(self) -> Iterator[VideoFrame | KeyFrame]:
-        """Closes the pending picture as complete, and yields whatever it still owes."""
+        """Closes the pending picture as complete, and yields what is still due for it."""
         pending, self._pending = self._pending, None
         if pending:
             yield from self._emit(pending)
@@ -94,7 +94,7 @@ class VideoStream:
             yield from self._emit(pending)
 
     def _read_head(self, pending: _PendingPicture, head: bytes, keep_key_frames: bool) -> bool:
-        """Scans a picture's first bytes, and returns whether its headers are finished with."""
+        """Scans a picture's first bytes, and returns whether the scan of its headers is over."""
         if self.codec:
             pending.picture = picture = video.scan(self.codec, head)
             if not picture.reached_slice and len(head) <= _MAX_PICTURE_HEAD:
