@@ -1,4 +1,7 @@
-"""`python -m benchmarks [NAME...]`. docs/reference/performance.md has the method."""
+"""Runs the benchmarks: `python -m benchmarks [NAME...]`.
+
+docs/reference/performance.md describes the method.
+"""
 
 import importlib
 import os
@@ -16,7 +19,8 @@ NAMES = (
     "isolation",
 )
 
-# What the daemon sets for itself. Mosquitto and its subscriber need the last two as much.
+# The daemon makes these settings for itself. In the environment they reach every child process,
+# since Mosquitto and its subscriber need the allocator's two just as much.
 os.environ |= {
     "OPENBLAS_NUM_THREADS": "1",
     "MALLOC_MMAP_THRESHOLD_": str(16 * 2**20),

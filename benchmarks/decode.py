@@ -1,4 +1,4 @@
-"""Checking and decoding, against stanag4609; reading a file, against PyAV's demuxer alone."""
+"""Times decoding a frame against stanag4609, and reading a file against PyAV's demuxer alone."""
 
 import os
 import statistics
@@ -39,6 +39,7 @@ print(f"rangefeed.read in a plain process, a frame: {ms:.3f} ms, {faults:.0f} pa
 
 
 def ours(packet: bytes) -> Images:
+    """Checks a packet's CRC, and decodes it to its range and sigma images."""
     assert st1002.check_crc(memoryview(packet)) is None
     range_set = st1002.decode(klv.packet_value(packet))
     (frame,) = Assembler(StreamId(), _OPTIONS, DEFAULT_LIMITS, True).add(

@@ -1,6 +1,6 @@
-"""`decode` to a surface model and to a merged cloud, against the time that the flight took.
+"""Times `decode` to a surface model and to a merged cloud, against the length of the flight.
 
-In CPU time, of the whole command. A run on one frame shows how much of that is starting up.
+The measure is the whole command's CPU time. A run on one frame shows how much of that is start-up.
 """
 
 import os
@@ -27,7 +27,7 @@ def main() -> None:
         for path, seconds in (flight, _SECONDS), (frame, 1 / _FPS):
             _cpu_s("simulate", path, "--size", "512x512", "--fps", _FPS, "--seconds", seconds)
         for kind in ("dsm", "cloud"):
-            # The median passes over a first run that has to compile.
+            # The median discounts a first run that has to compile the kernels.
             start_s, whole_s = (
                 statistics.median(
                     _cpu_s("decode", path, "--out", path.with_suffix(""), "--format", kind)

@@ -1,6 +1,9 @@
-"""The least that any asyncio daemon must do: receive a frame's datagrams and publish its bytes.
+"""A baseline for the daemon's CPU time, which only receives datagrams and publishes bytes.
 
-`python -m benchmarks.floor BROKER_PORT BYTES_IN BYTES_OUT`. It prints its UDP port.
+    python -m benchmarks.floor BROKER_PORT BYTES_IN BYTES_OUT
+
+It prints its UDP port, and then publishes BYTES_OUT for every BYTES_IN that arrive. That is the
+least that any asyncio daemon must do for a frame.
 """
 
 import asyncio

@@ -1,4 +1,4 @@
-"""How long a source takes to get data again, after its peer was killed and started anew."""
+"""Measures how long a link takes to get data again, after its peer is killed and restarted."""
 
 import asyncio
 import socket
@@ -16,9 +16,9 @@ from rangefeed.service.links.kinds import link_for
 _SERVER = Path(__file__).parents[1] / "tests/support/rtsp_server.py"
 _FFMPEG = "ffmpeg -v quiet -re -f lavfi -i testsrc=s=160x120 -t 60 -flush_packets 1 -f"
 _RTSP = f"/usr/bin/python3 -I {_SERVER} {{port}} {{file}} digest"
-_AWAY_S = (0, 6)  # at once, and after the retries have slowed down
+_AWAY_S = (0, 6)  # the peer returns at once, and then after the backoff has grown
 _GIVE_UP_S = 20
-# Our URL, and the peer's command.
+# For each kind of link: our URL, and the command that starts the peer.
 _LINKS = {
     "UDP": ("udp://{at}", f"{_FFMPEG} mpegts udp://{{at}}"),
     "FEC": ("rtp://{at}?fec=on", f"{_FFMPEG} rtp_mpegts -fec prompeg=l=5:d=5 rtp://{{at}}"),
@@ -45,7 +45,7 @@ async def _seconds_to_heal(url: str, command: str, file: Path) -> list[float]:
             await link.wait(0.01)
 
     for away_s in (0, *_AWAY_S):
-        await read_for(away_s + 0.3)  # what the dead peer left on the way does not count
+        await read_for(away_s + 0.3)  # discards data still on its way from the killed peer
         started = time.monotonic()
         quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
         with subprocess.Popen(command.format(**names).split(), **quiet) as peer:

@@ -1,4 +1,4 @@
-"""A source of reference frames beside one that floods the daemon."""
+"""Measures the loss and latency of one source while another floods the daemon."""
 
 import threading
 from functools import partial

@@ -1,4 +1,4 @@
-"""The daemon under load, with the sender, Mosquitto and a subscriber on the same machine."""
+"""Measures the daemon under load, with the sender, Mosquitto and a subscriber on one machine."""
 
 import contextlib
 import itertools
@@ -27,6 +27,7 @@ _LATENCY_BOUNDS_S = [*map(str, (0.005, 0.01, 0.015, 0.025, 0.05, 0.1, 0.25, 0.5,
 
 @contextlib.contextmanager
 def station(sources: int, *arguments: str) -> Iterator[tuple[Mosquitto, Daemon, list[int]]]:
+    """Runs a broker and a daemon, and yields them with the UDP port of each source."""
     names = [f"uav{number}" for number in range(sources)]
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -46,6 +47,7 @@ def peak_megabytes(child: Process) -> float:
 
 
 def against_the_floor(bursts: bool = True) -> None:
+    """Compares the daemon's CPU time for a frame with that of the baseline in `floor.py`."""
     with station(1, *_ONLY_RANGE) as (broker, daemon, ports):
         streams = {"daemon": load.range_only(), "floor": load.range_only()}
         load.send(streams["daemon"], ports, 30, _WARM_UP)
@@ -73,7 +75,7 @@ def against_the_floor(bursts: bool = True) -> None:
 
 
 def delivery(daemon: Daemon, sent: int, received: Callable[[], float], **labels: str) -> str:
-    for _ in range(50):  # until the queues have emptied
+    for _ in range(50):  # waits up to 5 s for the queues to empty
         if received() < sent:
             time.sleep(0.1)
     total = daemon.metric("publish_latency_seconds_count", **labels)
@@ -91,7 +93,10 @@ def delivery(daemon: Daemon, sent: int, received: Callable[[], float], **labels:
 
 
 def end_to_end(log: str, ending: str, sent: list[float], sources: int, frame_rate: int) -> str:
-    """By the sender's and the subscriber's clocks. Frames are paired in order, so none may lack."""
+    """Describes the delay from sending a frame to its arrival at the subscriber.
+
+    Frames are paired by their order, so the result is empty if any is missing.
+    """
     delays = []
     for number in range(sources):
         came = re.findall(rf"([\d.]+) rangefeed/uav{number}{ending}", log)
@@ -111,9 +116,12 @@ def sustained(
     packed: bool = False,
     bursts: bool = True,
 ) -> None:
-    """The subscriber takes every topic, and a frame is lost unless its ranges reach it."""
+    """Loads the daemon steadily, and prints the loss, the latency and the CPU used.
+
+    The subscriber takes every topic. A frame counts as lost unless its ranges reach it.
+    """
     ending = "/packed\n" if packed else "/range\n"
-    chunks = iter(list(itertools.islice(chunks, 30 * _SECONDS)))  # made now, on no one's time
+    chunks = iter(list(itertools.islice(chunks, 30 * _SECONDS)))  # made before the timing starts
     with station(sources, *_ONLY_PACKED * packed) as (broker, daemon, ports):
         command = [program("mosquitto_sub"), "-p", broker.port, "-h", "127.0.0.1", "-q", 1]
         with Process([*command, "-t", "rangefeed/#", "-F", "%U %t"]) as subscriber:

@@ -1,4 +1,4 @@
-"""Sends frames at a steady rate, cheaply enough to share two cores with what it loads."""
+"""Sends frames at a steady rate, cheaply enough to share two cores with the daemon under test."""
 
 import socket
 import time
@@ -15,7 +15,7 @@ from rangefeed.simulator import metadata
 from rangefeed.simulator.flight import Flight, cast_rays
 from rangefeed.simulator.stream import Simulation
 
-_UDP_SEGMENT = 103  # Linux cuts one write into datagrams of this size
+_UDP_SEGMENT = 103  # the socket option with which Linux cuts one write into equal datagrams
 _WRITE_BYTES = 48 * DATAGRAM_BYTES
 _VIDEO_PID, _VIDEO_RATE = 0x100, 30
 
@@ -30,16 +30,16 @@ def range_only(shape: tuple[int, int] = reference.SHAPE) -> Iterator[bytes]:
 def with_video(
     shape: tuple[int, int], rate: int, video_bits_per_s: float, has_pose: bool = False
 ) -> Iterator[bytes]:
-    """Pictures at 30 a second, and range frames at `rate`.
+    """Yields a stream with 30 pictures and `rate` range frames a second, a picture at a time.
 
-    With a pose it holds the sets that `simulate` sends, but one range image stands for all.
+    With `has_pose` it has the same sets as `simulate` sends. Every frame has the same range image.
     """
     streams = (
         psi.ElementaryStream(_VIDEO_PID, psi.StreamType.H264),
         klv_stream(reference.KLV_PID, True),
     )
     mux, flight = Muxer(psi.Program(1, 0x1000, _VIDEO_PID, streams)), Flight(shape)
-    # Real parameter sets, and then noise for slices: the daemon never decodes them.
+    # The parameter sets are real. The slices are noise, since no product decodes them.
     first = next(Simulation(flight).chunks(1))[1]
     parameter_sets = first[first.index(b"\0\0\1\x67") : first.index(b"\0\0\1\x06")]
     noise = np.random.default_rng(0).integers(4, 256, int(video_bits_per_s / 8 / _VIDEO_RATE), "u1")
@@ -66,9 +66,10 @@ def with_video(
 def send(
     chunks: Iterator[bytes], ports: Sequence[int], rate: float, count: int, bursts: bool = True
 ) -> list[float]:
-    """The same chunks to every port, staggered over each period. Returns when each was sent.
+    """Sends each chunk to every port, staggered over the period, and returns the times of sending.
 
-    Without `bursts`, each datagram is written alone, and the kernel has nothing to keep merged.
+    With `bursts`, one write holds many datagrams, which Linux can deliver to the daemon as one
+    buffer. Without it, each datagram is written and delivered alone.
     """
     size, sent = _WRITE_BYTES if bursts else DATAGRAM_BYTES, []
     with socket.socket(type=socket.SOCK_DGRAM) as udp:

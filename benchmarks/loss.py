@@ -1,4 +1,4 @@
-"""How much of the reference frame survives datagram loss, on each kind of link."""
+"""Measures how much of the reference frame survives datagram loss, on each kind of link."""
 
 import random
 from collections.abc import Callable, Iterable, Iterator
@@ -12,11 +12,11 @@ from rangefeed.pipeline.events import Event, Frame
 from rangefeed.pipeline.pipeline import Pipeline
 
 _STRIP_FRAMES, _LINK_FRAMES = 500, 300
-_SRT_FRAMES = 100  # these take their real time
+_SRT_FRAMES = 100  # fewer, since they are sent in real time
 _MEAN_BURST = 5  # datagrams
 
 Batches = Iterable[list[bytes]]
-Loses = Callable[[], bool]  # asked once for each datagram on the link
+Loses = Callable[[], bool]  # called once for each datagram; true if the link loses it
 
 
 def at_random(share: float, seed: int = 0) -> Loses:
@@ -25,7 +25,7 @@ def at_random(share: float, seed: int = 0) -> Loses:
 
 
 def in_bursts(share: float, seed: int = 0) -> Loses:
-    """Gilbert's model: the link is up or down, and each datagram may change that."""
+    """Loses `share` of the datagrams by Gilbert's model, in which the link is up or down."""
     chance, is_down = random.Random(seed), False
     recovers = 1 / _MEAN_BURST
     fails = recovers * share / (1 - share)
@@ -51,7 +51,7 @@ def with_fec(frames: Batches, loses: Loses) -> Batches:
     yield [out for _, out in encoder.flush() if not loses()]
 
 
-# A column each. A link takes each frame's datagrams, and gives what its receiver reads.
+# Each link is a column of the table. It takes each frame's datagrams, and yields those that arrive.
 LINKS: dict[str, Callable[[Batches, Loses], Batches]] = {"UDP": plain, "FEC 10 x 10": with_fec}
 
 
@@ -73,7 +73,7 @@ def _events(batches: Batches) -> Iterator[Event]:
 
 
 def missing_strips(batches: Batches) -> list[int]:
-    """Of each frame that is published, with every value checked."""
+    """Returns how many strips each published frame lacks, and checks all its ranges."""
     truth, missing = decode.ours(reference.packet())[0], []
     for frame in (event.image for event in _events(batches) if isinstance(event, Frame)):
         came = [n not in frame.missing_sections for n in range(1, 9)]

@@ -1,4 +1,4 @@
-"""The cloud against the decode; the summary, `packed` and `aligned` against libraries."""
+"""Times the cloud against decoding, and the summary, `packed` and `aligned` against libraries."""
 
 import zlib
 

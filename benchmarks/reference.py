@@ -1,4 +1,4 @@
-"""The reference frame: 512 × 512, 8 strips, planar fit, 2-byte range and 1-byte sigma."""
+"""Builds the reference frame: 512 × 512, 8 strips, plane fit, 2-byte range and 1-byte sigma."""
 
 from functools import cache
 
@@ -19,7 +19,7 @@ KLV_PID = 0x101
 def packs(
     shape: tuple[int, int] = SHAPE, strips: int = 8, inner_lengths: bool = False
 ) -> tuple[bytes, ...]:
-    """The simulated town, with 1% of the pixels missing at random besides its pond."""
+    """Returns the section packs of the simulated town. The pond and 1% of the pixels are holes."""
     flight = Flight(shape)
     ranges, sigma = flight.range_image(flight.camera(flight.pose(0)))
     holes = np.random.default_rng(0).random(shape) < 0.01
@@ -44,7 +44,7 @@ def packet(
 
 
 def packet_with_inner_lengths() -> bytes:
-    """The form that stanag4609 reads."""
+    """Returns the reference frame in the form that stanag4609 reads."""
     header = st1002.RangeSet(START_US, 3, planar_fit=True, grid=(1, 8))
     return st1002.encode(header, packs(inner_lengths=True))
 

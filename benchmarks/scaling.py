@@ -1,4 +1,4 @@
-"""Ten times the pixels, sections, sources or file length."""
+"""Measures how the cost grows with ten times the pixels, sections, sources or file length."""
 
 import subprocess
 import sys

@@ -1,4 +1,4 @@
-"""Both sensor models mapping a 512 × 512 cloud, as ratios taken in one run.
+"""Times the line scanner and the RSM grid against each other, projecting 512 × 512 points.
 
 Run it from the repository's root: python -m benchmarks.sensor_models
 """
@@ -22,7 +22,7 @@ PAPER_POINTS_A_SECOND = 50
 
 
 def fastest(*jobs: Callable[[], object]) -> list[float]:
-    """Each job's best time. They take turns, so that other load slows them alike."""
+    """Returns each job's best time. They take turns, so that other load slows them alike."""
     seconds = np.empty((ROUNDS, len(jobs)))
     for index in np.ndindex(seconds.shape):
         start = time.perf_counter()
@@ -39,7 +39,7 @@ def clouds(box: Floats) -> dict[str, Floats]:
 
 
 def with_scipy(grid: RsmGrid, local: Floats) -> Callable[[], object]:
-    """Its input is made ready beforehand, outside the timing."""
+    """Returns a job that interpolates the grid with SciPy. Its input is prepared here, untimed."""
     positions = np.ascontiguousarray(((local - grid.origin) / grid.step).T)
     planes = np.ascontiguousarray(np.moveaxis(grid.image_points, -1, 0))
     return lambda: [map_coordinates(plane, positions, order=3) for plane in planes]

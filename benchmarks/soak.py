@@ -1,6 +1,7 @@
-"""Twenty minutes with every product, a lossy link, a spool, a recording and a broker that restarts.
+"""Runs the daemon for twenty minutes, to show leaks of memory or file descriptors.
 
-Not part of a plain `make bench`: run `make bench ARGS=soak`.
+It has every product, a lossy link, a spool, a recording, and a broker that restarts each minute.
+A plain `make bench` leaves it out, so run `make bench ARGS=soak`.
 """
 
 import random

@@ -1,4 +1,4 @@
-"""A real SRT connection through a relay that delays and loses datagrams, both ways."""
+"""Runs a real SRT connection through a relay that delays and loses datagrams, both ways."""
 
 import asyncio
 import multiprocessing
@@ -37,7 +37,10 @@ def _relay(sock: socket.socket, listener: tuple[str, int], forth: Loses, back: L
 
 
 def _at_a_steady_rate(frames: Iterable[list[bytes]]) -> Iterator[tuple[float, bytes]]:
-    """Padding follows, since SRT notices a loss only by what comes after it."""
+    """Yields each datagram with the time to send it.
+
+    Null packets follow the last frame, since SRT notices a loss only when later packets arrive.
+    """
     datagrams = (datagram for frame in (*frames, [_NULL_DATAGRAM] * 200) for datagram in frame)
     for index, datagram in enumerate(datagrams):
         yield index // _IN_ONE_GO * _IN_ONE_GO * 8 * len(_NULL_DATAGRAM) / BITS_PER_S, datagram

@@ -1,4 +1,4 @@
-"""Timing and reporting."""
+"""Times jobs against each other, and prints the comparison."""
 
 import statistics
 import time
@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 
 def medians(*jobs: Callable[[], object], rounds: int) -> list[float]:
-    """Each job's median seconds of CPU. They take turns, so that a busy spell hits all alike."""
+    """Returns each job's median CPU seconds. They take turns, so other load slows them alike."""
     times: list[list[float]] = [[] for _ in jobs]
     for _ in range(rounds):
         for job, samples in zip(jobs, times, strict=True):

@@ -3,8 +3,8 @@
     python tools/make_schemas.py [FOLDER]
 
 FOLDER is schemas/ by default. The models' docstrings become the descriptions, so run this after
-changing a docstring too. There is one JSON Schema for each MQTT product, asyncapi.json for the
-topics, and openapi.json for HTTP.
+changing a docstring too. There is one JSON Schema for each MQTT product but the PNG preview,
+asyncapi.json for the topics, and openapi.json for HTTP.
 """
 
 import inspect

@@ -7,6 +7,6 @@ its help text. It imports its machinery inside the function, so that `--help` st
 import signal
 import sys
 
-# A reload that is asked for while the daemon's modules still load must not end it.
+# SIGHUP asks for a reload. Until the daemon has set its handler, the signal would end the process.
 if sys.argv[1:2] == ["run"] and hasattr(signal, "SIGHUP"):
     signal.signal(signal.SIGHUP, signal.SIG_IGN)

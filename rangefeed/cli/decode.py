@@ -140,7 +140,10 @@ def _run(
     exporter: "Exporter | None",
     window: "TimeWindow",
 ) -> None:
-    """Prints the job's JSON lines, or a progress bar if it writes files at a terminal."""
+    """Runs the job, and prints its JSON lines unless it is writing files at a terminal.
+
+    The progress bar is hidden if the lines go to the terminal.
+    """
     from rangefeed.cli.progress import progress_bar
 
     is_terminal = sys.stdout.isatty()

@@ -55,8 +55,8 @@ def _run() -> int | None:
     """Runs the command, and ends quietly if the reader of its output has closed the pipe."""
     try:
         status: int | None = app(prog_name="rangefeed", standalone_mode=False)
-        print(end="", flush=True)  # at exit, Python would report a closed pipe itself
-    except* BrokenPipeError:  # also in a task of the demo
+        print(end="", flush=True)  # if left until exit, a closed pipe would print an error
+    except* BrokenPipeError:  # the demo's tasks raise it inside an exception group
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         status = _READER_LEFT
     return status
@@ -64,7 +64,7 @@ def _run() -> int | None:
 
 def main() -> None:
     """Sets the process up, runs a command, and reports a user's mistake in one line."""
-    # Our matrices are 3 × 3: more threads only spin, and take the CPU from ingest.
+    # Our matrices are small, so more threads would only spin and take the CPU from ingest.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     compiled.target_cpu_family()
     memory.reuse_freed_buffers()

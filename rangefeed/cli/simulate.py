@@ -116,7 +116,7 @@ def _url_of(output: str, loss: float) -> LinkUrl | None:
 def _write(
     file: IO[bytes], datagrams: Iterable[bytes], is_endless: bool, stack: contextlib.ExitStack
 ) -> None:
-    """Writes the flight. An endless one normally ends by a signal, which keeps the file."""
+    """Writes the flight. An endless one has to be stopped by a signal, so its file is kept."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         file.writelines(datagrams)

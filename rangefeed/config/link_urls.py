@@ -9,7 +9,7 @@ An option after the `?` is used if we know it, ignored with a warning if it only
 programs, and otherwise refused as a likely typing error. RTSP is the exception: its unknown options
 are passed on to the server.
 
-URLs hold secrets. `str()` of one leaves them all out, and no error repeats an option's value.
+A URL may hold secrets. Both `str()` of it and the error messages leave them out.
 """
 
 import difflib
@@ -27,12 +27,12 @@ _ANY_HOST = ("0.0.0.0", "::")
 _RTSP_PORT = 554
 # The FEC matrix's columns and rows: `10x5`, or FFmpeg's `prompeg=l=10:d=5`.
 _MATRIX = re.compile(r"(?:prompeg=l=)?(\d{1,3})(?:x|:d=)(\d{1,3})")
-# SRT's own tools give latency in milliseconds, and FFmpeg in microseconds. This is the least that
-# is of use as microseconds, and far more than anyone would mean as milliseconds.
+# SRT's own tools give latency in milliseconds, and FFmpeg in microseconds. Values from this one
+# up are taken as microseconds: under 20 ms is of no use, and 20 s is more than anyone would mean.
 _MICROSECONDS_FROM = 20_000
 _LISTENS = {"listener": True, "server": True, "caller": False, "client": False}
-# Options of FFmpeg and srt-live-transmit that a stream can do without: for every scheme, and for
-# each one.
+# Options of FFmpeg and srt-live-transmit that a stream can do without. The first are common to all
+# schemes, and the rest are listed by scheme.
 _COMMON_OPTIONS = "timeout rw_timeout listen_timeout pkt_size"
 _IGNORED_OPTIONS = {
     "udp": """fifo_size overrun_nonfatal reuse reuse_socket broadcast connect bitrate
@@ -237,7 +237,7 @@ def _listens(address: Address, options: UrlOptions) -> bool:
     """Whether a TCP or SRT URL listens rather than calls.
 
     `mode` decides if it is given. Otherwise FFmpeg's `listen` option makes a listener, and so does
-    a URL without a host, as in srt-live-transmit.
+    a URL whose host is missing or a wildcard, as in srt-live-transmit.
     """
     mode, listen_flag = options.text("mode"), options.text("listen")
     if mode is not None and mode not in _LISTENS:

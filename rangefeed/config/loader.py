@@ -8,7 +8,7 @@ Each layer is written into one tree of dictionaries, over the layers before it:
   4. dedicated flags     --broker URL
   5. source arguments    URL, or NAME=URL
 
-The tree is validated once, at the end, so that one message names every mistake.
+The tree is validated once, at the end, so that one message can name several mistakes.
 """
 
 import json
@@ -67,7 +67,7 @@ def chosen_file(flag: Path | None) -> Path | None:
 
 
 def validate(tree: Tree) -> Config:
-    """Turns a tree into a `Config`, or raises a `UserError` that lists every mistake."""
+    """Turns a tree into a `Config`, or raises a `UserError` that lists the mistakes."""
     try:
         return Config.model_validate(tree)
     except ValidationError as error:
@@ -98,7 +98,7 @@ def _resolve_paths(tree: Tree, folder: Path) -> Tree:
 
 
 def unknown_variables() -> list[str]:
-    """Returns the `RANGEFEED_*` variables that match no setting.
+    """Returns the `RANGEFEED_*` variables that name no top-level key or table.
 
     They deserve a warning, not an error: Kubernetes sets some for a Service named rangefeed.
     """

@@ -4,7 +4,8 @@ Events become the same products that the daemon publishes. A JSON product is pri
 with its name as `type`. Products that hold arrays go to the exporter, with their frame.
 
 A frame that is to be located comes twice: as `Frame`, and as `LocatedFrame` once the pose after its
-time is known. A file is in no hurry, so only the second is used, which has the final pose.
+time has arrived or is overdue. Latency does not matter here, so only the second is used, since it
+has the final pose.
 """
 
 from collections import defaultdict

@@ -37,7 +37,8 @@ _SYMPTOMS = (
 class RecordingDecoder:
     """Iterates over a recording's events, each with the pipeline that it came from.
 
-    `pipelines` and `sizes`, the bytes of media, are keyed by flow. A byte stream's flow is None.
+    `pipelines` holds each flow's pipeline, and `sizes` its bytes of media. A byte stream has one
+    flow, whose key is None.
     """
 
     recording: Recording

@@ -8,7 +8,7 @@ A loop must look like one unbroken stream, or a receiver would report loss at ev
 `LoopRenumberer` shifts the RTP sequence numbers and time stamps, and the TS continuity counters, of
 each round to follow on from the round before. PTS and KLV times repeat as they were recorded.
 
-The senders use `cut_into_datagrams` too, so that every kind of link carries datagrams of one size.
+The senders use `cut_into_datagrams` too, so the largest datagram is the same on every link.
 """
 
 import itertools

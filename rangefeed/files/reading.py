@@ -36,8 +36,8 @@ def read(
         options = loader.options_for(settings, source)
     except UserError as error:
         raise ValueError(str(error)) from None
-    # glibc returns large freed buffers to the kernel, so that each frame pays for page faults. It
-    # raises that threshold by itself once a larger block is freed, which needs no setting.
+    # glibc returns large freed buffers to the kernel, so each frame would pay for page faults.
+    # Freeing one larger block makes glibc keep smaller ones, without changing any setting.
     bytes(_LARGE_BLOCK_BYTES)
     return _frames(RecordingDecoder(Recording(path), options, settings.limits.as_limits(), source))
 

@@ -15,7 +15,8 @@ from rangefeed.config.errors import UserError
 
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 _LONGEST_RECORDING_S = 1e7
-# In 1973. A number between the two limits is a time in some other unit, and is refused.
+# This is in 1973. A number that is too large for seconds into a recording, but below this, is
+# probably a time in some other unit, and is refused.
 _EARLIEST_TIME_US = 10**14
 
 

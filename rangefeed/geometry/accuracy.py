@@ -64,7 +64,7 @@ def circular_error(major: float, minor: float) -> float:
     """
     if major == 0:
         return 0.0
-    squared = LINEAR_FACTOR**2  # exact for a line, and too small for any ellipse
+    squared = LINEAR_FACTOR**2  # the first guess: exact if `minor` is 0, and else too small
     for _ in range(_NEWTON_STEPS):
         excess = slope = 0.0
         for cosine_squared in _COSINES_SQUARED:

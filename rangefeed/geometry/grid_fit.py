@@ -5,8 +5,8 @@ along each axis. Starting from a coarse grid, each round does this:
 
 1. Project the nodes through the sensor. Extrapolate to those just beyond what it sees.
 2. Probe: compare the grid with the sensor at random ground points. Stop if that is good enough.
-3. Blame each axis for its part of the error, by probes that lie on nodes in the other two.
-4. Refine the axes to blame. Lagrange interpolation's error goes as step ** (order + 1).
+3. Find each axis's part of the error, by probes that lie on nodes along the other two axes.
+4. Refine the axes that err too much. Lagrange interpolation's error goes as step ** (order + 1).
 
 Probes are N × 3, in steps from the box's low corner. `known` is nx × ny × nz, and true at the nodes
 that the sensor sees. The grid starts one step outside the box, so a probe at u is at node u + 1.
@@ -132,7 +132,7 @@ def _refined(
 
     `by_axis` is each axis's own error, and `excess` the whole error as a multiple of the target.
     Each axis is allowed a third of the target, and one that is over it grows by 1.2 to 3 times. If
-    the error is infinite, or no axis is to blame, all three double.
+    the error is infinite, or no single axis shows any, all three double.
     """
     growth = np.full(3, 2.0)
     if np.isfinite(excess) and by_axis.any():

@@ -1,8 +1,8 @@
 """The ground coordinate systems in which an RSM grid may be laid out.
 
 RSMIDA names one with a letter: R is a `LocalFrame`, and G and H are `Geodetic`. Each converts
-... × 3 points between ECEF metres and its own (x, y, z), and gives the partial derivatives that
-carry a grid's own over to ECEF.
+... × 3 points between ECEF metres and its own (x, y, z), and gives the partial derivatives of
+that conversion, which the chain rule needs to express a grid's partials in ECEF.
 """
 
 import math

@@ -23,7 +23,7 @@ class RangeCamera:
     to_video: Floats | None  # the homography to the video's pixels, if the two share an aperture
     covariance: Floats | None = None  # of the pose, 6 × 6 as `accuracy.py` defines it
     unknown_errors: tuple[str, ...] = ()  # the pose terms that count as zero in `covariance`
-    is_error_bounded: bool = True  # false if a sigma was above its maximum, so no error is stated
+    is_error_bounded: bool = True  # false if a pose sigma was too large for the stream to state
 
     def from_video(self, pixel: Floats) -> Floats | None:
         """Returns where a video pixel falls in the range image; None without `to_video`."""

@@ -46,7 +46,7 @@ class Stencil:
 
     Positions are in steps from the first of the axis's `count` nodes. Each has a base node, whose
     value is s[0], and t is the signed distance from it. The base is the nearest node for order 2,
-    and otherwise the one before. Equations A-2 and A-4 are rearranged here into linear interpolation
+    and otherwise the one before. Equations A-2 and A-4 are rearranged into linear interpolation
     plus multiples of the second differences D[k] = s[k-1] - 2·s[k] + s[k+1]:
 
         order 1    s = (1 - t)·s[0] + t·s[1]
@@ -113,8 +113,8 @@ class RsmGrid:
     - order 3 uses two nodes on either side for 1 <= u <= n - 2, if n >= 4;
     - elsewhere, beyond the grid too, the axis is linear through its two nearest nodes.
 
-    So a polynomial of the order in each coordinate is reproduced wherever all three stencils are
-    centred, and one of the first order everywhere. Next to an unknown node the result is
+    So a polynomial of degree `order` in each coordinate is reproduced exactly where no axis falls
+    back to linear, and a tri-linear one everywhere. Next to an unknown node the result is
     tri-linear, and NaN if a corner of the point's own cell is unknown.
     """
 

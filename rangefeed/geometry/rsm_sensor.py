@@ -1,4 +1,4 @@
-"""The sensor model that a set of RSM grids makes, on ECEF.
+"""A sensor model that maps ECEF points to an image through a set of RSM grids.
 
 One NITF record has room for only so many nodes, so an RSM may cut the image into sections, each
 with its own grid. A ground point reaches the image in four steps:

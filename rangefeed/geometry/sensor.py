@@ -1,7 +1,7 @@
 """The interface of a sensor model, and the conventions of all the geometry.
 
-- An image point is a continuous (row, column) pair, in pixels. The image's top left corner is (0,
-  0), so the first pixel's centre is (0.5, 0.5).
+- An image point is a continuous (row, column) pair, in pixels. The image's top left corner is
+  (0, 0), so the first pixel's centre is (0.5, 0.5).
 - A ground point is in Cartesian metres. Throughout the pipeline those are Earth-centred and
   Earth-fixed (ECEF), on WGS84.
 - A rotation "from A to B" is a 3 × 3 matrix whose columns are A's axes, written in B's.

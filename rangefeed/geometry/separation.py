@@ -24,7 +24,7 @@ class Estimate:
 
 @dataclass(frozen=True, slots=True)
 class Separation:
-    """The way from one point to another, as the page's measuring tool reports it."""
+    """Where one point lies from another, as the live page's measuring tool reports it."""
 
     distance: Estimate  # metres, in a straight line
     level_distance: Estimate  # metres, in the horizontal plane at the midpoint

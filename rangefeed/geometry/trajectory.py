@@ -1,9 +1,11 @@
 """A platform's position and attitude as smooth functions of time.
 
-A line scanner needs a pose for every line, and poses are sampled far less often. The MOMS-02 paper
-joins the samples with straight lines (section 5). That puts a kink in the image at every sample,
-which no RSM grid could follow. So each interval here is a cubic Hermite curve: it matches the pose
-and its rate at both ends. With h the interval's length, m its mean slope, and v0 and v1 the rates:
+A line scanner needs a pose for every line, and poses are sampled far less often. The paper that
+`line_scanner.py` follows joins the samples with straight lines (section 5). That puts a kink in the
+image at every sample, which no RSM grid could follow. So each interval here is a cubic Hermite
+curve: it matches the pose and its rate at both ends.
+
+With h the interval's length, m its mean slope, and v0 and v1 the rates:
 
     pose(t) = pose(0) + v0·t + (3m - 2·v0 - v1)·t² / h + (v0 + v1 - 2m)·t³ / h²
 
@@ -68,7 +70,7 @@ class Trajectory:
 
 
 def interval_of(values: Floats, knots: Floats) -> NDArray[np.intp]:
-    """Returns the index of each value's interval. The first and last intervals have no end."""
+    """Returns the index of each value's interval, or of the nearest one if it is outside all."""
     return np.searchsorted(knots[1:-1], values, side="right")
 
 

@@ -60,7 +60,7 @@ class Flight:
     def pose(self, seconds: float) -> Pose:
         """Returns the pose as ST 0601 carries it, after a round trip through that encoding.
 
-        The images are rendered from these rounded values, so the stream tells the exact truth.
+        The images are rendered from these rounded values, so they agree exactly with the stream.
         """
         position, attitude, target = self.motion(seconds)
         latitude, longitude, height = geodesy.to_geodetic(position).tolist()
@@ -140,7 +140,7 @@ def _cast_image(
     to_sensor = np.eye(3) if homography is None else homography
     if not isinstance(sensor, FrameCamera):
         return cast_rays(sensor, projective.apply(to_sensor, projective.pixel_centres(shape)))
-    # Up to its length, a ray is linear in row and column, so three of them give all.
+    # Up to its length, a ray is linear in row and column, so three rays determine all the others.
     rows, columns = shape
     probes = np.array([[0.0, 0, 1], [rows, 0, 1], [0, columns, 1]]) @ to_sensor.T
     rays = sensor.interior.directions(probes[:, :2] / probes[:, 2:]) * probes[:, 2:]

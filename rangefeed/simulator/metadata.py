@@ -61,7 +61,7 @@ def _tie_points(camera: FrameCamera) -> st1601.GeoRegistration:
     return st1601.GeoRegistration(
         ALGORITHM,
         "1.0",
-        pixels=pixels[chosen] - 0.5,  # tie points count pixels from 0
+        pixels=pixels[chosen] - 0.5,  # for tie points, the first pixel's centre is (0, 0)
         ground=ground[:, :2],
         heights=ground[:, 2],
         pixel_errors=np.tile([0.5, 0.5, 0.0], (_TIE_POINTS, 1)),

@@ -81,7 +81,10 @@ def scanner(flight: Flight, seconds: float) -> LineScanner:
 
 
 def satellite() -> FrameCamera:
-    """Returns an oblique camera to the north, which sees other walls than the aircraft does."""
+    """Returns an oblique camera, 4 km up, that stands in for a satellite.
+
+    It is to the north, so it sees other walls than the aircraft does.
+    """
     position = terrain.to_ecef(np.array([0.0, 2000, 4000]))
     north_east_down = geodesy.ned_to_ecef(*terrain.ORIGIN[:2])
     rotation = north_east_down @ from_angles(180, -math.degrees(math.atan2(4000, 2000)), 0)

@@ -1,7 +1,7 @@
-"""The simulated scene, rolling ground with a town and a pond, and a ray caster for it.
+"""The simulated scene (rolling ground with a town and a pond), and a ray caster for it.
 
 Local coordinates are metres east, north and up of `ORIGIN`. The ground is a sum of two sine waves.
-The town is 5 × 5 blocks, each with one box for a building, but for the block that has the pond.
+The town is 5 × 5 blocks. One has the pond, and each of the others has a box-shaped building.
 """
 
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""`rangefeed encode`, run in this process for speed."""
+"""Tests `rangefeed encode`, which runs in this process for speed."""
 
 import subprocess
 
@@ -67,7 +67,7 @@ def test_a_depth_camera_s_image_takes_a_scale_and_its_zero_is_a_hole(name, save)
     assert (back.kind, back.time_us) == ("depth", 1_767_225_600_000_000)
 
 
-def test_stacks_with_their_own_times_or_those_of_the_options(capsys):
+def test_a_stack_takes_its_times_from_the_file_or_from_the_options(capsys):
     stack, times = np.stack([METRES + n for n in range(3)]), [T0, T0 + 10, T0 + 500]
     np.savez("a.npz", range=stack, time_us=times)
     tifffile.imwrite("a.tif", stack, photometric="minisblack")

@@ -147,7 +147,7 @@ def test_other_spellings_give_the_same_points():
     assert run(*INPUTS).stdout == expected
 
 
-def test_another_table_under_the_name_is_kept():
+def test_an_existing_output_file_is_backed_up():
     Path("ground.csv").write_text("yesterday")
     assert "ground.csv.old-1" in run(*INPUTS, "--out", "ground.csv").stderr
     assert Path("ground.csv.old-1").read_text() == "yesterday"

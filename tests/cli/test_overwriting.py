@@ -1,4 +1,4 @@
-"""A command run again leaves no litter, and another under the same names destroys nothing."""
+"""Repeating a command adds no files, and different output under the same names keeps the old."""
 
 import pytest
 
@@ -14,7 +14,7 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
-def test_simulate(tmp_path):
+def test_simulate_keeps_old_files_only_if_they_differ(tmp_path):
     command = ("simulate", tmp_path / "a.ts", *SMALL, "--sensor-out", tmp_path, "--sensor")
     cli(*command, "line_scanner")
     first = contents(tmp_path)
@@ -24,7 +24,7 @@ def test_simulate(tmp_path):
     assert {name: contents(tmp_path)[f"{name}.old-1"] for name in first} == first
 
 
-def test_decode(tmp_path):
+def test_decode_keeps_old_files_only_if_they_differ(tmp_path):
     flight, other = (
         cli("simulate", "-", *SMALL[:3], size, input=b"").stdout for size in ("24x32", "16x16")
     )

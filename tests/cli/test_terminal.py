@@ -1,4 +1,4 @@
-"""The commands as a person at a shell meets them."""
+"""Tests the commands at a terminal and in a shell's pipes."""
 
 import contextlib
 import json
@@ -24,7 +24,7 @@ def recording(tmp_path):
 
 
 def on_terminal(command, typed=b"", environment=(), **options):
-    """What the screen was sent."""
+    """Runs a command on a pseudo-terminal, and returns all that it wrote there."""
     screen, device = pty.openpty()
     options = dict.fromkeys(("stdin", "stdout", "stderr"), device) | options
     environment = os.environ | {"TERM": "xterm"} | dict(environment)

@@ -1,4 +1,7 @@
-"""`python -m tests.fuzz TARGET FOLDER [libFuzzer flags]`. Needs `pip install atheris`."""
+"""Fuzzes one of the targets in `targets.py`. It needs `pip install atheris`.
+
+Usage: python -m tests.fuzz TARGET FOLDER [libFuzzer flags]
+"""
 
 import importlib
 import os
@@ -19,7 +22,7 @@ with atheris.instrument_imports(include=["rangefeed"]):
         if not module.name.endswith("__main__"):
             importlib.import_module(module.name)
 
-# Numba cannot compile instrumented bytecode, so each kernel and part gets its plain form back.
+# Numba cannot compile instrumented bytecode, so kernels and their parts get the original back.
 for loop in [*(each.loop for each in compiled._kernels), *compiled._parts]:
     path = loop.__code__.co_filename
     codes = compile(Path(path).read_text(), path, "exec").co_consts
@@ -32,7 +35,7 @@ target, folder = TARGETS[sys.argv[1]], Path(sys.argv[2])
 (folder / "corpus").mkdir(parents=True, exist_ok=True)
 for number, seed in enumerate(SEEDS[target]):
     (folder / "corpus" / f"seed-{number}").write_bytes(seed)
-# The limit is on each allocation, since memory grows with every run under atheris itself.
+# Memory is limited for each allocation and not in total, since atheris itself grows with each run.
 flags = ["-max_total_time=600", "-timeout=10", "-rss_limit_mb=0", "-malloc_limit_mb=256"]
 flags.append(f"-artifact_prefix={folder}/")
 atheris.Setup([sys.argv[0], *flags, *sys.argv[3:], str(folder / "corpus")], target)

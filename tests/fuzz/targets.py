@@ -1,6 +1,7 @@
-"""A function for each parser, which must not raise or warn on any bytes, and inputs to start from.
+"""The fuzz targets, one for each parser, and the seed inputs from which fuzzing starts.
 
-Where a checksum guards a parser, the target writes a valid one, so that mutations reach behind it.
+A target must not raise or warn on any bytes. Where a checksum guards a parser, the target writes a
+valid one, so that mutated input still reaches the parser.
 """
 
 import contextlib
@@ -58,6 +59,7 @@ OPTIONS = [
 
 
 def sealed(key, value):
+    """Returns a KLV packet of `value`, with a valid checksum or CRC if its set has one."""
     if key == st0601.KEY:
         covered = key + klv.encode_length(len(value) + 4) + value + b"\x01\x02"
         return covered + st0601.checksum(covered).to_bytes(2)
@@ -67,6 +69,7 @@ def sealed(key, value):
 
 
 def unsealed(packet):
+    """Returns a packet's value without its last item, the checksum or CRC."""
     return bytes(klv.packet_value(packet)[:-4])
 
 
@@ -138,7 +141,7 @@ def captures(data):
 
 
 def parity(data):
-    """Each four bytes choose a media or parity datagram, its number, and how time passes."""
+    """Fuzzes FEC. Each four bytes choose a media or parity datagram, its number and its delay."""
     depacketizer, now = RtpDepacketizer(4, 0.1), 0.0
     for kind, high, low, shape in zip(*[iter(data)] * 4, strict=False):
         number = (high >> 6) * (high << 8) + low

@@ -1,4 +1,4 @@
-"""A short run of each fuzz target. The targets hold the checks."""
+"""Runs each fuzz target briefly. The targets make their own assertions."""
 
 import pytest
 from hypothesis import given

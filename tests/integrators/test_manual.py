@@ -1,4 +1,4 @@
-"""The manual's links."""
+"""Checks the manual's links."""
 
 import re
 

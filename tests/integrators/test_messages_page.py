@@ -1,4 +1,4 @@
-"""docs/reference/messages.md against the schemas."""
+"""Checks docs/reference/messages.md against the schemas."""
 
 import json
 import re

@@ -1,4 +1,4 @@
-"""docs/reference/metrics.md against what a daemon serves."""
+"""Checks docs/reference/metrics.md against what a daemon serves."""
 
 import re
 import sys

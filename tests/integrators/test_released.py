@@ -42,14 +42,14 @@ def todays_names(metrics):
         yield f"{family.name}{'_total' * (family.type == 'counter')} {family.type}"
 
 
-def test_names(releases, mosquitto):
+def test_every_released_name_still_exists(releases, mosquitto):
     with Daemon(mosquitto.url) as daemon:
         today = set(todays_names(daemon.get("/metrics")[1]))
     for release in releases:
         assert set((release / "names.txt").read_text().splitlines()) - today == set()
 
 
-def test_config_and_recording(releases):
+def test_a_released_config_and_recording_still_load(releases):
     for release in releases:
         assert list(loader.load(release / "config.toml").sources) == ["uav1"]
         frames = list(rangefeed.read(release / "recording"))

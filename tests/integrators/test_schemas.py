@@ -1,4 +1,4 @@
-"""The committed schemas against the models, their own standards, and real messages."""
+"""Checks the committed schemas against the models, their own standards, and real messages."""
 
 import json
 import re
@@ -36,7 +36,7 @@ def matching(messages, name):
 
 @pytest.fixture(scope="module")
 def traffic(tmp_path_factory):
-    """Every product as the broker delivered it, and what it retained for a latecomer."""
+    """Returns the messages of every product, and those retained for a later subscriber."""
     folder = tmp_path_factory.mktemp("traffic")
     flights = {
         "circling": Simulation(Flight((24, 32), (96, 128)), has_pose_error=True),

@@ -16,7 +16,7 @@ from tests.support.streams import cut
 
 PAGE = (ROOT / "docs/guides/troubleshoot.md").read_text(encoding="utf-8")
 COMMANDS = "".join(re.findall(r"```sh\n(.*?)```", PAGE, re.DOTALL)).splitlines()
-# What each must print, in the page's order.
+# What each command must print, in the page's order.
 ANSWERS = [
     r'reason="continuity"',
     r"(?s)datagrams_total.*refused_datagrams.*frames_total.*klv_packets_total.*published_total",

@@ -1,4 +1,4 @@
-"""Sensors that are not boresighted, through UDP, the daemon and the broker."""
+"""Tests sensors that are not boresighted, through UDP, the daemon and the broker."""
 
 import re
 import tomllib
@@ -15,7 +15,7 @@ from tests.support.peers import Daemon, Subscriber, cli, send
 from tests.support.products import cloud_as_local
 from tests.support.streams import cut
 
-SECONDS, FRAME = 10, 10  # over the middle of the town
+SECONDS, FRAME = 10, 10  # that frame is taken over the middle of the town
 INDEX = 11  # the building there
 BUILDING = terrain.BUILDINGS[INDEX]
 
@@ -31,7 +31,7 @@ def true_sensor(kind, flight):
 
 
 def north_east_corner(points):
-    """The index of the roof point nearest to that corner."""
+    """Returns the index of the roof point nearest to the building's north-east corner."""
     on_roof = np.abs(points[:, 2] - BUILDING.roof) < 0.05
     away = np.hypot(points[:, 0] - BUILDING.east, points[:, 1] - BUILDING.north)
     return np.where(on_roof, away, np.inf).argmin()

@@ -1,4 +1,4 @@
-"""The whole path: real UDP, the daemon in its own process, and a real broker."""
+"""Tests the whole path: real UDP, the daemon in its own process, and a real broker."""
 
 import asyncio
 import contextlib
@@ -196,7 +196,7 @@ async def test_subscribe_yields_what_read_does(mosquitto, embedded):
         url = f"mqtt://127.0.0.1:{embedded_port(daemon)}" if embedded else mosquitto.url
         async with contextlib.aclosing(rangefeed.subscribe(url)) as frames:
             first = asyncio.ensure_future(anext(frames))
-            for index in range(400):  # until the subscription stands
+            for index in range(400):  # until the subscription is in place
                 send(daemon.port(), frame_sets(index))
                 if (await asyncio.wait([first], timeout=0.05))[0]:
                     break

@@ -1,4 +1,4 @@
-"""One source's flood, beside a healthy source."""
+"""Tests that a flood on one source does not harm another."""
 
 import threading
 

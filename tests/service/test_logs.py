@@ -16,7 +16,7 @@ def restore_logging():
     logging.captureWarnings(False)
 
 
-def test_repeats_are_summed_and_deviations_told_once(capsys):
+def test_repeated_faults_are_summed_and_a_deviation_is_logged_once(capsys):
     logs.configure(Log(format="json"))
     limited_log = logs.RateLimitedLog()
     for _ in range(500):

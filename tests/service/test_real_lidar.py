@@ -1,4 +1,4 @@
-"""Range images that real lidars measured, through UDP, the daemon and Mosquitto."""
+"""Sends range images from real lidars through UDP, the daemon and Mosquitto."""
 
 import asyncio
 import itertools

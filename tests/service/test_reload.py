@@ -22,7 +22,7 @@ def sources(**ports):
 
 
 def reload(daemon, file, text):
-    """The log since, once it holds the verdict."""
+    """Rewrites the file, sends SIGHUP, and returns the new log once it reports the outcome."""
     start = len(daemon.log)
     file.write_text(text)
     daemon.process.send_signal(signal.SIGHUP)
@@ -92,7 +92,7 @@ def test_sources_come_and_go_while_another_loses_nothing(mosquitto, tmp_path):
 
 def test_secrets_are_renewed_when_their_mount_changes(tmp_path):
     def mount(version):
-        """As Kubernetes does: a new folder, and a link swapped."""
+        """Updates the secrets as Kubernetes does, by writing a new folder and swapping a link."""
         (tmp_path / version).mkdir()
         for name in ("token", "password"):
             (tmp_path / version / name).write_text(f"{name}-{version}\n")
@@ -121,7 +121,7 @@ def test_secrets_are_renewed_when_their_mount_changes(tmp_path):
         assert daemon.log.count("reloaded the") == 1 and "password-" not in daemon.log
 
 
-def test_hang_ups_during_the_start_do_not_end_it(mosquitto):
+def test_sighup_during_start_up_does_not_end_the_daemon(mosquitto):
     class Pestered(Daemon):
         def logged(self, pattern):
             def is_ready_for_it():
@@ -136,7 +136,7 @@ def test_hang_ups_during_the_start_do_not_end_it(mosquitto):
             return super().logged(pattern)
 
     with Pestered(mosquitto.url) as daemon:
-        # Those before the configuration was read need no reload. This one comes as it warms up.
+        # A signal before the configuration is read needs no reload. This one comes in the warm-up.
         daemon.process.send_signal(signal.SIGHUP)
         daemon.logged("reloaded the")
         assert daemon.ready().stop() == 0

@@ -61,7 +61,7 @@ def keys(tmp_path_factory):
 
 @pytest.fixture
 def secured(keys, tmp_path):
-    """A Mosquitto, and the port on which it wants TLS, a client certificate and a password."""
+    """Yields a Mosquitto, and its port that requires TLS, a client certificate and a password."""
     port = free_port()
     settings = f"""password_file {keys}/passwords
 listener {port} 127.0.0.1
@@ -162,7 +162,7 @@ def test_the_http_token(mosquitto):
         assert "s3cret" not in daemon.log
 
 
-def test_only_allowed_senders_are_heard(mosquitto):
+def test_only_allowed_senders_are_accepted(mosquitto):
     with Daemon(mosquitto.url, "--set", "defaults.allow_senders=127.0.0.2") as daemon:
         send(daemon.port(), flight(3), sender="127.0.0.3")
         send(daemon.port(), flight(1, first=7), sender="127.0.0.2")
@@ -194,7 +194,7 @@ def test_an_empty_token_is_refused(name, value):
         "demo mqtt://me:hunter2@127.0.0.1",
     ],
 )
-def test_a_url_in_the_wrong_place_keeps_its_password(words):
+def test_a_url_in_the_wrong_place_does_not_reveal_its_password(words):
     result = cli(*words.split())
     assert result.returncode == 2 and "hunter2" not in result.stderr + result.stdout
 
@@ -211,7 +211,7 @@ async def test_a_broker_behind_a_websocket(keys, tmp_path, scheme):
     with Mosquitto(tmp_path, settings), Daemon(url, *trust).ready() as daemon:
         async with contextlib.aclosing(rangefeed.subscribe(url, tls=tls)) as frames:
             first = asyncio.ensure_future(anext(frames))
-            for packet in flight(20, (300, 300)):  # until the subscription stands
+            for packet in flight(20, (300, 300)):  # until the subscription is in place
                 send(daemon.port(), cut(packet, 8000))
                 if (await asyncio.wait([first], timeout=1))[0]:
                     break

@@ -1,4 +1,4 @@
-"""`rangefeed.write`, as read back by us, by FFmpeg and by stanag4609."""
+"""Tests `rangefeed.write` by reading its output back with rangefeed, FFmpeg and stanag4609."""
 
 import dataclasses
 import socket
@@ -119,7 +119,7 @@ RAMP = np.arange(1, 61).reshape(6, 10)
         (np.full((3, 3), np.nan), np.full((3, 3), np.nan)),
     ],
 )
-def test_arrays_as_users_have_them(again, given, expected):
+def test_any_numeric_array_is_accepted_and_left_unchanged(again, given, expected):
     untouched = np.array(given)
     (back,) = again([RangeFrame(time_us=np.int64(T0), range=given)])
     assert_close(back.range, expected, 0.01)
@@ -175,9 +175,7 @@ def test_a_calibrated_lens_survives(located, again):
         ({"range": np.full((12, 16), 500)}, "size or transform"),
     ],
 )
-def test_a_place_that_cannot_be_vouched_for_is_left_out(
-    located, again, caplog, change, said, index
-):
+def test_a_doubtful_camera_is_not_written(located, again, caplog, change, said, index):
     located[index] = dataclasses.replace(located[index], **change)
     assert [each.camera is None for each in again(located)] == [n == index for n in range(3)]
     assert said in caplog.text
@@ -206,7 +204,7 @@ def test_a_marking_survives(again, caplog, banner):
     assert "no classifying country" in caplog.text
 
 
-def test_a_release_is_never_inherited_by_a_frame_that_lacks_it(again):
+def test_a_marking_never_inherits_the_rel_to_of_the_one_before(again):
     banners = ["SECRET//REL TO USA, GBR", "SECRET"]
     frames = [frame(100 * n, security=banner) for n, banner in enumerate(banners)]
     with pytest.raises(ValueError, match="country"):
@@ -252,7 +250,7 @@ def test_a_mistake_is_named_and_leaves_the_old_file(tmp_path, fields, options, c
     assert (list(tmp_path.iterdir()), path.read_text()) == ([path], "old")
 
 
-def test_outputs_that_will_not_do(tmp_path):
+def test_no_frames_or_a_bad_path_is_refused_and_leaves_no_file(tmp_path):
     with pytest.raises(ValueError, match="no frames"):
         rangefeed.write(tmp_path / "a.ts", [])
     with pytest.raises(ValueError, match=r"\.ts or \.klv"):
@@ -270,7 +268,7 @@ def test_a_file_can_be_rewritten_from_itself_and_is_kept(tmp_path, caplog):
     assert "a.ts.old-1" in caplog.text
 
 
-def test_a_generator_is_not_held_and_ctrl_c_keeps_its_frames(tmp_path):
+def test_a_generator_is_not_buffered_and_ctrl_c_keeps_its_frames(tmp_path):
     def camera():
         made = []
         for index in range(20):
@@ -302,7 +300,7 @@ def test_live_frames_are_all_checked_first_and_then_paced():
     assert [each.time_us for each in run(datagrams).frames] == [time_of(n) for n in range(3)]
 
 
-def test_options_of_a_url_that_mean_nothing_are_told(caplog):
+def test_ignored_url_options_are_logged(caplog):
     with socket.socket(type=socket.SOCK_DGRAM) as udp:
         udp.bind(("127.0.0.1", 0))
         rangefeed.write(f"udp://127.0.0.1:{udp.getsockname()[1]}?fifo_size=9", frame(0))

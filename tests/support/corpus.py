@@ -1,4 +1,4 @@
-"""The corpus of other encoders' range streams, with their right answers."""
+"""The corpus of range streams from other encoders, and the values that each must decode to."""
 
 import numpy as np
 
@@ -29,7 +29,7 @@ def answers(name, folder="range"):
 
 
 def assert_right(name, frames, folder="range"):
-    """`frames` are mappings with time_us, range and sigma."""
+    """Checks `frames`, mappings with time_us, range and sigma, against the expected values."""
     expected = answers(name, folder)
     assert [frame["time_us"] for frame in frames] == expected["time_us"].tolist(), name
     for field in ("range", "sigma"):

@@ -1,4 +1,4 @@
-"""The files in deploy/, and the programs that read them."""
+"""Reads the files in deploy/, and runs the programs that they configure."""
 
 import json
 import os
@@ -21,7 +21,7 @@ def read_yaml(path):
 
 
 def locked_versions():
-    """By name, what the lock file installs on this system."""
+    """Returns the version of each package that the lock file installs on this platform."""
     lines = (ROOT / "requirements.lock").read_text().splitlines()
     pins = [Requirement(line.partition("#")[0]) for line in lines if not line.startswith("#")]
     return {
@@ -41,7 +41,7 @@ def alert_rules():
 
 
 def output_of(name, *arguments):
-    """Of a program that must succeed."""
+    """Runs a program that must succeed, and returns its standard output and error."""
     command = [program(name), *map(str, arguments)]
     result = subprocess.run(command, capture_output=True, text=True, timeout=120, check=False)
     assert result.returncode == 0, result.stdout + result.stderr
@@ -54,7 +54,7 @@ def replaced(text, old, new):
 
 
 class DeployedMosquitto(Mosquitto):
-    """With the deployment's settings, but for its address and its folder."""
+    """Mosquitto with the deployment's settings, except for its address and its data folder."""
 
     def __init__(self, folder):
         self.port = free_port()
@@ -68,7 +68,7 @@ class DeployedMosquitto(Mosquitto):
 
 
 class Prometheus(Process):
-    """With the deployment's settings, but for its target and a quicker pace."""
+    """Prometheus with the deployment's settings, except for its target and shorter intervals."""
 
     def __init__(self, folder, target):
         text = (DEPLOY / "prometheus/prometheus.yml").read_text()
@@ -89,7 +89,7 @@ class Prometheus(Process):
             raise AssertionError(f"{parameters}: {error.read().decode()}") from None
 
     def values(self, query):
-        """NaN, which Grafana draws as a gap, is no data."""
+        """Returns a query's values. NaN is left out, since Grafana draws it as a gap."""
         texts = [series["value"][1] for series in self.get("query", query=query)["result"]]
         return [float(text) for text in texts if text != "NaN"]
 

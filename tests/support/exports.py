@@ -1,4 +1,4 @@
-"""Frames as an exporter receives them."""
+"""Makes located frames of a simulated flight, as an exporter receives them."""
 
 from rangefeed.pipeline.events import LocatedFrame
 from rangefeed.pipeline.pipeline import Pipeline

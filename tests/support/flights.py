@@ -1,4 +1,4 @@
-"""A simulated flight as KLV that a test can spoil, and the true place of everything in it."""
+"""A simulated flight as KLV that a test can corrupt, and the true location of each range."""
 
 import functools
 from dataclasses import dataclass, field
@@ -76,7 +76,10 @@ def measurements(data, **options):
 
 
 def outcomes(flown, **options):
-    """For each frame and point: metres from the truth, or None if withheld; and its warnings."""
+    """Returns the location error in metres, and the warning codes, of each frame and point.
+
+    The error is None if the location was withheld. A frame's is that of its worst pixel.
+    """
     found = []
     for event in measurements(stream(flown), **{"video_size": FLIGHT.video_shape, **options}):
         is_frame = isinstance(event, Frame)

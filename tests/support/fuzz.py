@@ -12,7 +12,7 @@ def local_sets(highest_tag):
 
 @st.composite
 def damaged(draw, data):
-    """`data` with a few bytes changed, and perhaps cut short."""
+    """Draws `data` with up to four bytes changed, and perhaps cut short."""
     result = bytearray(data)
     for _ in range(draw(st.integers(1, 4))):
         result[draw(st.integers(0, len(data) - 1))] = draw(st.integers(0, 255))

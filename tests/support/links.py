@@ -1,4 +1,4 @@
-"""Seeded damage to a stream of datagrams, with a record of what it touched."""
+"""Damages a stream of datagrams repeatably, and records which KLV sets the damage touched."""
 
 import random
 
@@ -7,7 +7,7 @@ from tests.support.streams import PID, cut, muxer
 
 
 def datagrams_of(sets, encapsulation):
-    """Each datagram with the indices of the sets that have bytes in it."""
+    """Returns the datagrams that carry `sets`, each with the indices of the sets in it."""
     mux, data, owners = muxer(synchronous=encapsulation != "async"), b"", []
     for index, packet in enumerate(sets):
         if encapsulation != "bare":
@@ -24,7 +24,7 @@ def datagrams_of(sets, encapsulation):
 
 
 def impair(labelled, kind, share, seed, has_rtp=False):
-    """The datagrams as they arrive, and the sets that cannot be expected to survive."""
+    """Returns the datagrams as they arrive, and the indices of the sets that may not survive."""
     chance, arrived, touched = random.Random(seed), [], set()
     waiting = list(reversed(labelled))
     while waiting:
@@ -46,7 +46,7 @@ def impair(labelled, kind, share, seed, has_rtp=False):
             touched |= set() if has_rtp else held | also
         elif kind == "bit flip":
             damaged = bytearray(datagram)
-            # Half of them in a header, where they do the most harm.
+            # Half of the flips are aimed at the first 16 bytes, where headers make them worst.
             at = chance.randrange(len(damaged) if chance.random() < 0.5 else 16)
             damaged[at] ^= 1 << chance.randrange(8)
             arrived.append(bytes(damaged))

@@ -1,4 +1,4 @@
-"""What a test needs from outside the repository."""
+"""Finds what a test needs from outside the repository, and skips the test if it is absent."""
 
 import os
 import shutil
@@ -12,7 +12,7 @@ CORPUS = Path(os.environ.get("TEST_CORPUS", ROOT.parent / "shared" / "corpus"))
 
 
 def corpus(name):
-    """A file of other encoders' streams, which are not ours to ship."""
+    """Returns a path in the corpus of other encoders' streams, which are not ours to ship."""
     if not CORPUS.is_dir():
         pytest.skip("the corpus of other encoders' streams is absent; set TEST_CORPUS")
     return CORPUS / name
@@ -23,12 +23,12 @@ def absent(what):
 
 
 def program(name):
-    """An installed program. Its absence skips the test, except in CI."""
+    """Returns a program's path. If it is not installed, the test is skipped, or fails in CI."""
     elsewhere = os.pathsep.join([str(Path(sys.executable).parent), "/usr/sbin", "/usr/local/sbin"])
     return shutil.which(name) or shutil.which(name, path=elsewhere) or absent(name)
 
 
 def node_package(folder, name):
-    """A package that `make test-tools` installs under this folder. Its absence counts the same."""
+    """Returns the path of an npm package from `make test-tools`, or skips as `program` does."""
     path = ROOT / folder / "node_modules" / name
     return path if path.is_dir() else absent(f"the npm package {name}")

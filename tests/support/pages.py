@@ -30,7 +30,7 @@ def point_at(page, panel, shape, row, column):
 
 
 def stamp(time_us):
-    """Formats a time as the page's captions do, but for the final Z."""
+    """Formats a time as the page's captions do, without the final Z."""
     return datetime.fromtimestamp(time_us / 1e6, UTC).isoformat(" ", "milliseconds")[:-6]
 
 

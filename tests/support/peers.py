@@ -39,6 +39,7 @@ def free_port(kind=socket.SOCK_STREAM):
 
 
 def fec_port():
+    """Returns a free UDP port whose two FEC ports, 2 and 4 above it, are free too."""
     while True:
         with contextlib.suppress(OSError, OverflowError), contextlib.ExitStack() as stack:
             port = free_port(socket.SOCK_DGRAM)
@@ -72,7 +73,7 @@ def send(port, datagrams, host="127.0.0.1", sender=None):
 
 
 class Process:
-    """A child whose output is kept, and which is gone after the `with` block."""
+    """A child process whose output is collected. Leaving the `with` block kills it."""
 
     def __init__(self, command, **options):
         self.command, self.options = list(map(str, command)), options
@@ -160,7 +161,7 @@ class Nats(Process):
 
 
 class SlowLink(socketserver.ThreadingTCPServer):
-    """A proxy that carries so many bits a second to the broker. It may swallow much at once."""
+    """A proxy that limits the rate towards the broker, and buffers up to `buffer_bytes`."""
 
     daemon_threads = True
 
@@ -198,7 +199,7 @@ class SlowLink(socketserver.ThreadingTCPServer):
 
 
 class Daemon(Process):
-    """`rangefeed run`, with a source on a free port for each name."""
+    """A `rangefeed run` process, with a UDP source on a free port for each name in `sources`."""
 
     def __init__(self, broker_url, *arguments, sources=("uav",), env=None):
         command = [*RANGEFEED, "run", *(f"{name}=udp://127.0.0.1:0" for name in sources)]
@@ -229,7 +230,7 @@ class Daemon(Process):
         return self
 
     def metric(self, name, **labels):
-        """The sum over the samples with these labels."""
+        """Returns the sum of a metric's samples that have these labels."""
         values = [
             sample.value
             for family in text_string_to_metric_families(self.get("/metrics")[1])
@@ -244,7 +245,7 @@ class Daemon(Process):
 
 
 def parse(topic, payload):
-    """As an integrator would, without our own decoder."""
+    """Decodes an MQTT payload as an integrator would, without our own decoder."""
     if topic.endswith("/preview"):
         return payload
     if payload.startswith(b"{"):
@@ -293,7 +294,7 @@ class Subscriber(contextlib.AbstractContextManager):
         return self.on(topic)
 
     def wait_for_frames(self, times, topic="+/uav/range"):
-        """Repeats are allowed, as at QoS 1."""
+        """Waits for a frame at each of `times`. Duplicates are allowed, as at QoS 1."""
         wanted = set(times)
         wait_for(lambda: {frame["time_us"] for frame in self.on(topic)} >= wanted, "frames")
 

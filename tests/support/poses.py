@@ -1,4 +1,4 @@
-"""Pose metadata, passed through the real encoders and decoders."""
+"""Builds pose metadata, and passes it through the real encoders and decoders."""
 
 from rangefeed.codecs import klv, st0601, st1107, st1601
 from rangefeed.geometry import geodesy
@@ -34,11 +34,13 @@ def at(seconds):
 
 
 def uas(seconds, values, extra=b"", covariance=None):
+    """Returns a decoded ST 0601 set with these values."""
     packet = st0601.encode({"time_us": at(seconds), **values}, extra, covariance)
     return st0601.decode(klv.packet_value(packet))
 
 
 def metric(seconds, values, extra=b"", covariance=None):
+    """Returns a decoded ST 1107 set with these values."""
     packet = st1107.encode({"time_us": at(seconds), **values}, extra, covariance)
     return st1107.decode(klv.packet_value(packet))
 
@@ -51,7 +53,7 @@ def amend(values, registration=None, covariance=None):
 
 
 def northbound(seconds):
-    """About 55 m/s."""
+    """Returns the ST 0601 values of a level flight north at about 55 m/s."""
     return LEVEL | {"sensor_latitude": 48 + 5e-4 * seconds}
 
 

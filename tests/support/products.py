@@ -1,4 +1,4 @@
-"""A stream's messages, as a subscriber would decode them."""
+"""Turns a stream into its messages, decoded as a subscriber would decode them."""
 
 from collections import defaultdict
 
@@ -14,7 +14,7 @@ from tests.support.peers import parse
 
 
 def products(data, wanted=NAMES, **options):
-    """Lists of messages by product, and the reasons under "faults"."""
+    """Returns a list of messages for each product, and the faults' reasons under "faults"."""
     options = Options(**options)
     pipeline = Pipeline("uav", options, locates_frames=needs_located_frames(wanted, options))
     maker, made = ProductMaker(pipeline, wanted), defaultdict(list)

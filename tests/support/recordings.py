@@ -1,4 +1,4 @@
-"""The corpus as FFmpeg's demultiplexer and KWIVER's decoder see it."""
+"""Reads the corpus through FFmpeg's demultiplexer, and loads KWIVER's decoding of it."""
 
 import json
 import zlib
@@ -10,7 +10,7 @@ from tests.support.needs import corpus
 
 
 def klv_packets(name, key):
-    """Every KLV packet with this key in a transport stream of the corpus."""
+    """Returns every KLV packet with this key in a transport stream of the corpus."""
     with av.open(str(corpus(name))) as container:
         data = b"".join(bytes(p) for p in container.demux() if p.stream.type == "data")
     packets, at = [], 0
@@ -22,7 +22,7 @@ def klv_packets(name, key):
 
 
 def kwiver_decoding():
-    """For each packet of h264_klv.ts, KWIVER's values by tag."""
+    """Returns KWIVER's values, by tag, for each packet of h264_klv.ts."""
     text = zlib.decompress(corpus("recordings/video_stream_klv.json.zz").read_bytes())
     return [by_tag(packet["value"]) for packet in json.loads(text)]
 

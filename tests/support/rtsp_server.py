@@ -1,6 +1,7 @@
-"""GStreamer's RTSP server, for the system's Python: PORT FILE basic|digest.
+"""Runs GStreamer's RTSP server, under the system's Python. Arguments: PORT FILE basic|digest.
 
-It serves the file at /ts and /udp-only, and audio at /audio, to the user `me` with `p@ss word`.
+It serves the file at /ts and /udp-only, and audio at /audio. The user is `me`, and the password is
+`p@ss word`.
 """
 
 import sys

@@ -15,7 +15,7 @@ MOMS_HEIGHT, MOMS_SPEED, MOMS_PIXEL, MOMS_TILT = 296e3, 7400.0, 13.5, 21.9
 
 
 def pose(time, height, speed, wobble_deg, heading=30.0, site=SITE):
-    """Over the site at time 0."""
+    """Returns the ECEF position and attitude of a platform that is over the site at time 0."""
     track = math.radians(heading)
     local = [speed * time * math.sin(track), speed * time * math.cos(track), height]
     yaw, pitch, roll = wobble_deg * np.sin(np.array([0.7, 1.1, 1.7]) * time + [0, 1, 2])
@@ -28,7 +28,7 @@ def flight(times, *args, **kwargs):
 
 
 def moms(tilt_deg):
-    """MOMS-02: 13.5 m pixels, with a wobble of some four pixels."""
+    """Returns the MOMS-02 scanner in orbit, with 13.5 m pixels and a wobble of about four."""
     trajectory = flight(np.arange(-25, 25, 0.1), MOMS_HEIGHT, MOMS_SPEED, 0.01)
     tilt = math.radians(tilt_deg)
     period = MOMS_PIXEL / MOMS_SPEED
@@ -40,7 +40,7 @@ def moms(tilt_deg):
 
 
 def airborne(site=SITE, **changes):
-    """0.5 m pixels from 1000 m, with about 30 unevenly spaced poses a second."""
+    """Returns a scanner at 1000 m, with 0.5 m pixels and 30 unevenly spaced poses a second."""
     times = np.arange(-6, 6, 1 / 30) + np.random.default_rng(1).uniform(-0.008, 0.008, 360)
     settings = {"first_line_time": -5.0, "line_period": 0.01, "columns": 1000, "focal": 2000.0}
     trajectory = flight(times, 1000.0, 50.0, 0.3, site=site)

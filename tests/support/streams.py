@@ -86,7 +86,7 @@ class Result:
 
 
 def run(data, limits=None, **options):
-    """Bytes go in as a file would; a list, datagram by datagram."""
+    """Runs `data` through a pipeline: bytes as a file, and a list as one datagram at a time."""
     pipeline = Pipeline("test", Options(**options), *filter(None, [limits]))
     if isinstance(data, bytes):
         events = list(pipeline.feed_bytes(data))

@@ -14,7 +14,7 @@ def printed_frames(subscriber):
 
 
 def assert_true_centres(subscribers, sources, count):
-    """Between them, they print each frame of `flight(count)` from each source once."""
+    """Checks that the subscribers together print each source's `flight(count)` exactly once."""
 
     def printed():
         return sorted(frame for subscriber in subscribers for frame in printed_frames(subscriber))

@@ -59,7 +59,7 @@ def las_header(
     """Builds the LAS 1.4 header for points inside `box`.
 
     The creation date is the flight's, so that the same input always gives the same bytes. The scale
-    is a millimetre, or as many times ten as it takes to fit the box into 32 bits.
+    starts at about a millimetre, and is multiplied by ten until the box fits into 32 bits.
     """
     import laspy
     from laspy.vlrs.known import WktCoordinateSystemVlr

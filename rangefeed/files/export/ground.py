@@ -35,7 +35,7 @@ _ROUND_SIZES = (1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)  # default cell sizes, 
 
 @dataclass
 class GroundFiles:
-    """Writes the point formats of one export. Closing `scratch_files` deletes those it made."""
+    """Writes the point formats of one export. Close `scratch_files` to delete temporary files."""
 
     files: OutputFiles
     folder: Path
@@ -62,7 +62,7 @@ class GroundFiles:
                 clouds.write_ply(file, local, sigma, self.grid, annotations)
             if len(self.formats) == 1:
                 return
-        # About the point below the camera, where float32 is good to a fraction of a millimetre.
+        # The origin is below the camera. Within 8 km of it, float32 is good to under a millimetre.
         points = to_enu()
         local, sigma = _usable(points, image)
         projected = project_local(local, LocalFrame.east_north_up(*points.origin), self.grid)

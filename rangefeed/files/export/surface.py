@@ -1,8 +1,8 @@
 """Builds a flight's digital surface model (DSM): the highest point in each cell of a map grid.
 
 The raster is north up, and its cells are aligned to the map's origin. It starts empty, and grows to
-cover each frame that is added. Memory is bounded: when the raster would exceed `MAX_CELLS`, each 2
-× 2 cells merge into one. An empty cell holds minus infinity, and is written as NaN.
+cover each frame that is added. Memory is bounded: when the raster would exceed `MAX_CELLS`, each
+square of 2 × 2 cells is merged into one. An empty cell holds minus infinity, and is written as NaN.
 """
 
 from collections.abc import Mapping
@@ -17,7 +17,7 @@ from rangefeed.files.export.map_grid import MapGrid
 from rangefeed.geometry.sensor import Floats, Image
 
 MAX_CELLS = 2**26
-_BLOCK = 256  # the grid grows by whole blocks, which also keeps its edges even for halving
+_BLOCK = 256  # cells; the raster grows to multiples of this, so halving it seldom needs padding
 
 
 class Surface:
@@ -87,7 +87,7 @@ class Surface:
 def _raise_cells(
     heights: Image, corner: NDArray[np.int64], per_unit: Floats, points: Floats
 ) -> None:
-    """Raises the cell under each point to that point's height, if it is lower."""
+    """Raises the cell under each point to that point's height, unless it is already higher."""
     rows, columns = heights.shape
     for i in range(points.shape[1]):
         row = np.floor(points[1, i] * per_unit[0]) - corner[0]

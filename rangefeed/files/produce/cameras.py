@@ -25,7 +25,7 @@ PoseAt = Callable[[int], Sequence[float] | None]
 ExteriorOrientation = tuple[Floats, Floats]  # ECEF position and rotation
 
 _LONGEST_RECORDING_US = 10**13  # a smaller time counts from a recording's start, not from 1970
-_LONGEST_GAP_US = 2_000_000  # the longest gap between poses that a reader would interpolate
+_LONGEST_GAP_US = 2_000_000  # the longest gap between poses that a reader interpolates by default
 
 
 def own_camera(frame: RangeFrame, notify: Notify) -> FrameCamera | None:
@@ -33,6 +33,7 @@ def own_camera(frame: RangeFrame, notify: Notify) -> FrameCamera | None:
     if frame.camera is None:
         return None
     # A stream cannot carry a quality warning, and without it a reader would trust the position.
+    # The video clock's warning is no reason to doubt the position.
     if warnings := [code for code in frame.warnings if code != WarningCode.VIDEO_CLOCK]:
         notify(f"frames with the warning {warnings[0]} are written without their place")
         return None

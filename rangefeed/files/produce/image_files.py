@@ -2,7 +2,7 @@
 
   .npz    arrays named as the fields of `RangeFrame`, or one array of any name
   .npy    one array; `NAME.sigma.npy` may hold its sigmas
-  .tif    a frame a page, with JSON in its description; `NAME.sigma.tif` may hold sigmas
+  .tif    a frame on each page, perhaps with JSON as its description; `NAME.sigma.tif` for sigmas
   .png    one 16-bit grey image, as depth cameras save it
 
 An array is one image, or a stack of them. The .npz and .tif files of `decode` can be read back.
@@ -39,7 +39,8 @@ def list_files(inputs: Sequence[Path]) -> list[Path]:
 
     Sigma files are left out, since each is read along with its ranges.
     """
-    # Alphabetical order comes from a shell's *, which puts 10 before 9. Any other order is meant.
+    # Alphabetical order most likely comes from a shell's *, which puts 10 before 9, so it is
+    # corrected. Any other order is the user's own choice.
     if list(inputs) == sorted(inputs, key=str):
         inputs = sorted(inputs, key=_natural_order)
     files = [file for path in inputs for file in (_in_folder(path) if path.is_dir() else [path])]
@@ -81,7 +82,7 @@ def _sigma_file(path: Path) -> Path:
 
 
 def _frames_of(path: Path, fields: Fields) -> Iterator[Fields]:
-    """Splits a file's arrays into frames. A stack's other fields are shared, or one a frame."""
+    """Splits a file's arrays into frames. Other fields are shared, or given for each frame."""
     ranges = fields["range"]
     if ranges.ndim > 2 and ranges.shape[-1] == 1:  # one channel, as neural networks give it
         fields |= {

@@ -1,11 +1,11 @@
 """Encodes the packets that go before a frame's range sets: its camera and its security marking.
 
-ST 0601 describes a centred pinhole camera, by its pose and two fields of view, and carries the ST
-0102 marking. ST 1107 is added for a camera that needs more: an offset principal point, lens
+ST 0601 describes a centred pinhole camera, by its pose and two fields of view, and carries the
+ST 0102 marking. ST 1107 is added for a camera that needs more: an offset principal point, lens
 distortion, or the image size for a transform. Once a set has been sent, every later frame has it.
 
 A reader holds each value until it is replaced (report-on-change: ST 0601.19, 6.5). So a frame
-without a camera must clear the position, with zero-length items, or it would take another's.
+without a camera must clear the position, with zero-length items, or it would inherit the last.
 """
 
 import numpy as np

@@ -74,7 +74,7 @@ class WriteOptions:
             range_precision_m=float(self.precision),
             sigma_precision_m=float(self.precision),
             set_per_strip=self.set_per_strip,
-            version=3 if self.inner_lengths else 2,  # stanag4609 reads no other
+            version=3 if self.inner_lengths else 2,  # stanag4609 reads only version 3
             inner_lengths=self.inner_lengths,
         )
 

@@ -1,13 +1,14 @@
 """Reads tables of numbers from CSV files, as spreadsheets in any locale save them.
 
-Nothing about the dialect is assumed, so a file is read in four steps:
+The dialect is not known in advance, so a file is read in four steps:
 
   1. The header is the first line that names all the wanted columns, with any usual delimiter.
   2. The lines below it are split into records. A first record of units joins the header.
   3. All the numbers vote on whether the decimal mark is a point or a comma.
   4. Each number is parsed, and converted to our unit.
 
-A bad row costs no other row. A number that could mean two things is refused, never guessed.
+A bad row costs no other row. A number such as 1,234 could mean two things, and is refused unless
+the other numbers or the delimiter show which.
 """
 
 import contextlib

@@ -19,7 +19,7 @@ _FORMATS = {
     "residual_px": ".4f",
 }
 # Four image coordinates fix three unknowns, which leaves one degree of freedom. A true match
-# exceeds five sigmas less than once in a million, so even a long table raises no false alarm.
+# exceeds five sigmas less than once in a million, so false alarms are rare even in a long table.
 _MAX_SIGMAS = 5
 # A spreadsheet runs a cell that starts with one of these, or its full-width form, as a formula.
 _FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")

@@ -33,7 +33,7 @@ def read_poses(path: Path, notify: Notify, on_bad_row: Notify) -> dict[float, tu
 
 
 def is_on_earth(latitude: float, longitude: float) -> bool:
-    """Whether both angles are in range. Longitude may run from −180° or from 0°."""
+    """Whether both angles are in range. Longitude may be up to 360° either way."""
     return abs(latitude) <= 90 and abs(longitude) <= 360
 
 
