@@ -14,7 +14,9 @@ from rangefeed.files.recordings import Recording
 from rangefeed.pipeline.events import Frame
 from rangefeed.pipeline.frames.range_frame import RangeFrame
 
-_LARGE_BLOCK_BYTES = 16 * 2**20
+# glibc keeps up to twice the largest block that it has seen freed, if that was under 32 MiB. A
+# second of large frames, which a recording holds back for sorting, needs most of that.
+_LARGE_BLOCK_BYTES = 31 * 2**20
 
 log = logging.getLogger("rangefeed")
 
