@@ -18,7 +18,7 @@ from tests.support.scanners import MOMS_TILT, SITE, airborne, moms
 
 SIDE = 512
 ROUNDS = 5
-PAPER_POINTS_A_SECOND = 50
+PAPER_POINTS_A_SECOND = 50  # the real-time rate that the MOMS-02 paper aims at
 
 
 def fastest(*jobs: Callable[[], object]) -> list[float]:

@@ -112,6 +112,7 @@ class _Kernel:
         return self._call(*arguments, **named)
 
     def _compile(self, signatures: list[_Signature]) -> Any:
+        """Loads the loop from the cache or compiles it; without the cache if that is unusable."""
         numba = _numba()
         for part in [part for part, is_registered in _parts.items() if not is_registered]:
             _parts[part] = bool(numba.extending.register_jitable(error_model="numpy")(part))

@@ -219,6 +219,7 @@ def _decode_grid(result: RangeSet, items: dict[int, Buffer], limits: Limits) -> 
 
 
 def _decode_point(result: RangeSet, items: dict[int, Buffer]) -> None:
+    """Reads the single point, if the set has one. An unusable number becomes None."""
     if Tag.POINT_RANGE not in items:
         return
     numbers: list[float | None] = []
@@ -257,6 +258,7 @@ def _decode_transformation(result: RangeSet, items: dict[int, Buffer]) -> None:
 
 
 def _decode_sections(result: RangeSet, packs: list[Buffer], limits: Limits) -> None:
+    """Checks each section pack. A bad one becomes a fault, and costs no other."""
     for pack in packs:
         try:
             section = st1002_section.decode(pack, limits, result.faults)

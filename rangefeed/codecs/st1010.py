@@ -112,6 +112,7 @@ def decode(
 def _decode(
     value: Buffer, at: int, tags: tuple[int, ...], bounds: tuple[tuple[int, float], ...]
 ) -> Covariance:
+    """Decodes a pack from its parse control on: the bit vector, sigmas and correlations."""
     size, sigma_bounds = len(tags), dict(bounds)
     control, at = _read_control(value, at, parent_uses_imap=bool(sigma_bounds))
 

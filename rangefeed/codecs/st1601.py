@@ -1,7 +1,7 @@
-"""MISB ST 1601 geo-registration local set: an algorithm's name and the tie points it found.
+"""MISB ST 1601.2 Geo-Registration Local Set: an algorithm's name and the tie points it found.
 
 A tie point matches a point of the image to a point on the ground, or in a second image. The set
-has one ST 1303 array for each quantity, with a column for each tie point:
+has one ST 1303 array for each quantity, with a column for each tie point (§6.2, Table 1):
 
     tag       item                                 rows
     1         the document's version
@@ -12,6 +12,8 @@ has one ST 1303 array for each quantity, with a column for each tie point:
     8         height above the ellipsoid           1
     9         sigmas and correlations of tag 4     3 or 6
     10        those of the ground point            3, or 6 with the height
+
+The set travels in tag 98 of an ST 0601 amend set, beside the values that it corrects (Appendix A).
 """
 
 from collections.abc import Sequence
@@ -48,7 +50,8 @@ _ROWS = {
     _GROUND_ERRORS: (3, 6),
 }
 _RHO = (-1, 1)
-# These arrays declare the natural algorithm but hold IMAPB codes, with bounds that differ by row.
+# These arrays declare the natural algorithm but hold IMAPB codes, with bounds that differ by row
+# (§6.3.9 and §6.3.10).
 _ERROR_BOUNDS = {
     _PIXEL_ERRORS: ((0, 100), (0, 100), _RHO) * 2,
     _GROUND_ERRORS: ((0, 650), (0, 650), _RHO, (0, 1000), _RHO, _RHO),
@@ -99,6 +102,7 @@ class GeoRegistration:
 
 
 def _covariances(errors: Table | None) -> Table | None:
+    """Builds a covariance matrix from each row of sigmas and correlations."""
     if errors is None:
         return None
     size = 2 if errors.shape[1] == 3 else 3
@@ -124,6 +128,7 @@ def decode(value: Buffer, limits: Limits = DEFAULT_LIMITS) -> GeoRegistration:
         raise DecodeError("ST 1601 tag 7 is not a UUID of 16 bytes")
 
     arrays = {tag: st1303.parse(items[tag], limits) for tag in _ROWS if tag in items}
+    # ST 1601.1-03
     if len(counts := {array.shape[-1] for array in arrays.values()}) > 1:
         raise DecodeError(f"ST 1601 arrays differ in their number of tie points: {sorted(counts)}")
     tables = {tag: _read_table(tag, array) for tag, array in arrays.items() if not array.is_empty}
@@ -131,6 +136,7 @@ def decode(value: Buffer, limits: Limits = DEFAULT_LIMITS) -> GeoRegistration:
     pixel_errors, second_pixel_errors = _split(tables.get(_PIXEL_ERRORS), 3)
     has_one_image = pixels is not None and second_pixels is None
 
+    # ST 1601-04 to -06 require these, but the tie points are of use without them.
     lacking = [tag for tag in (_VERSION, _ALGORITHM, _ALGORITHM_VERSION) if tag not in items]
     return GeoRegistration(
         algorithm=TEXT.read(items.get(_ALGORITHM, b"")),
@@ -150,6 +156,7 @@ def decode(value: Buffer, limits: Limits = DEFAULT_LIMITS) -> GeoRegistration:
 
 
 def _read_table(tag: int, array: st1303.Array) -> Table:
+    """Decodes and checks one tag's array, and returns a row for each tie point."""
     *leading, count = array.shape
     rows = leading[0] if leading else 1
     if len(leading) > 1 or rows not in _ROWS[tag]:
@@ -179,6 +186,7 @@ def _is_out_of_range(tag: int, table: Table) -> bool:
 
 
 def _split(table: Table | None, width: int) -> tuple[Table | None, Table | None]:
+    """Splits a table into the first image's columns and the second's, if it has both."""
     if table is None or table.shape[1] == width:
         return table, None
     return table[:, :width], table[:, width:]
@@ -204,9 +212,10 @@ def encode(registration: GeoRegistration) -> bytes:
 
 
 def _wire_tables(registration: GeoRegistration) -> dict[int, Table]:
+    """Gathers the tables by tag, with a column for each tie point, as they are sent."""
     first_errors, second_errors = registration.pixel_errors, registration.second_pixel_errors
     if first_errors is not None and second_errors is None:
-        second_errors = np.zeros_like(first_errors)  # tag 9 has six rows even for one image
+        second_errors = np.zeros_like(first_errors)  # tag 9 always has six rows (§6.3.9)
     parts: dict[int, Sequence[Table | None]] = {
         _PIXELS: (registration.pixels, registration.second_pixels),
         _GROUND: (registration.ground,),
@@ -224,6 +233,7 @@ def _wire_tables(registration: GeoRegistration) -> dict[int, Table]:
 
 
 def _encode_table(tag: int, table: Table) -> bytes:
+    """Encodes one array. Pixels are integers (§6.3.4), or IMAP if any is not a whole number."""
     if len(table) not in _ROWS[tag] or _is_out_of_range(tag, table):
         raise ValueError(f"the array for ST 1601 tag {tag} has the wrong shape or range")
     if tag in _ERROR_BOUNDS:

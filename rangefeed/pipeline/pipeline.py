@@ -161,6 +161,7 @@ class Pipeline:
                 yield from self._release(now)
 
     def _read_packet(self, packet: KlvPacket, now: float) -> Iterator[Step]:
+        """Counts a KLV packet, and decodes it according to its key."""
         key, value = key_of(packet.data), klv.packet_value(packet.data)
         counted = (packet.stream, key)
         if counted not in self.packets and len(self.packets) >= _MAX_COUNTED_KEYS:

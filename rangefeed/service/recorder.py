@@ -143,6 +143,7 @@ class Recorder:
         self._bytes_out += size
 
     def _write(self, source: str, when: float, records: list[bytes]) -> None:
+        """Appends records to a source's file, rotating it and deleting old files as needed."""
         data = b"".join(records)
         if file := self._open.get(source):
             at_pause = when - file.last_write > _PAUSE_S

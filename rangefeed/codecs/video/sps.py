@@ -61,6 +61,7 @@ def image_shape(codec: Codec, payload: bytes) -> tuple[int, int] | None:
 
 
 def _h264_shape(bits: BitReader) -> tuple[int, int]:
+    """Reads an H.264 sequence parameter set as far as the cropped (rows, columns)."""
     profile = bits.u(8)  # profile_idc
     bits.u(16)  # constraint flags, level_idc
     bits.ue(31)  # seq_parameter_set_id

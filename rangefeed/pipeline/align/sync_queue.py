@@ -73,6 +73,7 @@ class SyncQueue(Generic[Item]):
             yield entry.item
 
     def _is_wait_over(self, now: float) -> bool:
+        """Whether the head of the queue is to be released, by the rules at the top of this file."""
         head = self.queue[0]
         state = self._state_of(head.item, now)
         if state is SyncState.READY or (state is SyncState.ABSENT and not self._waits_for_absent):

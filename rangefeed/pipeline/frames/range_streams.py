@@ -86,6 +86,7 @@ class RangeStreams:
     def _add(
         self, range_set: st1002.RangeSet, packet: KlvPacket, now: float
     ) -> Iterator[FrameStep]:
+        """Gives a set's point and its sections to the stream that it belongs to."""
         self.versions[range_set.version if range_set.version in st1002.VERSIONS else None] += 1
         yield from range_set.faults
         stream_id = packet.stream

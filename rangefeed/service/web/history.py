@@ -161,6 +161,7 @@ class SourceHistory:
                     stream.order.expect_discontinuity()
 
     def _add_frame(self, frame: Frame) -> None:
+        """Caches a frame. Listeners hear of it unless it is late, which puts it second to last."""
         stream = self.streams.get(frame.content.stream) or self._add_stream(frame.content.stream)
         stream.last_arrival = frame.content.arrived
         cached, frames = self._cache.wrap(self.source, frame), stream.queue.frames
