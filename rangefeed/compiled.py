@@ -49,8 +49,8 @@ def kernel(*given: Any) -> Any:
 
     `@kernel("float32[2] int64 out:uint8[1]")` takes a C-contiguous array of two dimensions, a
     number, and an array that it writes to. It refuses other types, so after `warm_up` it never
-    compiles in mid-stream. A bare `@kernel` compiles for whatever types it is given, and is for
-    work that can wait.
+    compiles in mid-stream. A bare `@kernel` compiles for whatever arrays and numbers it is given,
+    and is for work that can wait.
     """
     if callable(given[0]):
         return _Kernel(given[0], ())
@@ -92,6 +92,7 @@ class _Kernel:
     def __init__(self, loop: Callable[..., Any], signatures: tuple[str, ...]) -> None:
         self.loop, self.signatures = loop, signatures
         self._compiled: dict[_Signature, Any] = {}
+        self._by_arguments: dict[object, Any] = {}  # the same, for a bare kernel's calls
         self._call = self._load_and_call
         _kernels.append(self)
 
@@ -106,10 +107,16 @@ class _Kernel:
         return self._compiled[types]
 
     def _load_and_call(self, *arguments: Any, **named: Any) -> Any:
-        if not self.signatures:
-            return self.load(tuple(map(_numba().typeof, arguments)))(*arguments)
-        self._call = self.load()
-        return self._call(*arguments, **named)
+        if self.signatures:
+            self._call = self.load()
+            return self._call(*arguments, **named)
+        # These decide the Numba types of arrays and numbers, and are much quicker to find.
+        key = tuple(
+            (a.dtype, a.ndim, a.flags.num) if hasattr(a, "flags") else type(a) for a in arguments
+        )
+        if key not in self._by_arguments:
+            self._by_arguments[key] = self.load(tuple(map(_numba().typeof, arguments)))
+        return self._by_arguments[key](*arguments)
 
     def _compile(self, signatures: list[_Signature]) -> Any:
         """Loads the loop from the cache or compiles it; without the cache if that is unusable."""

@@ -87,6 +87,16 @@ def test_only_the_commands_choose_the_processes_target(start, tmp_path):
     assert start()[0].split()[-2:] in (["x86-64-v3"] * 2, ["generic"] * 2)
 
 
+def test_a_bare_kernel_follows_the_types_of_each_call():
+    @compiled.kernel
+    def scaled_last(values, factor):
+        return values[-1] * factor
+
+    values = np.arange(6)
+    calls = [(values, 2), (values, 0.5), (values[::2], 2), (values / 4, 2), (values, 2)]
+    assert [scaled_last(*call) for call in calls] == [10, 2.5, 8, 2.5, 10]
+
+
 def test_the_suite_checks_bounds():
     with pytest.raises(IndexError):
         preview._colour(np.zeros(4, np.float32), 0.0, 1.0, np.zeros(8, np.uint8)[:3])
