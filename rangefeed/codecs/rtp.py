@@ -23,7 +23,7 @@ from typing import NamedTuple
 
 MPEG_TS = 33  # a payload type
 HEADER_BYTES = 12
-VERSION_MASK, VERSION_2, _PADDING, _EXTENSION, _CSRC_COUNT = 0xC0, 0x80, 0x20, 0x10, 0x0F  # byte 0
+VERSION_MASK, VERSION_2, PADDING, _EXTENSION, _CSRC_COUNT = 0xC0, 0x80, 0x20, 0x10, 0x0F  # byte 0
 MARKER, PAYLOAD_TYPE = 0x80, 0x7F  # byte 1
 _HEADER = struct.Struct(">BBHII")
 
@@ -45,7 +45,7 @@ def parse(datagram: bytes) -> RtpPacket | None:
     start = HEADER_BYTES + 4 * (flags & _CSRC_COUNT)
     if flags & _EXTENSION:
         start += 4 + 4 * int.from_bytes(datagram[start + 2 : start + 4])
-    end = len(datagram) - (datagram[-1] if flags & _PADDING else 0)
+    end = len(datagram) - (datagram[-1] if flags & PADDING else 0)
     payload_type = kind & PAYLOAD_TYPE
     return RtpPacket(payload_type, sequence, ssrc, datagram[start:end]) if start <= end else None
 

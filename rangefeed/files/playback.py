@@ -39,7 +39,6 @@ _MAX_COUNTERS = 2**14
 _PAYLOAD_UNIT_START = 0x40  # in byte 1
 _HAS_ADAPTATION_FIELD, _HAS_PAYLOAD, _CONTINUITY_COUNTER = 0x20, 0x10, 0x0F  # in byte 3
 
-_RTP_PADDING = 0x20  # in byte 0; the datagram's last byte then counts the padding (RFC 3550)
 # The five basic RTCP packets read as these RTP payload types, but have no sequence number.
 _RTCP_TYPES = range(72, 77)
 
@@ -247,7 +246,7 @@ class LoopRenumberer:
             series = (packet.ssrc, packet.payload_type)
             data[2:4] = self._renumber_counter(series, packet.sequence, 2**16).to_bytes(2)
             data[4:8] = ((int.from_bytes(data[4:8]) + self._timestamp_offset) % 2**32).to_bytes(4)
-            end -= datagram[-1] if datagram[0] & _RTP_PADDING else 0
+            end -= datagram[-1] if datagram[0] & rtp.PADDING else 0  # the last byte counts it
             start = end - len(packet.payload)
         if is_whole_packets(datagram[start:end]):
             for at in range(start, end, PACKET_BYTES):

@@ -77,7 +77,6 @@ class Pipeline:
         self._locates_frames = locates_frames
         self._is_recording = is_recording
         self._latest_time_us: int | None = None
-        self._keeps_key_frames = False
         self._start()
 
     def reset(self) -> None:
@@ -85,14 +84,14 @@ class Pipeline:
 
         Poses and video times are kept, as are the counts of packets, lost frames and RTP losses.
         """
-        loss = self.reader.rtp.jitter_buffer.loss
+        old = self.reader
         self._start()
-        self.reader.rtp.jitter_buffer.loss = loss
-        self.keep_key_frames(self._keeps_key_frames)
+        self.reader.rtp.jitter_buffer.loss = old.rtp.jitter_buffer.loss
+        self.keep_key_frames(old.transport.keep_key_frames)
 
     def keep_key_frames(self, wanted: bool) -> None:
         """Turns `KeyFrame` events on or off. Each costs a copy of the coded picture."""
-        self._keeps_key_frames = self.reader.transport.keep_key_frames = wanted
+        self.reader.transport.keep_key_frames = wanted
 
     def _start(self) -> None:
         options, limits = self.options, self.limits

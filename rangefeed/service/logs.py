@@ -57,13 +57,17 @@ def configure(settings: Log) -> None:
         logging.getLogger(name).setLevel(logging.DEBUG if settings.level == "debug" else 100)
 
 
-def log_bug(error: BaseException, source: str | None = None) -> None:
-    """Logs a programming error with its traceback, once for each source and line that raises."""
+def log_bug(error: BaseException, source: str | None = None) -> str:
+    """Logs a programming error with its traceback, once for each source and line that raises.
+
+    Returns a short text about the error, for a status message.
+    """
     lines = [(frame.f_code, line) for frame, line in traceback.walk_tb(error.__traceback__)]
     if (bug := (source, type(error), *lines[-1:])) not in _logged_bugs:
         _logged_bugs[bug] = None
         fields = {"source": source} if source else {}
         log.error("internal error", exc_info=error, extra={"fields": fields})
+    return f"internal error ({type(error).__name__}); the log has a traceback"
 
 
 @dataclass(slots=True)

@@ -112,8 +112,7 @@ class Link(ABC, Generic[Url]):
             except (OSError, UnicodeError) as error:  # the second is from a malformed host name
                 self._set_down(describe_error(error))
             except Exception as error:  # a bug must not end the other sources
-                log_bug(error, str(self.url))  # a URL's text leaves out its secrets
-                self._set_down(f"internal error ({type(error).__name__}); the log has a traceback")
+                self._set_down(log_bug(error, str(self.url)))  # a URL's text has no secrets
             self.close()
             lasted = time.monotonic() - started
             backoff_s = _MIN_BACKOFF_S if lasted > _MAX_BACKOFF_S else backoff_s

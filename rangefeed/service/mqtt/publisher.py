@@ -131,8 +131,7 @@ class Publisher:
             except (OSError, UnicodeError) as error:  # the second is from a malformed host name
                 self.problem = str(error) or "it does not answer"
             except Exception as error:  # a bug must not end ingest or the spool
-                log_bug(error)
-                self.problem = f"internal error ({type(error).__name__}); the log has a traceback"
+                self.problem = log_bug(error)
             if is_last_attempt:
                 return
             self._limited_log.warn("broker", f"no connection to {self.login.url}: {self.problem}")
